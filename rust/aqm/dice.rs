@@ -1,0 +1,52 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Cheap sources of chance.
+
+use super::units::Probability;
+
+/// A pseudo-random sequence, good for spreading signals and useless for secrets.
+#[derive(Clone, Copy, Debug)]
+pub struct Dice(pub u32);
+
+impl Dice {
+    /// The next draw, uniform between zero and one.
+    #[inline]
+    pub fn roll(&mut self) -> Probability {
+        self.0 = self.0.wrapping_mul(747_796_405).wrapping_add(2_891_336_453);
+        Probability(self.0)
+    }
+}
+
+/// Turns a probability per packet into signals.
+///
+/// Like RFC 9332's `recur()`, it adds up the probabilities and fires once for each whole unit.
+/// `recur()` fires at the end of the unit, which can pick the same flow of a periodic mix every
+/// time; this fires at a random point in it, at the cost of one draw per signal.
+#[derive(Clone, Copy, Debug)]
+pub struct Trigger {
+    until_next: i64,
+    dice: Dice,
+}
+
+impl Trigger {
+    /// Starts at a point chosen by `seed`.
+    pub fn new(seed: u32) -> Self {
+        Self { until_next: seed.into(), dice: Dice(seed) }
+    }
+
+    /// Whether this packet gets the signal.
+    #[inline]
+    pub fn fires(&mut self, probability: Probability) -> bool {
+        if probability == Probability::NEVER || probability == Probability::ALWAYS {
+            return probability == Probability::ALWAYS;
+        }
+        self.until_next = self.until_next.wrapping_sub(probability.0.into());
+        if self.until_next >= 0 {
+            return false;
+        }
+        let rest_of_unit = i64::from(!self.dice.0).wrapping_add(1);
+        let into_next = i64::from(self.dice.roll().0);
+        self.until_next = self.until_next.wrapping_add(rest_of_unit).wrapping_add(into_next);
+        true
+    }
+}

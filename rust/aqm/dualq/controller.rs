@@ -1,0 +1,112 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Keeps the base probability p′, by whichever law was chosen.
+
+use super::curvy_red::CurvyRed;
+use super::pi2::Pi2;
+use super::signal::Coupling;
+use crate::aqm::host::{Lane, Queues};
+use crate::aqm::units::{divide, Nanos, Probability};
+
+/// How delay becomes a probability.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Law {
+    /// Holds the delay at a target.
+    Pi2(Pi2),
+    /// Lets the delay grow with the load.
+    CurvyRed(CurvyRed),
+}
+
+/// A law, and the schedule of its updates.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Controller {
+    law: Law,
+    /// The time between updates.
+    pub period: Nanos,
+    due: Nanos,
+    probability: Probability,
+}
+
+impl Controller {
+    /// Starts with no signals.
+    pub fn new(law: Law, period: Nanos, now: Nanos) -> Self {
+        Self { law, period, due: now.plus(period), probability: Probability::NEVER }
+    }
+
+    /// The law, with its settings.
+    pub fn law(&self) -> &Law {
+        &self.law
+    }
+
+    /// The base probability.
+    #[inline]
+    pub fn probability(&self) -> Probability {
+        self.probability
+    }
+
+    /// Whether [`Controller::update`] has work to do.
+    #[inline]
+    pub fn is_due(&self, now: Nanos) -> bool {
+        now >= self.due
+    }
+
+    /// Makes all due updates, given when the oldest waiting packet arrived. Returns the time
+    /// that they cover.
+    pub fn update(&mut self, now: Nanos, oldest: Option<Nanos>, ceiling: Probability) -> Nanos {
+        let further = divide(now.since(self.due).0, self.period.0);
+        let count = further.saturating_add(1);
+        let probability = match &mut self.law {
+            Law::Pi2(pi2) => {
+                pi2.step(oldest.map_or(Nanos::ZERO, |arrival| self.due.since(arrival)), ceiling);
+                match oldest {
+                    _ if further == 0 => {}
+                    Some(_) => pi2.stall(further, self.period, ceiling),
+                    None => pi2.coast(further),
+                }
+                Probability::from_level(pi2.level)
+            }
+            Law::CurvyRed(red) => {
+                if oldest.is_none() {
+                    red.coast(count);
+                }
+                red.probability()
+            }
+        };
+        self.probability = probability.min(ceiling);
+        let elapsed = self.period.times(count);
+        self.due = self.due.plus(elapsed);
+        elapsed
+    }
+
+    /// Takes in the delay of a departing packet. The longer of the two queues counts, so that
+    /// overload of L alone is seen too.
+    #[inline(always)]
+    pub fn observe(&mut self, delay: Nanos, now: Nanos, queues: &impl Queues, coupling: &Coupling) {
+        if let Law::CurvyRed(red) = &mut self.law {
+            let longest = delay.max(queues.delay(Lane::Classic, now)).max(queues.delay(Lane::L, now));
+            self.probability = red.observe(longest).min(coupling.ceiling());
+        }
+    }
+
+    /// Takes new settings, and carries the state over so that traffic sees no jolt.
+    pub fn retune(&mut self, mut law: Law, period: Nanos, now: Nanos, ceiling: Probability) {
+        match (&mut law, &self.law) {
+            (Law::Pi2(new), Law::Pi2(old)) => (new.level, new.previous) = (old.level, old.previous),
+            (Law::Pi2(new), Law::CurvyRed(old)) => (new.level, new.previous) = (self.probability.level(), old.average),
+            (Law::CurvyRed(new), Law::CurvyRed(old)) => new.average = old.average,
+            (Law::CurvyRed(new), Law::Pi2(old)) => new.average = old.previous,
+        }
+        (self.law, self.period) = (law, period);
+        self.due = self.due.min(now.plus(period));
+        self.probability = self.probability.min(ceiling);
+    }
+
+    /// Forgets the past.
+    pub fn reset(&mut self) {
+        self.probability = Probability::NEVER;
+        match &mut self.law {
+            Law::Pi2(pi2) => (pi2.level, pi2.previous) = (0, Nanos::ZERO),
+            Law::CurvyRed(red) => red.average = Nanos::ZERO,
+        }
+    }
+}

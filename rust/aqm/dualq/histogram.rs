@@ -1,0 +1,46 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Counts forwarded packets by their delay.
+
+use crate::aqm::host::{Lane, PerLane};
+use crate::aqm::units::{count, divide, Nanos};
+
+/// Twelve doublings of four bins each, and one for delays beyond the range.
+pub const BINS: usize = 49;
+
+/// The bins of both lanes.
+#[derive(Clone, Debug)]
+pub struct Histogram {
+    range: Nanos,
+    /// 8192 units to the range, in units of 2⁻⁴⁰ per nanosecond.
+    scale: u64,
+    /// The counts.
+    pub bins: PerLane<[u64; BINS]>,
+}
+
+impl Histogram {
+    /// Covers delays up to `range`.
+    pub fn new(range: Nanos) -> Self {
+        Self { range, scale: divide(1 << 53, range.0), bins: PerLane([[0; BINS]; 2]) }
+    }
+
+    /// The range.
+    pub fn range(&self) -> Nanos {
+        self.range
+    }
+
+    /// Counts a packet.
+    #[inline]
+    pub fn record(&mut self, lane: Lane, delay: Nanos) {
+        let units = if delay < self.range { (delay.0.wrapping_mul(self.scale) >> 40) as u32 } else { 8192 };
+        let doublings = 29u32.saturating_sub(units.leading_zeros());
+        let bin = (doublings << 2).wrapping_add(units.wrapping_shr(doublings));
+        if let Some(bin) = self.bins.of_mut(lane).get_mut(bin as usize) {
+            count(bin, 1u8);
+        }
+    }
+
+    pub(super) fn reset(&mut self) {
+        self.bins.0.iter_mut().for_each(|bins| bins.fill(0));
+    }
+}

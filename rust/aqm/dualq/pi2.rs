@@ -1,0 +1,61 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The proportional-integral controller of RFC 9332 appendix A.
+
+use crate::aqm::units::{divide, Nanos, Probability};
+
+/// The controller. It integrates without rounding, so many updates can be made at once exactly.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Pi2 {
+    /// The delay to hold.
+    pub target: Nanos,
+    /// The integral gain, in 1/256 Hz.
+    pub alpha: u32,
+    /// The proportional gain, in 1/256 Hz.
+    pub beta: u32,
+    /// The base probability; see [`Probability::from_level`].
+    pub level: u64,
+    /// The delay at the last update.
+    pub previous: Nanos,
+}
+
+impl Pi2 {
+    fn change(&self, delay: Nanos, growth: i64) -> i64 {
+        let integral = delay.minus(self.target).saturating_mul(self.alpha.into());
+        integral.saturating_add(growth.saturating_mul(self.beta.into()))
+    }
+
+    /// One update.
+    pub fn step(&mut self, delay: Nanos, ceiling: Probability) {
+        let change = self.change(delay, delay.minus(self.previous));
+        self.level = self.level.saturating_add_signed(change).min(ceiling.level());
+        self.previous = delay;
+    }
+
+    /// `count` further updates, after one that found the queues empty.
+    pub fn coast(&mut self, count: u64) {
+        let fall = self.change(Nanos::ZERO, 0).unsigned_abs();
+        self.level = self.level.saturating_sub(fall.saturating_mul(count));
+    }
+
+    /// `count` further updates, while the same packet stays at the head and ages by `period`.
+    ///
+    /// The changes grow evenly, so the level first only falls and then only rises, and clamping
+    /// each of those two sums equals clamping every term.
+    pub fn stall(&mut self, count: u64, period: Nanos, ceiling: Probability) {
+        let change = |nth: u64| self.change(self.previous.plus(period.times(nth)), period.minus(Nanos::ZERO));
+        let growth = period.times(self.alpha.into()).0;
+        let series = |least: i64, terms: u64| {
+            let steps = terms.saturating_mul(terms.saturating_sub(1)) >> 1;
+            least.unsigned_abs().saturating_mul(terms).saturating_add(steps.saturating_mul(growth))
+        };
+        let falling = match change(1) {
+            0.. => 0,
+            first => divide(first.unsigned_abs().saturating_sub(1), growth).saturating_add(1).min(count),
+        };
+        let fall = series(change(falling), falling);
+        let rise = series(change(falling.saturating_add(1)), count.saturating_sub(falling));
+        self.level = self.level.saturating_sub(fall).saturating_add(rise).min(ceiling.level());
+        self.previous = self.previous.plus(period.times(count));
+    }
+}

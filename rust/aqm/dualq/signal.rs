@@ -1,0 +1,184 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Decides which packets get a congestion signal.
+
+use super::classify::{Route, Treatment};
+use crate::aqm::dice::Trigger;
+use crate::aqm::host::Loss;
+use crate::aqm::units::{divide, Nanos, Probability, Slope};
+
+/// What to do to a packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Signal {
+    /// Nothing.
+    Pass,
+    /// Mark it, or drop it if it cannot be marked.
+    Mark(Cause),
+    /// Drop it, ECN-capable or not.
+    Drop,
+}
+
+/// Which probability caused a mark.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// The L queue's own step or ramp.
+    Step,
+    /// k · p′.
+    Coupled,
+    /// p′².
+    Classic,
+}
+
+impl Cause {
+    /// The same cause for a packet that had to be dropped.
+    pub fn as_loss(self) -> Loss {
+        if self == Self::Step { Loss::Step } else { Loss::Aqm }
+    }
+}
+
+/// The coupling factor k, and what happens when k · p′ runs out of room.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Coupling {
+    thousandths: u32,
+    /// k in units of 2⁻¹⁶.
+    factor: u32,
+    inverse: Probability,
+    saturation: Probability,
+    drop_percent: u8,
+    drops: bool,
+}
+
+impl Coupling {
+    /// With `drops`, overload begins where k · p′ reaches `drop_percent`. Without, p′ stops at
+    /// 1/k and the queue is left to overflow.
+    pub fn new(thousandths: u32, drop_percent: u8, drops: bool) -> Self {
+        let over_k = |percent: u8| Probability::saturating(divide(u64::from(percent).wrapping_mul(10 << 32), thousandths.into()));
+        Self {
+            thousandths,
+            factor: divide((u64::from(thousandths) << 16).wrapping_add(999), 1000) as u32,
+            inverse: over_k(100),
+            saturation: over_k(if drops { drop_percent } else { 100 }),
+            drop_percent,
+            drops,
+        }
+    }
+
+    /// The arguments of [`Coupling::new`].
+    pub fn settings(&self) -> (u32, u8, bool) {
+        (self.thousandths, self.drop_percent, self.drops)
+    }
+
+    /// k · p′.
+    #[inline]
+    pub fn scalable(&self, base: Probability) -> Probability {
+        Probability::saturating(u64::from(base.0).wrapping_mul(self.factor.into()) >> 16)
+    }
+
+    /// Whether p′ is in overload.
+    #[inline]
+    pub fn is_saturated(&self, base: Probability) -> bool {
+        base >= self.saturation
+    }
+
+    /// The highest p′.
+    #[inline]
+    pub fn ceiling(&self) -> Probability {
+        if self.drops { Probability::ALWAYS } else { self.saturation }
+    }
+}
+
+/// The L queue's own AQM.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Threshold {
+    /// Where signals begin, in nanoseconds or in packets.
+    pub start: u64,
+    /// Which of the two.
+    pub in_packets: bool,
+    /// The rise from there, for a threshold in time.
+    pub ramp: Slope,
+    /// Packets that find fewer than this many ahead of them are spared.
+    pub min_ahead: u32,
+    /// Whether so are those that find fewer than two. On a slow link one packet takes longer
+    /// than the threshold, and marking for that would starve L4S flows.
+    pub floor: bool,
+}
+
+impl Threshold {
+    /// Whether it applies to a packet that joins L behind `ahead` others.
+    #[inline(always)]
+    pub fn covers(&self, route: Route, ahead: u32) -> bool {
+        (ahead >= 2 || !self.floor || !route.is_markable()) && ahead >= self.min_ahead
+    }
+
+    /// The probability for a packet that leaves after `delay`, with `behind` others in L.
+    #[inline(always)]
+    pub fn probability(&self, route: Route, delay: Nanos, behind: u32) -> Probability {
+        if !route.is_under_threshold() {
+            return Probability::NEVER;
+        }
+        let measure = if self.in_packets { behind.into() } else { delay.0 };
+        // A drop is for a queue that still stands, so its floor is tested on leaving.
+        if measure <= self.start || (behind == 0 && self.floor && !route.is_markable()) {
+            Probability::NEVER
+        } else if self.in_packets {
+            Probability::ALWAYS
+        } else {
+            self.ramp.at(delay.since(Nanos(self.start)))
+        }
+    }
+
+    /// The delay from which every packet is signalled, if that is set as a time.
+    #[inline]
+    pub fn top(&self) -> Option<Nanos> {
+        (!self.in_packets).then(|| Nanos(self.start).plus(self.ramp.range()))
+    }
+}
+
+/// Applies the square law.
+#[derive(Clone, Debug)]
+pub struct Signaller {
+    /// The coupling.
+    pub coupling: Coupling,
+    /// The L queue's own AQM.
+    pub threshold: Threshold,
+    scalable: Trigger,
+    classic: Trigger,
+}
+
+impl Signaller {
+    /// `seed` spreads the signals.
+    pub fn new(coupling: Coupling, threshold: Threshold, seed: u32) -> Self {
+        Self { coupling, threshold, scalable: Trigger::new(seed), classic: Trigger::new(!seed) }
+    }
+
+    /// Judges a packet by the base probability and by the L queue's `native` one.
+    #[inline(always)]
+    pub fn judge(&mut self, route: Route, base: Probability, native: Probability) -> Signal {
+        let overloaded = self.coupling.is_saturated(base) && self.coupling.drops;
+        let (base, cause) = match route.treatment() {
+            Treatment::Scalable => {
+                if overloaded && self.classic.fires(base.squared()) {
+                    return Signal::Drop;
+                }
+                let spared = overloaded && !route.is_markable();
+                let coupled = if spared { Probability::NEVER } else { self.coupling.scalable(base) };
+                return match self.scalable.fires(native.max(coupled)) {
+                    false => Signal::Pass,
+                    true if native >= coupled => Signal::Mark(Cause::Step),
+                    true => Signal::Mark(Cause::Coupled),
+                };
+            }
+            Treatment::Classic => (base, Cause::Classic),
+            Treatment::ClassicInL => match native.and(self.coupling.inverse) {
+                equivalent if equivalent > base && !overloaded => (equivalent, Cause::Step),
+                _ => (base, Cause::Classic),
+            },
+            Treatment::Exempt => return Signal::Pass,
+        };
+        match self.classic.fires(base.squared()) {
+            false => Signal::Pass,
+            true if overloaded => Signal::Drop,
+            true => Signal::Mark(cause),
+        }
+    }
+}

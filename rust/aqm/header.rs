@@ -1,0 +1,191 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finds a packet's IP header, and edits it with the checksum kept right.
+
+use super::host::Frame;
+
+const IPV4: u16 = 0x0800;
+const IPV6: u16 = 0x86dd;
+const VLAN: u16 = 0x8100;
+const PROVIDER_VLAN: u16 = 0x88a8;
+const PPPOE_SESSION: u16 = 0x8864;
+const MPLS: u16 = 0x8847;
+const MPLS_MULTICAST: u16 = 0x8848;
+
+/// The most VLAN tags looked through, besides one held outside the frame.
+pub const MAX_TAGS: usize = 4;
+/// The most MPLS labels looked through.
+pub const MAX_LABELS: usize = 8;
+
+const ETHERTYPE_OFFSET: usize = 12;
+const MIN_ETHERNET_FRAME: usize = 60;
+
+/// The two bits of the ECN field.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ecn(pub u8);
+
+impl Ecn {
+    /// Not ECN-capable.
+    pub const NOT_ECT: Self = Self(0);
+    /// ECN-capable, L4S.
+    pub const ECT_1: Self = Self(1);
+    /// ECN-capable, Classic.
+    pub const ECT_0: Self = Self(2);
+    /// Congestion experienced.
+    pub const CE: Self = Self(3);
+}
+
+/// A whole fixed IP header in a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ip {
+    /// Where it starts.
+    pub offset: u16,
+    /// Whether it is IPv6.
+    pub v6: bool,
+    /// The DSCP and the ECN field.
+    pub traffic_class: u8,
+}
+
+impl Ip {
+    /// Finds the outermost IP header, if the frame holds one for certain.
+    #[inline(always)]
+    pub fn find(frame: &impl Frame) -> Option<Self> {
+        match frame.protocol() {
+            IPV4 => Self::at(frame, frame.network_offset(), false),
+            IPV6 => Self::at(frame, frame.network_offset(), true),
+            _ => Self::find_encapsulated(frame),
+        }
+    }
+
+    /// The header of the given version at `offset`.
+    #[inline(always)]
+    pub fn at(frame: &impl Frame, offset: usize, v6: bool) -> Option<Self> {
+        let short = u16::try_from(offset).ok()?;
+        let [first, second] = frame.read(offset)?;
+        let (valid, length, traffic_class) = match v6 {
+            false => ((0x45..=0x4f).contains(&first), 20, second),
+            true => (first >> 4 == 6, 40, (first << 4) | (second >> 4)),
+        };
+        (valid && offset.wrapping_add(length) <= frame.size()).then_some(Self { offset: short, v6, traffic_class })
+    }
+
+    #[inline(never)]
+    fn find_encapsulated(frame: &impl Frame) -> Option<Self> {
+        let word = |offset| frame.read(offset).map(u16::from_be_bytes);
+        let is_tag = |protocol| matches!(protocol, VLAN | PROVIDER_VLAN);
+        let (mut protocol, mut offset) = (frame.protocol(), frame.network_offset());
+
+        if is_tag(protocol) {
+            // The network offset of a tagged frame lies before or after the tags, depending on
+            // who built it, so start again from the Ethernet header.
+            if offset <= ETHERTYPE_OFFSET || word(ETHERTYPE_OFFSET)? != protocol {
+                return None;
+            }
+            offset = ETHERTYPE_OFFSET.wrapping_add(2);
+            for _ in 0..MAX_TAGS {
+                if is_tag(protocol) {
+                    protocol = word(offset.wrapping_add(2))?;
+                    offset = offset.wrapping_add(4);
+                }
+            }
+        }
+        match protocol {
+            IPV4 | IPV6 => Self::at(frame, offset, protocol == IPV6),
+            PPPOE_SESSION => Self::in_pppoe(frame, offset),
+            MPLS | MPLS_MULTICAST => Self::in_mpls(frame, offset),
+            _ => None,
+        }
+    }
+
+    fn in_pppoe(frame: &impl Frame, offset: usize) -> Option<Self> {
+        let [0x11, 0, _, _, _, _, high, low] = frame.read(offset)? else {
+            return None;
+        };
+        // PPP may leave out its protocol's leading zero.
+        let (protocol, length) = if high == 0 { (low, 8) } else { (high, 7) };
+        matches!(protocol, 0x21 | 0x57).then(|| Self::at(frame, offset.wrapping_add(length), protocol == 0x57))?
+    }
+
+    fn in_mpls(frame: &impl Frame, mut offset: usize) -> Option<Self> {
+        for _ in 0..MAX_LABELS {
+            let [_, _, flags, _, next] = frame.read(offset)?;
+            offset = offset.wrapping_add(4);
+            if flags & 1 == 1 {
+                return Self::at(frame, offset, next >> 4 == 6).filter(|ip| ip.is_consistent(frame) == Some(true));
+            }
+        }
+        None
+    }
+
+    /// MPLS does not name its payload, and a pseudowire's MAC address can start with 4 or 6.
+    fn is_consistent(self, frame: &impl Frame) -> Option<bool> {
+        let start = usize::from(self.offset);
+        let word = |at: usize| frame.read(start.wrapping_add(at)).map(u16::from_be_bytes);
+        let length = match self.v6 {
+            true => usize::from(word(4)?).wrapping_add(40),
+            false => usize::from(word(2)?),
+        };
+        let end = start.wrapping_add(length);
+        let padded = end < frame.size() && frame.size() <= MIN_ETHERNET_FRAME;
+        let mut sum = 0xffff;
+        if !self.v6 {
+            sum = 0;
+            for index in 0..usize::from((word(0)? >> 8) & 0xf) << 1 {
+                sum = ones_complement_add(sum, word(index << 1)?);
+            }
+        }
+        Some(sum == 0xffff && (end == frame.size() || padded))
+    }
+
+    /// The ECN field.
+    #[inline]
+    pub fn ecn(self) -> Ecn {
+        Ecn(self.traffic_class & 3)
+    }
+
+    /// The Diffserv codepoint.
+    #[inline]
+    pub fn dscp(self) -> u8 {
+        self.traffic_class >> 2
+    }
+}
+
+#[inline]
+fn ones_complement_add(a: u16, b: u16) -> u16 {
+    let (sum, carry) = a.overflowing_add(b);
+    sum.wrapping_add(carry.into())
+}
+
+/// Changes the first three 16-bit words of an IPv4 header, and its checksum as in RFC 1624.
+#[inline]
+pub fn edit_ipv4(frame: &mut impl Frame, offset: u16, edit: impl FnOnce([u16; 3]) -> [u16; 3]) -> bool {
+    let Some([a0, a1, b0, b1, c0, c1, d0, d1, e0, e1, s0, s1]) = frame.read(offset.into()) else {
+        return false;
+    };
+    let old = [[a0, a1], [b0, b1], [c0, c1]].map(u16::from_be_bytes);
+    let new = edit(old);
+    let mut sum = !u16::from_be_bytes([s0, s1]);
+    for (old, new) in old.into_iter().zip(new) {
+        if old != new {
+            sum = ones_complement_add(ones_complement_add(sum, !old), new);
+        }
+    }
+    let [[a0, a1], [b0, b1], [c0, c1]] = new.map(u16::to_be_bytes);
+    let [s0, s1] = (!sum).to_be_bytes();
+    frame.write(offset.into(), [a0, a1, b0, b1, c0, c1, d0, d1, e0, e1, s0, s1])
+}
+
+/// Changes the first 32-bit word of an IPv6 header.
+#[inline]
+pub fn edit_ipv6(frame: &mut impl Frame, offset: u16, edit: impl FnOnce(u32) -> u32) -> bool {
+    frame.read(offset.into()).is_some_and(|word| frame.write(offset.into(), edit(u32::from_be_bytes(word)).to_be_bytes()))
+}
+
+/// Sets CE in the header of an ECN-capable packet. Fails only if the frame cannot be written to.
+#[inline]
+pub fn set_ce(frame: &mut impl Frame, offset: u16, v6: bool) -> bool {
+    match v6 {
+        true => edit_ipv6(frame, offset, |word| word | (3 << 20)),
+        false => edit_ipv4(frame, offset, |[first, length, id]| [first | 3, length, id]),
+    }
+}

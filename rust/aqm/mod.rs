@@ -1,0 +1,18 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The algorithms, in integers and without a kernel.
+//!
+//! Time is an argument, and packets and queues are traits, so the same code runs in the module
+//! and in host tests.
+
+#![forbid(unsafe_code)]
+
+pub mod dice;
+pub mod dualq;
+pub mod flow;
+pub mod header;
+pub mod host;
+pub mod meter;
+pub mod ppv;
+pub mod shaper;
+pub mod units;

@@ -1,0 +1,135 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Paces departures to a configured rate.
+
+use super::host::Packet;
+use super::units::{Bytes, Nanos, Pace};
+
+/// How much of a late timer is made up for. More would reach the next hop as a burst.
+const CATCH_UP: Nanos = Nanos::from_micros(1000);
+
+/// How the link cuts packets up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Framing {
+    /// Not at all.
+    Plain,
+    /// 48 bytes to each cell of 53.
+    Atm,
+    /// One byte more for every 64.
+    Ptm,
+}
+
+/// The link that the shaper stands in for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Link {
+    /// Bytes per second, or zero for no limit.
+    pub rate: u64,
+    /// Added to the size from the network header on; without it, the kernel's length counts.
+    pub overhead: Option<i32>,
+    /// The least size of a packet, after overhead.
+    pub mpu: u32,
+    /// The framing.
+    pub framing: Framing,
+    /// Whether packets have already crossed the link, so that dropped ones count too.
+    pub ingress: bool,
+}
+
+impl Link {
+    /// No shaping.
+    pub const UNLIMITED: Self = Self { rate: 0, overhead: None, mpu: 0, framing: Framing::Plain, ingress: false };
+
+    /// The bytes that a packet takes on the link.
+    #[inline]
+    pub fn wire_size(&self, packet: &impl Packet) -> Bytes {
+        let segments = packet.segments();
+        let mut size = packet.charge().0;
+        if segments > 1 {
+            size = size.div_ceil(segments);
+        }
+        if let Some(overhead) = self.overhead {
+            size = size.saturating_sub(packet.network_offset() as u32).saturating_add_signed(overhead);
+        }
+        size = size.max(self.mpu);
+        size = match self.framing {
+            Framing::Plain => size,
+            Framing::Atm => size.div_ceil(48).saturating_mul(53),
+            Framing::Ptm => size.saturating_add(size.div_ceil(64)),
+        };
+        Bytes(size.saturating_mul(segments.max(1)))
+    }
+}
+
+/// A virtual clock that each packet moves on by its time on the link.
+#[derive(Clone, Debug)]
+pub struct Shaper {
+    link: Link,
+    pace: Pace,
+    next: Nanos,
+    /// The part of a nanosecond that `next` leaves out.
+    fraction: u64,
+    unpaid_drops: Bytes,
+}
+
+impl Default for Shaper {
+    fn default() -> Self {
+        Self { link: Link::UNLIMITED, pace: Pace(0), next: Nanos::ZERO, fraction: 0, unpaid_drops: Bytes(0) }
+    }
+}
+
+impl Shaper {
+    /// The settings.
+    pub fn link(&self) -> Link {
+        self.link
+    }
+
+    /// The pace, unless unlimited.
+    pub fn pace(&self) -> Option<Pace> {
+        (self.link.rate != 0).then_some(self.pace)
+    }
+
+    /// Changes the settings. The rest of the packet now on the link goes at the new rate.
+    pub fn set_link(&mut self, link: Link, now: Nanos) {
+        let pace = if link.rate == 0 { Pace(0) } else { Pace::from_rate(link.rate) };
+        if self.next > now && pace != self.pace {
+            self.next = now.plus(pace.time_for(self.pace.bytes_in(self.next.since(now))));
+        }
+        (self.link, self.pace) = (link, pace);
+    }
+
+    /// An idle link earns no credit.
+    #[inline]
+    pub fn wake(&mut self, now: Nanos) {
+        if self.next < now {
+            (self.next, self.unpaid_drops) = (now, Bytes(0));
+        }
+    }
+
+    /// When the next packet may go, if not yet.
+    #[inline]
+    pub fn blocked_until(&self, now: Nanos) -> Option<Nanos> {
+        (self.next > now).then_some(self.next)
+    }
+
+    /// Accounts for a packet that is sent.
+    #[inline]
+    pub fn sent(&mut self, packet: &impl Packet, now: Nanos) {
+        let mut size = self.link.wire_size(packet);
+        if self.unpaid_drops.0 != 0 {
+            // Drops take at most a third of the link, or a flood would stop it altogether.
+            let instalment = self.unpaid_drops.min(Bytes(size.0 >> 1));
+            self.unpaid_drops = self.unpaid_drops.less(instalment);
+            size = size.plus(instalment);
+        }
+        let time = self.pace.0.saturating_mul(size.into()).saturating_add(self.fraction);
+        self.fraction = time & ((1 << Pace::SHIFT) - 1);
+        self.next = self.next.max(now.since(CATCH_UP)).plus(Nanos(time >> Pace::SHIFT));
+    }
+
+    /// Accounts for a packet that is dropped.
+    pub fn dropped(&mut self, packet: &impl Packet) {
+        const MOST_OWED: Bytes = Bytes(1 << 16);
+        if self.link.ingress {
+            self.unpaid_drops = self.unpaid_drops.plus(self.link.wire_size(packet)).min(MOST_OWED);
+        }
+    }
+}

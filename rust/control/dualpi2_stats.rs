@@ -1,0 +1,106 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The statistics of `dualpi2`.
+
+use super::Memory;
+use crate::aqm::dualq::{histogram, DualQ};
+use crate::aqm::host::{Lane, Platform, Queues};
+use crate::aqm::units::Nanos;
+use crate::uapi::netlink::Writer;
+use crate::uapi::stats::{write_counters, Counter::*, Group, Mainline, HISTOGRAM};
+use crate::uapi::{self, EXTENSION};
+
+const _: () = assert!(histogram::BINS == uapi::histogram::BINS);
+
+/// Writes the statistics of the whole qdisc, or of one lane.
+///
+/// A lane's also begin with mainline's structure, because mainline's `tc` reads them as that.
+pub fn dump<P: Platform>(
+    dualq: &mut DualQ<P>,
+    only: Option<Lane>,
+    memory: Memory,
+    now: Nanos,
+    queues: &impl Queues,
+    out: &mut Writer<'_>,
+) {
+    dualq.advance(now, queues);
+    let (classic, l) = (dualq.counters.of(Lane::Classic), dualq.counters.of(Lane::L));
+    Mainline {
+        prob: dualq.controller.probability().0,
+        delay_c_us: queues.delay(Lane::Classic, now).micros(),
+        delay_l_us: queues.delay(Lane::L, now).micros(),
+        packets_in_c: classic.queued,
+        packets_in_l: l.queued,
+        maxq: dualq.longest,
+        ecn_mark: classic.marks().wrapping_add(l.marks()) as u32,
+        step_marks: l.marks_step as u32,
+        credit: dualq.scheduler.credit() as u32,
+        memory_used: memory.used,
+        max_memory_used: memory.peak,
+        memory_limit: memory.limit,
+    }
+    .write(out);
+
+    out.nest(EXTENSION, |out| {
+        for (lane, group) in [(Lane::L, Group::L), (Lane::Classic, Group::Classic)] {
+            if only.is_none() || only == Some(lane) {
+                out.nest(group as u16, |out| dump_lane(dualq, lane, queues, out));
+            }
+        }
+        if only.is_none() {
+            dump_guards(dualq, now, out);
+        }
+    });
+}
+
+fn dump_lane<P: Platform>(dualq: &DualQ<P>, lane: Lane, queues: &impl Queues, out: &mut Writer<'_>) {
+    let counters = dualq.counters.of(lane);
+    let arrived = counters.forwarded_packets.wrapping_add(counters.drops()).wrapping_add(queues.length(lane).into());
+    let arrived_bytes = counters.forwarded_bytes.wrapping_add(counters.dropped_bytes).wrapping_add(queues.bytes(lane).into());
+    write_counters(
+        &[
+            (ArrivedPackets, arrived),
+            (ArrivedBytes, arrived_bytes),
+            (PresentedPackets, arrived.wrapping_sub(counters.drops_limit)),
+            (ForwardedPackets, counters.forwarded_packets),
+            (ForwardedBytes, counters.forwarded_bytes),
+            (MarksStep, counters.marks_step),
+            (MarksCoupled, counters.marks_coupled),
+            (MarksClassic, counters.marks_classic),
+            (DropsLimit, counters.drops_limit),
+            (DropsAqm, counters.drops_aqm),
+            (DropsStep, counters.drops_step),
+            (DropsOverload, counters.drops_overload),
+            (DropsEcn, counters.drops_ecn),
+            (DropsNotEcn, counters.drops().wrapping_sub(counters.drops_ecn)),
+            (DelaySum, counters.delay_sum),
+            (DelayMax, counters.delay_max.0),
+        ],
+        out,
+    );
+    if let Some(histogram) = &dualq.histogram {
+        write_counters(&[(HistogramRange, histogram.range().0)], out);
+        out.put_with(HISTOGRAM, |out| {
+            histogram.bins.of(lane).iter().for_each(|count| out.raw(&count.to_ne_bytes()));
+        });
+    }
+}
+
+fn dump_guards<P: Platform>(dualq: &DualQ<P>, now: Nanos, out: &mut Writer<'_>) {
+    let episodes = &dualq.episodes;
+    let age = if episodes.count == 0 { Nanos::ZERO } else { now.since(episodes.began) };
+    let counters = [
+        (Active, episodes.open.into()),
+        (Episodes, episodes.count),
+        (TotalTime, episodes.total.0),
+        (LastAge, age.0),
+        (LastTime, episodes.latest.0),
+    ];
+    out.nest(Group::Overload as u16, |out| write_counters(&counters, out));
+
+    if let Some(protection) = &dualq.protection {
+        let rate = protection.meter.pace().map_or(0, |pace| pace.rate());
+        let counters = [(Redirected, protection.redirected), (Pooled, protection.pooled), (Capacity, rate)];
+        out.nest(Group::Protection as u16, |out| write_counters(&counters, out));
+    }
+}

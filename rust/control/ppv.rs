@@ -1,0 +1,203 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The settings of `pvmark`, `csaqm` and `pvpie`.
+
+use super::{check_rate, index_of, time, Limits};
+use crate::aqm::host::{NoMemory, Platform};
+use crate::aqm::ppv::carrier::Carrier;
+use crate::aqm::ppv::csaqm::{self, Csaqm};
+use crate::aqm::ppv::marker::{self, Marker, Per};
+use crate::aqm::ppv::pvpie::{self, PvPie};
+use crate::aqm::ppv::tvf::{self, Curve, BUILT_IN};
+use crate::aqm::ppv::{Bottleneck, Node, Value};
+use crate::aqm::units::{Bytes, Slope};
+use crate::uapi::netlink::{Attributes, Writer};
+use crate::uapi::options::{Table, Values};
+use crate::uapi::ppv::*;
+use crate::uapi::refusal::Refusal;
+use core::mem::swap;
+
+const _: () = assert!(marker::CLASSES == CLASSES && tvf::MAX_POINTS == MAX_POINTS);
+
+const PERS: [Per; 3] = [Per::Flow, Per::Source, Per::Destination];
+
+/// Which of the three qdiscs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Kind {
+    PvMark,
+    Csaqm,
+    PvPie,
+}
+
+impl Kind {
+    /// Its options.
+    pub fn table(self) -> &'static Table {
+        match self {
+            Self::PvMark => &PVMARK,
+            Self::Csaqm => &CSAQM,
+            Self::PvPie => &PVPIE,
+        }
+    }
+}
+
+/// An instance with the default settings.
+pub fn create<P: Platform>(kind: Kind) -> Result<Node<P>, NoMemory> {
+    let defaults = Values::default();
+    let mut node = Node {
+        marker: (kind == Kind::PvMark).then(|| Marker::new(defaults.get(&FLOWS) as usize)).transpose()?,
+        carrier: Carrier { dscp: 0 },
+        default_value: Value(0),
+        bottleneck: match kind {
+            Kind::PvMark => Bottleneck::None,
+            Kind::Csaqm => Bottleneck::Csaqm(Csaqm::new()?),
+            Kind::PvPie => Bottleneck::PvPie(PvPie::new()?),
+        },
+        counters: Default::default(),
+    };
+    configure(&mut node, &defaults);
+    Ok(node)
+}
+
+/// The settings in force.
+pub struct Current {
+    settings: Values,
+    /// Whether each class has a function.
+    defined: [bool; CLASSES],
+}
+
+impl Current {
+    /// Reads them back from a node.
+    pub fn of<P: Platform>(node: &Node<P>) -> Self {
+        let mut out = Values::default();
+        let mut defined = core::array::from_fn(|index| index < BUILT_IN.len());
+        out.set(&DSCP, node.carrier.dscp);
+        out.set(&DEFAULT_VALUE, node.default_value.0);
+        out.set(&EDGE, node.marker.is_some());
+        if let Some(marker) = &node.marker {
+            out.set(&PER, index_of(&PERS, marker.per));
+            out.set(&FLOWS, marker.flows() as i64);
+            out.set(&AVERAGE, marker.average.range().micros());
+            out.set(&CLASS, marker.default_class);
+            defined.iter_mut().zip(marker.curves.iter()).for_each(|(flag, curve)| *flag = !curve.points().is_empty());
+        }
+        match &node.bottleneck {
+            Bottleneck::None => {}
+            Bottleneck::Csaqm(csaqm) => {
+                let settings = csaqm.settings();
+                out.set(&THRESHOLD, settings.threshold.micros());
+                out.set(&MAX_DELAY, settings.max_delay.micros());
+                out.set(&INTERVAL, settings.interval.micros());
+                out.set(&CAPACITY, settings.capacity as i64);
+            }
+            Bottleneck::PvPie(pie) => {
+                out.set(&TARGET, pie.settings.target.micros());
+                out.set(&TUPDATE, pie.settings.period.micros());
+                out.set(&ALPHA, pie.settings.alpha);
+                out.set(&BETA, pie.settings.beta);
+                out.set(&MAX_BURST, pie.settings.max_burst.micros());
+                out.set(&ECN, pie.ecn);
+            }
+        }
+        Self { settings: out, defined }
+    }
+}
+
+/// A checked change, with the memory it needs. Once committed, it holds the memory to free.
+pub struct Change<P: Platform> {
+    settings: Values,
+    /// The limits to put in force.
+    pub limits: Limits,
+    marker: Option<Marker<P>>,
+    /// The functions given, by class.
+    curves: Option<P::Table<Curve>>,
+}
+
+impl<P: Platform> Change<P> {
+    /// Lays a request over the settings in force.
+    pub fn plan(kind: Kind, current: Current, limits: Limits, bytes: &[u8], mtu: Bytes) -> Result<Self, Refusal> {
+        let Current { mut settings, mut defined } = current;
+        let request = kind.table().parse(bytes)?;
+        let old_flows = settings.given(&FLOWS);
+        kind.table().merge(&mut settings, &request)?;
+        check_rate(&settings, &CAPACITY, "capacity must be at least 8kbit")?;
+        if settings.get(&THRESHOLD) > settings.get(&MAX_DELAY) {
+            return Err(Refusal::Invalid("threshold must not exceed max_delay"));
+        }
+
+        let mut curves = None;
+        for payload in Attributes(bytes).of_kind(TVF) {
+            let tvf = Tvf::parse(payload)?;
+            if !settings.on(&EDGE) {
+                return Err(Refusal::Conflict("tvf", "core"));
+            }
+            let mut table = curves.map_or_else(|| P::table(CLASSES, Curve::default()), Ok)?;
+            if let Some((curve, flag)) = table.iter_mut().zip(&mut defined).nth(tvf.class.wrapping_sub(1)) {
+                (*curve, *flag) = (Curve::through(tvf.points()), true);
+            }
+            curves = Some(table);
+        }
+        if defined.get((settings.get(&CLASS) as usize).wrapping_sub(1)) != Some(&true) {
+            return Err(Refusal::Invalid("class has no tvf"));
+        }
+
+        let flows = settings.get(&FLOWS);
+        let resized = settings.on(&EDGE) && old_flows != Some(flows);
+        let marker = resized.then(|| Marker::new(flows as usize)).transpose()?;
+        Ok(Self { limits: limits.after(&request, mtu), settings, marker, curves })
+    }
+
+    /// Puts the change in force. The caller then sets the limits, and trims.
+    pub fn commit(&mut self, node: &mut Node<P>) {
+        match (&mut node.marker, &mut self.marker) {
+            (Some(old), Some(new)) => swap(&mut old.entries, &mut new.entries),
+            (old, new) => super::install(old, new, self.settings.on(&EDGE)),
+        }
+        if let (Some(marker), Some(curves)) = (&mut node.marker, &self.curves) {
+            let given = marker.curves.iter_mut().zip(curves.iter()).filter(|(_, new)| !new.points().is_empty());
+            given.for_each(|(old, new)| *old = *new);
+        }
+        configure(node, &self.settings);
+    }
+}
+
+fn configure<P: Platform>(node: &mut Node<P>, settings: &Values) {
+    node.carrier.dscp = settings.get(&DSCP) as u8;
+    node.default_value = Value(settings.get(&DEFAULT_VALUE) as u16);
+    if let Some(marker) = &mut node.marker {
+        marker.per = PERS.get(settings.get(&PER) as usize).copied().unwrap_or(Per::Flow);
+        marker.average = Slope::over(time(settings, &AVERAGE));
+        marker.default_class = settings.get(&CLASS) as u16;
+    }
+    match &mut node.bottleneck {
+        Bottleneck::None => {}
+        Bottleneck::Csaqm(csaqm) => csaqm.configure(csaqm::Settings {
+            threshold: time(settings, &THRESHOLD),
+            max_delay: time(settings, &MAX_DELAY),
+            interval: time(settings, &INTERVAL),
+            capacity: settings.get(&CAPACITY) as u64,
+        }),
+        Bottleneck::PvPie(pie) => {
+            pie.ecn = settings.on(&ECN);
+            pie.settings = pvpie::Settings {
+                target: time(settings, &TARGET),
+                period: time(settings, &TUPDATE),
+                alpha: settings.u32(&ALPHA),
+                beta: settings.u32(&BETA),
+                max_burst: time(settings, &MAX_BURST),
+            };
+        }
+    }
+}
+
+/// Writes the attributes of `TCA_OPTIONS`, with each function that is not a built-in one.
+pub fn dump<P: Platform>(kind: Kind, node: &Node<P>, limits: Limits, out: &mut Writer<'_>) {
+    let mut settings = Current::of(node).settings;
+    limits.describe(&mut settings);
+    kind.table().dump(&settings, out);
+    for (index, curve) in node.marker.iter().flat_map(|marker| marker.curves.iter()).enumerate() {
+        if curve.points() != BUILT_IN.get(index).copied().unwrap_or_default() {
+            Tvf::write(index.wrapping_add(1), curve.points(), out);
+        }
+    }
+}

@@ -1,0 +1,10 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The parts of the kernel modules that need no kernel, for `tc`, the tools and the tests.
+
+#![no_std]
+#![deny(missing_docs, clippy::arithmetic_side_effects, clippy::indexing_slicing, clippy::unwrap_used)]
+
+pub mod aqm;
+pub mod control;
+pub mod uapi;

@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Heap memory that is charged to the caller's control group.
+//!
+//! An unprivileged user can create qdiscs in a namespace of their own, and the kernel crate's
+//! allocators offer no `__GFP_ACCOUNT`.
+
+use super::bindings as c;
+use core::marker::PhantomData;
+use core::ops::{Deref, DerefMut};
+use core::ptr::{self, NonNull};
+use kernel::alloc::AllocError;
+
+/// An owned value or slice. Creating one may sleep.
+///
+/// # Invariants
+///
+/// The pointer comes from `kvmalloc`, points to a valid `T`, and is not shared.
+pub struct Accounted<T: ?Sized>(NonNull<T>, PhantomData<T>);
+
+// SAFETY: It owns its `T` alone, and the memory may be freed from any thread.
+unsafe impl<T: ?Sized + Send> Send for Accounted<T> {}
+
+fn allocate<T>(count: usize) -> Result<NonNull<T>, AllocError> {
+    // Every architecture's `kmalloc` gives this alignment.
+    const { assert!(align_of::<T>() <= 8) };
+    let size = size_of::<T>().checked_mul(count).filter(|&size| size <= i32::MAX as usize);
+    // SAFETY: `kvmalloc` takes any size up to `INT_MAX`. One of at least a byte gives real memory.
+    NonNull::new(unsafe { c::rust_net_alloc(size.ok_or(AllocError)?.max(1)) }.cast()).ok_or(AllocError)
+}
+
+impl<T> Accounted<T> {
+    /// Moves `value` to the heap.
+    #[inline]
+    pub fn new(value: T) -> Result<Self, AllocError> {
+        let memory = allocate::<T>(1)?;
+        // SAFETY: `memory` is aligned and has room for one `T`.
+        unsafe { memory.write(value) };
+        // INVARIANT: It was just allocated and written.
+        Ok(Self(memory, PhantomData))
+    }
+}
+
+impl<T: Clone> Accounted<[T]> {
+    /// `length` copies of `value`.
+    pub fn filled(length: usize, value: T) -> Result<Self, AllocError> {
+        let memory = allocate::<T>(length)?;
+        for index in 0..length {
+            // SAFETY: `memory` is aligned and has room for `length` elements.
+            unsafe { memory.add(index).write(value.clone()) };
+        }
+        // INVARIANT: It was just allocated, and every element written.
+        Ok(Self(NonNull::slice_from_raw_parts(memory, length), PhantomData))
+    }
+}
+
+impl<T: ?Sized> Accounted<T> {
+    /// The address, for memory that C keeps pointers into and no reference may cover.
+    pub(super) fn as_ptr(&self) -> *mut T {
+        self.0.as_ptr()
+    }
+}
+
+impl<T: ?Sized> Deref for Accounted<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        // SAFETY: By the invariant, the value is valid and ours.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+impl<T: ?Sized> DerefMut for Accounted<T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: By the invariant, the value is valid and ours.
+        unsafe { self.0.as_mut() }
+    }
+}
+
+impl<T: ?Sized> Drop for Accounted<T> {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant, the value is valid and ours, in memory from `kvmalloc`.
+        unsafe {
+            ptr::drop_in_place(self.0.as_ptr());
+            c::kvfree(self.0.as_ptr().cast());
+        }
+    }
+}

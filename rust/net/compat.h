@@ -1,0 +1,22 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/* Every difference between the supported kernels, 6.12 to 7.3. */
+
+#include <net/pkt_sched.h>
+
+#if __has_include(<net/dropreason-qdisc.h>)
+#define COMPAT_DROP(name) QDISC_DROP_##name
+#define compat_set_drop_reason tcf_set_qdisc_drop_reason
+#else
+#define COMPAT_DROP(name) SKB_DROP_REASON_QDISC_DROP
+#define compat_set_drop_reason tcf_set_drop_reason
+#endif
+
+#ifdef TCQ_F_DEQUEUE_DROPS
+#define COMPAT_FLAGS TCQ_F_DEQUEUE_DROPS
+#define compat_dequeue_drop qdisc_dequeue_drop
+#define compat_set_pkt_segs(skb, segs) (qdisc_skb_cb(skb)->pkt_segs = (segs))
+#else
+#define COMPAT_FLAGS 0
+#define compat_dequeue_drop(sch, skb, reason) kfree_skb_reason(skb, reason)
+#define compat_set_pkt_segs(skb, segs) ((void)0)
+#endif

@@ -1,0 +1,174 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The callbacks that create, change, reset and destroy a qdisc. All run under the RTNL.
+
+use super::bindings as c;
+use super::instance::Instance;
+use super::{now, Accounted, Maintenance, Ops, Queues};
+use core::fmt::{self, Write};
+use core::marker::PhantomData;
+use core::mem::MaybeUninit;
+use core::{ptr, slice};
+use kernel::error::{code::EINVAL, Error, Result};
+use kernel::ffi::c_int;
+
+/// A qdisc that is being changed.
+///
+/// # Invariants
+///
+/// For `'a`, `instance` is a live instance of `T`, the RTNL is held, and `extack` is null or ours.
+pub struct Control<'a, T: Ops> {
+    instance: Instance,
+    extack: *mut c::netlink_ext_ack,
+    lifetime: PhantomData<&'a mut T>,
+}
+
+impl<T: Ops> Control<'_, T> {
+    /// The link's largest frame.
+    pub fn mtu(&self) -> u32 {
+        self.instance.mtu()
+    }
+
+    /// Runs `work` under the qdisc lock. It must not sleep.
+    pub fn lock<R>(&mut self, work: impl FnOnce(&mut T, &mut Queues<'_, Maintenance>) -> R) -> R {
+        // SAFETY: The invariants are what `locked` needs, and `&mut self` rules out nesting.
+        unsafe { self.instance.locked(work) }
+    }
+
+    /// Allocates the timer behind [`Queues::wake_at`], if it is not there yet.
+    pub fn enable_wakeups(&mut self) -> Result {
+        let instance = self.instance;
+        // SAFETY: The RTNL is held.
+        if unsafe { instance.watchdog() }.is_none() {
+            let watchdog = Accounted::new(MaybeUninit::<c::qdisc_watchdog>::zeroed())?;
+            // SAFETY: The memory is ours and does not move, and `destroy` cancels the timer
+            // before either it or the qdisc is freed.
+            unsafe { c::qdisc_watchdog_init(watchdog.as_ptr().cast(), instance.sch()) };
+            // SAFETY: Both locks are held.
+            self.lock(|_, _| unsafe { (*instance.common()).watchdog = Some(watchdog) });
+        }
+        Ok(())
+    }
+
+    /// Gives the requester a reason, cut to what netlink has room for, and returns `EINVAL`.
+    pub fn refuse(&mut self, reason: impl fmt::Display) -> Error {
+        // SAFETY: By the invariant, `extack` is null or ours.
+        if let Some(extack) = unsafe { self.extack.as_mut() } {
+            extack._msg_buf.fill(0);
+            if let Some((_terminator, room)) = extack._msg_buf.split_last_mut() {
+                let mut message = Message(room.iter_mut());
+                message.push(T::NAME.to_bytes());
+                let _ = write!(message, ": {reason}");
+            }
+            extack._msg = extack._msg_buf.as_ptr();
+        }
+        EINVAL
+    }
+}
+
+struct Message<'a>(slice::IterMut<'a, u8>);
+
+impl Message<'_> {
+    fn push(&mut self, bytes: &[u8]) {
+        bytes.iter().zip(&mut self.0).for_each(|(from, to)| *to = *from);
+    }
+}
+
+impl Write for Message<'_> {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        self.push(text.as_bytes());
+        Ok(())
+    }
+}
+
+/// # Safety
+///
+/// Must be called as the `init` of an instance of `T`.
+pub(super) unsafe extern "C" fn init<T: Ops>(sch: *mut c::Qdisc, options: *mut c::nlattr, extack: *mut c::netlink_ext_ack) -> c_int {
+    // SAFETY: The qdisc is valid, and its private area is zeroed.
+    let instance = unsafe { Instance::new(sch) };
+    let created = T::new(instance.mtu()).and_then(|(state, limits)| {
+        // SAFETY: The private area has room for a `T`, the RTNL is held, and nothing else can
+        // reach the qdisc before `init` returns.
+        unsafe {
+            instance.state::<T>().write(state);
+            (*instance.common()).live = true;
+            Queues::new(instance, Maintenance(())).set_limits(limits);
+            instance.prepare_reports::<T>()
+        }
+    });
+    match created {
+        // SAFETY: The instance is now live, and the arguments are those of a change.
+        Ok(()) => unsafe { change::<T>(sch, options, extack) },
+        Err(error) => error.to_errno(),
+    }
+}
+
+/// # Safety
+///
+/// Must be called as the `change` of a live instance of `T`.
+pub(super) unsafe extern "C" fn change<T: Ops>(sch: *mut c::Qdisc, options: *mut c::nlattr, extack: *mut c::netlink_ext_ack) -> c_int {
+    if options.is_null() {
+        return 0;
+    }
+    // SAFETY: Netlink has checked that `nla_len` bytes, header included, lie in a message that
+    // nobody writes to during this call.
+    let attributes = unsafe {
+        let length = usize::from((*options).nla_len).saturating_sub(size_of::<c::nlattr>());
+        slice::from_raw_parts(options.add(1).cast::<u8>(), length)
+    };
+    // INVARIANT: The caller vouches for all of it.
+    // SAFETY: The qdisc is valid.
+    let mut control = Control::<T> { instance: unsafe { Instance::new(sch) }, extack, lifetime: PhantomData };
+    if let Err(error) = T::change(&mut control, attributes) {
+        return error.to_errno();
+    }
+    // Packets may be waiting for a time that the old settings chose.
+    control.lock(|_, queues| {
+        if queues.totals().packets != 0 {
+            queues.wake_at(now());
+        }
+    });
+    0
+}
+
+/// # Safety
+///
+/// Must be called as the `reset` of an instance of `T`.
+pub(super) unsafe extern "C" fn reset<T: Ops>(sch: *mut c::Qdisc) {
+    // SAFETY: The kernel resets a qdisc under the RTNL, and either under the qdisc lock or when
+    // the data path can no longer reach it. It corrects the parents itself.
+    unsafe {
+        let instance = Instance::new(sch);
+        if !(*instance.common()).live {
+            return;
+        }
+        let mut queues = Queues::new(instance, Maintenance(()));
+        (*instance.state::<T>()).reset(&mut queues);
+        queues.purge();
+        if let Some(watchdog) = instance.watchdog() {
+            c::qdisc_watchdog_cancel(watchdog);
+        }
+    }
+}
+
+/// # Safety
+///
+/// Must be called as the `destroy` of an instance of `T`.
+pub(super) unsafe extern "C" fn destroy<T: Ops>(sch: *mut c::Qdisc) {
+    // SAFETY: The RTNL is held, sleeping is allowed, and only the timer and the report can still
+    // reach the qdisc; both are stopped before anything is freed. The FIFOs are empty: either
+    // `reset` has just run, or the qdisc never carried a packet. A null block may be put.
+    unsafe {
+        let instance = Instance::new(sch);
+        let common = instance.common();
+        instance.stop_reports();
+        if let Some(watchdog) = (*common).watchdog.take() {
+            c::qdisc_watchdog_cancel(watchdog.as_ptr().cast());
+        }
+        c::tcf_block_put((*common).block);
+        if ptr::replace(&raw mut (*common).live, false) {
+            ptr::drop_in_place(instance.state::<T>());
+        }
+    }
+}

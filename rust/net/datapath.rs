@@ -1,0 +1,124 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The callbacks that move packets. The kernel calls them with the root qdisc's lock held.
+
+use super::bindings as c;
+use super::filter::{self, Verdict};
+use super::instance::Instance;
+use super::{Arrival, DropReason, Ops, Packet, Queues, Sending};
+use core::ptr;
+use kernel::ffi::c_int;
+
+/// # Safety
+///
+/// Must be called as the `enqueue` of a live instance of `T`.
+pub(super) unsafe extern "C" fn enqueue<T: Ops>(skb: *mut c::sk_buff, sch: *mut c::Qdisc, to_free: *mut *mut c::sk_buff) -> c_int {
+    // SAFETY: `enqueue` is given a valid qdisc, and a packet to own.
+    let (instance, mut packet) = unsafe { (Instance::new(sch), Packet::adopt(skb)) };
+
+    let mut class = filter::class_by_priority::<T>(instance, &packet);
+    if class.is_none() && filter::has_filters(instance) {
+        // An action can send packets and so come back in here; nothing may be borrowed yet.
+        // SAFETY: This is `enqueue` of a live instance of `T`, and `to_free` is its own.
+        match unsafe { filter::classify::<T>(instance, packet, to_free) } {
+            Verdict::Queue(classified, minor) => (packet, class) = (classified, minor),
+            Verdict::Gone(code) => return code as c_int,
+        }
+    }
+
+    // SAFETY: The lock is held, which makes the queues and the state ours.
+    let (mut queues, state) = unsafe {
+        (Queues::new(instance, Arrival { to_free, last_drop: DropReason::Other }), &mut *instance.state::<T>())
+    };
+    let (before, charge) = (queues.totals(), packet.charge());
+    state.enqueue(packet, class, &mut queues);
+
+    let code = if queues.totals().packets != before.packets {
+        // On success the parents add one packet of the original length, whatever was queued.
+        queues.settle(before.with(charge));
+        c::RUST_XMIT_SUCCESS
+    } else if queues.phase.last_drop == DropReason::Congested {
+        // A local sender must not learn of an AQM's drop sooner than a remote one would.
+        c::RUST_XMIT_SUCCESS | c::RUST_XMIT_BYPASS
+    } else {
+        c::RUST_XMIT_DROP
+    };
+    code as c_int
+}
+
+/// Takes the next packet, and leaves it among the qdisc's counts if this is only a peek.
+///
+/// # Safety
+///
+/// Must be called from `dequeue` or `peek` of a live instance of `T`.
+#[inline(never)]
+unsafe fn next<T: Ops>(instance: Instance, peek: bool) -> *mut c::sk_buff {
+    // SAFETY: The lock is held, which makes the queues and the state ours.
+    let (mut queues, state) = unsafe { (Queues::new(instance, Sending(())), &mut *instance.state::<T>()) };
+    let mut believed = queues.totals();
+    let skb = state.dequeue(&mut queues).map_or(ptr::null_mut(), |packet| {
+        queues.count_sent(&packet);
+        let charge = packet.charge();
+        let skb = packet.into_raw();
+        if peek {
+            // The packet counts again before the parents hear of any drops, or they would take
+            // the qdisc for empty.
+            queues.set_totals(queues.totals().with(charge));
+            // SAFETY: The lock is held, and the packet is ours to give.
+            unsafe { c::rust_net_put_peeked(instance.sch(), skb) };
+        } else {
+            believed = believed.without(charge);
+        }
+        skb
+    });
+    queues.settle(believed);
+    skb
+}
+
+/// # Safety
+///
+/// Must be called as the `dequeue` of a live instance of `T`.
+pub(super) unsafe extern "C" fn dequeue<T: Ops>(sch: *mut c::Qdisc) -> *mut c::sk_buff {
+    // SAFETY: The qdisc is valid and its lock is held, which is all that any of this needs.
+    unsafe {
+        if *c::sch_qlen(sch) == 0 {
+            ptr::null_mut()
+        } else if *c::sch_peeked(sch) != 0 {
+            take_peeked(Instance::new(sch))
+        } else {
+            next::<T>(Instance::new(sch), false)
+        }
+    }
+}
+
+/// Serves a parent that peeked and then called `dequeue` rather than `qdisc_dequeue_peeked`.
+///
+/// # Safety
+///
+/// Must be called from `dequeue`, with a packet on the peek list.
+#[cold]
+unsafe fn take_peeked(instance: Instance) -> *mut c::sk_buff {
+    // SAFETY: The lock is held, and the list is not empty, so `skb` is valid.
+    unsafe {
+        let skb = c::rust_net_take_peeked(instance.sch());
+        let mut queues = Queues::new(instance, Sending(()));
+        queues.set_totals(queues.totals().without(*c::skb_pkt_len(skb)));
+        skb
+    }
+}
+
+/// # Safety
+///
+/// Must be called as the `peek` of a live instance of `T`.
+pub(super) unsafe extern "C" fn peek<T: Ops>(sch: *mut c::Qdisc) -> *mut c::sk_buff {
+    // SAFETY: The qdisc is valid and its lock is held, which is all that any of this needs.
+    unsafe {
+        if *c::sch_qlen(sch) == 0 {
+            ptr::null_mut()
+        } else if *c::sch_peeked(sch) != 0 {
+            c::rust_net_peeked(sch)
+        } else {
+            next::<T>(Instance::new(sch), true)
+        }
+    }
+}

@@ -1,0 +1,142 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The callbacks that show a qdisc and its classes.
+//!
+//! They run under the RTNL and without the qdisc lock, which they take so that the figures of
+//! one dump belong together.
+
+use super::bindings as c;
+use super::instance::Instance;
+use super::{Accounted, Maintenance, Ops, Queues};
+use core::mem::MaybeUninit;
+use core::ptr;
+use kernel::ffi::{c_int, c_ulong};
+
+/// The most that a qdisc can write as options, or as statistics. The kernel sends statistics
+/// twice, and allows a message less than a page.
+pub(super) const ROOM: usize = 1536;
+
+const FAILED: c_int = -1;
+
+/// Has `fill` write under the lock, and hands the bytes to `deliver` outside it.
+///
+/// # Safety
+///
+/// As for [`Instance::locked`].
+unsafe fn snapshot<T: Ops>(
+    sch: *mut c::Qdisc,
+    fill: impl FnOnce(&mut T, &Queues<'_, Maintenance>, &mut [u8]) -> Option<usize>,
+    deliver: impl FnOnce(&mut [u8]) -> c_int,
+) -> c_int {
+    let Ok(mut buffer) = Accounted::filled(ROOM, 0) else {
+        return FAILED;
+    };
+    // SAFETY: The caller vouches for it.
+    let length = unsafe { Instance::new(sch).locked(|state, queues| fill(state, queues, &mut buffer)) };
+    length.and_then(|length| buffer.get_mut(..length)).map_or(FAILED, deliver)
+}
+
+/// Appends one attribute to a netlink message.
+///
+/// # Safety
+///
+/// `message` must be one that the caller is building.
+pub(super) unsafe fn put(message: *mut c::sk_buff, kind: u32, payload: &[u8]) -> c_int {
+    let Ok(length) = u16::try_from(payload.len()) else {
+        return FAILED;
+    };
+    // SAFETY: `nla_put` checks for room, and reads `length` bytes.
+    unsafe { c::nla_put(message, kind as c_int, length.into(), payload.as_ptr().cast()) }
+}
+
+/// # Safety
+///
+/// `sch` must be a live instance of `T`, the RTNL held, and `message` the caller's to build.
+pub(super) unsafe extern "C" fn options<T: Ops>(sch: *mut c::Qdisc, message: *mut c::sk_buff) -> c_int {
+    // SAFETY: The caller vouches for both calls.
+    unsafe { snapshot::<T>(sch, |state, queues, out| state.dump(queues.limits(), out), |bytes| put(message, c::RUST_TCA_OPTIONS, bytes)) }
+}
+
+/// Appends the statistics as an attribute of their own.
+///
+/// # Safety
+///
+/// As for [`options`].
+pub(super) unsafe fn bare_stats<T: Ops>(sch: *mut c::Qdisc, message: *mut c::sk_buff) -> c_int {
+    // SAFETY: The caller vouches for both calls.
+    unsafe { snapshot::<T>(sch, |state, queues, out| state.dump_stats(None, queues, out), |bytes| put(message, c::RUST_TCA_XSTATS, bytes)) }
+}
+
+/// # Safety
+///
+/// `sch` must be a live instance of `T`, the RTNL held, and `dump` a dump in progress.
+unsafe fn own_stats<T: Ops>(sch: *mut c::Qdisc, class: Option<u16>, dump: *mut c::gnet_dump) -> c_int {
+    // SAFETY: The caller vouches for both calls. The length is at most `ROOM`.
+    unsafe {
+        snapshot::<T>(
+            sch,
+            |state, queues, out| state.dump_stats(class, queues, out),
+            |bytes| c::gnet_stats_copy_app(dump, bytes.as_mut_ptr().cast(), bytes.len() as c_int),
+        )
+    }
+}
+
+/// # Safety
+///
+/// Must be called as the `dump_stats` of a live instance of `T`.
+pub(super) unsafe extern "C" fn stats<T: Ops>(sch: *mut c::Qdisc, dump: *mut c::gnet_dump) -> c_int {
+    // SAFETY: The kernel holds the RTNL, and has begun the dump.
+    unsafe { own_stats::<T>(sch, None, dump) }
+}
+
+/// # Safety
+///
+/// Must be called as the class `walk` of an instance of `T`.
+pub(super) unsafe extern "C" fn walk<T: Ops>(sch: *mut c::Qdisc, walker: *mut c::qdisc_walker) {
+    for &minor in T::CLASSES {
+        // SAFETY: The walker is valid and ours, and its function takes a class of this qdisc.
+        unsafe {
+            let (0, Some(visit)) = ((*walker).stop, (*walker).fn_) else {
+                return;
+            };
+            if (*walker).count >= (*walker).skip && visit(sch, minor.into(), walker) < 0 {
+                (*walker).stop = 1;
+                return;
+            }
+            (*walker).count = (*walker).count.wrapping_add(1);
+        }
+    }
+}
+
+/// # Safety
+///
+/// Must be called as the class `dump` of an instance of ours.
+pub(super) unsafe extern "C" fn class(_: *mut c::Qdisc, minor: c_ulong, _: *mut c::sk_buff, header: *mut c::tcmsg) -> c_int {
+    // SAFETY: The header is that of the message being built.
+    unsafe { (*header).tcm_handle |= u32::from(minor as u16) };
+    0
+}
+
+/// # Safety
+///
+/// Must be called as the class `dump_stats` of a live instance of `T`.
+pub(super) unsafe extern "C" fn class_stats<T: Ops>(sch: *mut c::Qdisc, minor: c_ulong, dump: *mut c::gnet_dump) -> c_int {
+    let minor = minor as u16;
+    // SAFETY: The kernel holds the RTNL, and not the qdisc lock.
+    let stats = unsafe { Instance::new(sch).locked(|state: &mut T, queues| state.class_stats(minor, queues)) };
+    let mut queue = c::gnet_stats_queue { backlog: stats.backlog, drops: stats.drops, overlimits: stats.overlimits, ..Default::default() };
+    let mut basic = MaybeUninit::<c::gnet_stats_basic_sync>::zeroed();
+    let basic = basic.as_mut_ptr();
+    // SAFETY: `basic` and `queue` are ours and outlive the calls, and the dump has begun.
+    unsafe {
+        c::gnet_stats_basic_sync_init(basic);
+        *c::bstats_bytes(basic) = stats.sent_bytes;
+        *c::bstats_packets(basic) = stats.sent_packets;
+        if c::gnet_stats_copy_basic(dump, ptr::null_mut(), basic, false) < 0
+            || c::gnet_stats_copy_queue(dump, ptr::null_mut(), &mut queue, stats.length) < 0
+        {
+            return FAILED;
+        }
+        own_stats::<T>(sch, Some(minor), dump)
+    }
+}

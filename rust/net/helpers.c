@@ -1,0 +1,129 @@
+// SPDX-License-Identifier: GPL-2.0
+
+/* The kernel's inline functions and macros that Rust needs, one to a line. */
+
+#include "bindings.h"
+/* Asserts that the compiler agrees with every offset and size that bindgen found. */
+#include "layout_check.h"
+
+MODULE_VERSION("rust-" DUALPI2_VERSION);
+
+void *rust_net_alloc(size_t size)
+{
+	return kvmalloc(size, GFP_KERNEL_ACCOUNT);
+}
+
+void rust_net_bstats_add(struct gnet_stats_basic_sync *bstats, u32 bytes, u32 packets)
+{
+	_bstats_update(bstats, bytes, packets);
+}
+
+struct qdisc_size_table *rust_net_size_table(struct Qdisc *sch)
+{
+	return rcu_dereference_bh(qdisc_root_bh(sch)->stab);
+}
+
+void rust_net_consume_skb(struct sk_buff *skb)
+{
+	consume_skb(skb);
+}
+
+void rust_net_dequeue_drop(struct Qdisc *sch, struct sk_buff *skb, u32 reason)
+{
+	compat_dequeue_drop(sch, skb, reason);
+}
+
+void rust_net_forget_checksum(struct sk_buff *skb)
+{
+	skb_checksum_complete_unset(skb);
+}
+
+void rust_net_free_skb(struct sk_buff *skb)
+{
+	kfree_skb_reason(skb, SKB_DROP_REASON_QDISC_DROP);
+}
+
+struct sk_buff *rust_net_gso_segment(struct sk_buff *skb)
+{
+	return skb_gso_segment(skb, netif_skb_features(skb) & ~NETIF_F_GSO_MASK);
+}
+
+void rust_net_init_work(struct delayed_work *work, work_func_t func)
+{
+	INIT_DELAYED_WORK(work, func);
+}
+
+struct sk_buff *rust_net_nlmsg_new(size_t size)
+{
+	return nlmsg_new(size, GFP_KERNEL);
+}
+
+struct nlmsghdr *rust_net_nlmsg_put(struct sk_buff *skb)
+{
+	return nlmsg_put(skb, 0, 0, RTM_NEWQDISC, sizeof(struct tcmsg), NLM_F_REPLACE);
+}
+
+void rust_net_nlmsg_end(struct sk_buff *skb, struct nlmsghdr *header)
+{
+	nlmsg_end(skb, header);
+}
+
+void rust_net_notify(struct sk_buff *skb, struct Qdisc *sch)
+{
+	rtnl_notify(skb, qdisc_net(sch), 0, RTNLGRP_TC, NULL, GFP_KERNEL);
+}
+
+struct sk_buff *rust_net_peeked(struct Qdisc *sch)
+{
+	return skb_peek(&sch->gso_skb);
+}
+
+void rust_net_put_peeked(struct Qdisc *sch, struct sk_buff *skb)
+{
+	__skb_queue_head(&sch->gso_skb, skb);
+}
+
+struct sk_buff *rust_net_take_peeked(struct Qdisc *sch)
+{
+	return __skb_dequeue(&sch->gso_skb);
+}
+
+void rust_net_schedule_work(struct delayed_work *work, u32 milliseconds)
+{
+	schedule_delayed_work(work, msecs_to_jiffies(milliseconds));
+}
+
+void rust_net_set_drop_reason(struct sk_buff *skb, u32 reason)
+{
+	compat_set_drop_reason(skb, reason);
+}
+
+void rust_net_set_pkt_segs(struct sk_buff *skb, u16 segments)
+{
+	compat_set_pkt_segs(skb, segments);
+}
+
+u64 rust_net_siphash(const void *data, size_t size, const siphash_key_t *key)
+{
+	return siphash(data, size, key);
+}
+
+bool rust_net_skb_shared(const struct sk_buff *skb)
+{
+	return skb_shared(skb);
+}
+
+int rust_net_classify(struct sk_buff *skb, const struct tcf_proto *chain, struct tcf_result *result)
+{
+	return tcf_classify(skb, NULL, chain, result, false);
+}
+
+void rust_net_tree_lock(struct Qdisc *sch)
+{
+	sch_tree_lock(sch);
+}
+
+void rust_net_tree_unlock(struct Qdisc *sch)
+{
+	sch_tree_unlock(sch);
+}

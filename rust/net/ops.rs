@@ -1,0 +1,76 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a qdisc implements.
+
+use super::{Arrival, Control, Limits, Maintenance, Packet, Queues, Sending};
+use core::ffi::CStr;
+use kernel::error::Result;
+
+/// A qdisc's algorithm and its state.
+///
+/// Every method that takes `self` runs under the qdisc lock, and must not sleep.
+pub trait Ops: Sized + Send + 'static {
+    /// The name that `tc` uses, of at most 15 bytes.
+    const NAME: &'static CStr;
+    /// The minor numbers that `tc class show` lists.
+    const CLASSES: &'static [u16] = &[];
+    /// The highest minor number by which `skb->priority` can name a class.
+    const MAX_MINOR: u16;
+    /// Whether [`Queues::request_report`] works.
+    const REPORTS: bool = false;
+
+    /// An instance with default settings, for a link whose largest frame is `mtu`. May sleep.
+    fn new(mtu: u32) -> Result<(Self, Limits)>;
+
+    /// Applies the attributes of `TCA_OPTIONS`, all or none. May sleep.
+    fn change(qdisc: &mut Control<'_, Self>, attributes: &[u8]) -> Result;
+
+    /// Whether the filters should see this packet.
+    fn consults_filters(&self, packet: &Packet<'_>) -> bool;
+
+    /// Queues or drops a packet. `class` is the minor number from its priority or from a filter.
+    fn enqueue<'a>(&mut self, packet: Packet<'a>, class: Option<u16>, queues: &mut Queues<'a, Arrival>);
+
+    /// Takes the next packet to send. Called only while there are packets.
+    fn dequeue<'a>(&mut self, queues: &mut Queues<'a, Sending>) -> Option<Packet<'a>>;
+
+    /// Forgets all state but the settings. Packets left in `queues` are freed afterwards.
+    fn reset(&mut self, queues: &mut Queues<'_, Maintenance>);
+
+    /// Writes the attributes of `TCA_OPTIONS`, and returns their length if they fit.
+    fn dump(&self, limits: Limits, out: &mut [u8]) -> Option<usize>;
+
+    /// Writes the statistics of the qdisc or of a class, and returns their length if they fit.
+    fn dump_stats(&mut self, class: Option<u16>, queues: &Queues<'_, Maintenance>, out: &mut [u8]) -> Option<usize>;
+
+    /// The standard counters of one of [`Ops::CLASSES`].
+    fn class_stats(&self, _class: u16, _queues: &Queues<'_, Maintenance>) -> ClassStats {
+        ClassStats::default()
+    }
+
+    /// Answers [`Queues::request_report`].
+    fn report(&mut self, _queues: &Queues<'_, Maintenance>) -> Report {
+        Report::default()
+    }
+}
+
+/// The counters that `tc -s class` shows for any class.
+#[derive(Default)]
+#[allow(missing_docs)]
+pub struct ClassStats {
+    pub sent_bytes: u64,
+    pub sent_packets: u64,
+    pub length: u32,
+    pub backlog: u32,
+    pub drops: u32,
+    pub overlimits: u32,
+}
+
+/// What to tell `tc monitor`.
+#[derive(Default)]
+pub struct Report {
+    /// Sent with the qdisc's options and statistics.
+    pub message: Option<&'static CStr>,
+    /// Whether to ask again in a second.
+    pub again: bool,
+}

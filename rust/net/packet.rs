@@ -1,0 +1,275 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An owned `struct sk_buff`.
+
+use super::bindings as c;
+use core::marker::PhantomData;
+use core::mem::ManuallyDrop;
+use core::ptr::{self, NonNull};
+
+/// Our part of the control block, which is ours for as long as the packet is.
+#[repr(C, packed)]
+pub(super) struct Private {
+    pub(super) arrival: u64,
+    pub(super) note: u32,
+    /// Spares dequeue the cache line of `skb_shared_info`.
+    pub(super) segments: u16,
+}
+
+const _: () = assert!(size_of::<Private>() <= c::RUST_SIZE_skb_private as usize);
+
+pub(super) fn private(skb: *mut c::sk_buff) -> *mut Private {
+    c::skb_private(skb).cast()
+}
+
+/// A packet, which cannot outlive the callback that it was given to.
+///
+/// # Invariants
+///
+/// The `sk_buff` is valid, on no list, and ours to free. Its control block is laid out as a
+/// qdisc's, and [`Private::segments`] is set.
+pub struct Packet<'a>(NonNull<c::sk_buff>, PhantomData<*mut &'a ()>);
+
+impl<'a> Packet<'a> {
+    /// Takes over a packet that was not in our queues.
+    ///
+    /// # Safety
+    ///
+    /// `skb` must meet the invariants, except that `segments` need not be set.
+    #[inline(always)]
+    pub(super) unsafe fn adopt(skb: *mut c::sk_buff) -> Self {
+        // SAFETY: The caller vouches for all but `segments`, which is set next.
+        let packet = unsafe { Self::from_raw(skb) };
+        let segments = match packet.is_gso() {
+            // SAFETY: A valid `sk_buff` has a valid `skb_shared_info`.
+            true => unsafe { *c::shinfo_gso_segs(packet.shared_info()) },
+            false => 1,
+        };
+        // SAFETY: The control block is ours.
+        unsafe { (*private(skb)).segments = segments };
+        packet
+    }
+
+    /// # Safety
+    ///
+    /// `skb` must meet the invariants.
+    #[inline(always)]
+    pub(super) unsafe fn from_raw(skb: *mut c::sk_buff) -> Self {
+        // SAFETY: A valid `sk_buff` is not at address zero.
+        Self(unsafe { NonNull::new_unchecked(skb) }, PhantomData)
+    }
+
+    #[inline(always)]
+    pub(super) fn as_ptr(&self) -> *mut c::sk_buff {
+        self.0.as_ptr()
+    }
+
+    #[inline(always)]
+    pub(super) fn into_raw(self) -> *mut c::sk_buff {
+        ManuallyDrop::new(self).as_ptr()
+    }
+
+    /// Reads a field through one of the `skb_*` functions of the bindings.
+    #[inline(always)]
+    fn field<T: Copy>(&self, field: fn(*mut c::sk_buff) -> *mut T) -> T {
+        // SAFETY: By the invariant the `sk_buff` is valid and ours, and every caller names one of
+        // its fields.
+        unsafe { *field(self.as_ptr()) }
+    }
+
+    #[inline(always)]
+    fn shared_info(&self) -> *mut c::skb_shared_info {
+        #[cfg(target_pointer_width = "64")]
+        let end = self.field(c::skb_head).wrapping_add(self.field(c::skb_end) as usize);
+        #[cfg(not(target_pointer_width = "64"))]
+        let end = self.field(c::skb_end);
+        end.cast()
+    }
+
+    #[inline(always)]
+    fn is_linear_up_to(&self, end: Option<usize>) -> bool {
+        let linear = self.field(c::skb_len).wrapping_sub(self.field(c::skb_data_len));
+        end.is_some_and(|end| end <= linear as usize)
+    }
+
+    /// The number of bytes.
+    #[inline(always)]
+    pub fn size(&self) -> usize {
+        self.field(c::skb_len) as usize
+    }
+
+    /// The length that counts towards backlogs: with each segment's headers, and after `stab`.
+    #[inline(always)]
+    pub fn charge(&self) -> u32 {
+        self.field(c::skb_pkt_len)
+    }
+
+    /// The memory that it holds.
+    #[inline(always)]
+    pub fn memory(&self) -> u32 {
+        self.field(c::skb_truesize)
+    }
+
+    /// The EtherType.
+    #[inline(always)]
+    pub fn protocol(&self) -> u16 {
+        u16::from_be(self.field(c::skb_protocol))
+    }
+
+    #[inline(always)]
+    pub(super) fn priority(&self) -> u32 {
+        self.field(c::skb_priority)
+    }
+
+    /// Where the network header starts. A sender can make this lie outside the packet.
+    #[inline(always)]
+    pub fn network_offset(&self) -> usize {
+        let header = (self.field(c::skb_head) as usize).wrapping_add(self.field(c::skb_network_header).into());
+        header.wrapping_sub(self.field(c::skb_data) as usize)
+    }
+
+    /// Whether it is an aggregate that the device or the stack would split later.
+    #[inline(always)]
+    pub fn is_gso(&self) -> bool {
+        // SAFETY: A valid `sk_buff` has a valid `skb_shared_info`.
+        unsafe { *c::shinfo_gso_size(self.shared_info()) != 0 }
+    }
+
+    /// How many packets it will be on the wire.
+    #[inline(always)]
+    pub fn segments(&self) -> u16 {
+        // SAFETY: By the invariant, the control block is valid and ours.
+        unsafe { (*private(self.as_ptr())).segments }
+    }
+
+    /// The time and the note that it was queued with. Meaningless before then.
+    #[inline(always)]
+    pub fn stamp(&self) -> (u64, u32) {
+        let private = private(self.as_ptr());
+        // SAFETY: The control block is ours, and allocating an `sk_buff` initialises it.
+        unsafe { ((*private).arrival, (*private).note) }
+    }
+
+    /// Copies bytes out, if the packet has them.
+    #[inline(always)]
+    pub fn read<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
+        if self.is_linear_up_to(offset.checked_add(N)) {
+            // SAFETY: The range lies in the linear data, as just checked.
+            return Some(unsafe { self.field(c::skb_data).add(offset).cast::<[u8; N]>().read() });
+        }
+        let mut bytes = [0; N];
+        self.read_paged(offset, &mut bytes).then_some(bytes)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn read_paged(&self, offset: usize, bytes: &mut [u8]) -> bool {
+        let Some(end) = self.range_end(offset, bytes.len()) else {
+            return false;
+        };
+        let (offset, length) = (offset as i32, end.wrapping_sub(offset as i32));
+        // SAFETY: The `sk_buff` is valid, the range lies within it, and `bytes` is that long.
+        unsafe { c::skb_copy_bits(self.as_ptr(), offset, bytes.as_mut_ptr().cast(), length) == 0 }
+    }
+
+    fn range_end(&self, offset: usize, length: usize) -> Option<i32> {
+        offset.checked_add(length).filter(|&end| end <= self.size())?.try_into().ok()
+    }
+
+    /// Copies bytes in, first making the data private if a clone shares it. On `false` nothing
+    /// has changed.
+    #[inline(always)]
+    pub fn write<const N: usize>(&mut self, offset: usize, bytes: [u8; N]) -> bool {
+        let cloned = u32::from(self.field(c::skb_cloned)) & c::RUST_CLONED_MASK != 0;
+        if (cloned || !self.is_linear_up_to(offset.checked_add(N))) && !self.make_writable(offset, N) {
+            return false;
+        }
+        // SAFETY: The range lies in linear data that no clone reads: either it did already, or
+        // `make_writable` saw to it.
+        unsafe { self.field(c::skb_data).add(offset).cast::<[u8; N]>().write(bytes) };
+        // A sum that a receiving device took of the whole packet no longer holds.
+        // SAFETY: The `sk_buff` is valid and ours.
+        unsafe { c::rust_net_forget_checksum(self.as_ptr()) };
+        true
+    }
+
+    #[inline(never)]
+    fn make_writable(&mut self, offset: usize, length: usize) -> bool {
+        // SAFETY: The `sk_buff` is valid. Its data may be reallocated if it has no other user,
+        // and nothing borrows from that data.
+        self.range_end(offset, length).is_some_and(|end| unsafe {
+            !c::rust_net_skb_shared(self.as_ptr()) && c::skb_ensure_writable(self.as_ptr(), end as u32) == 0
+        })
+    }
+
+    /// Splits an aggregate into a list, or gives it back if that fails.
+    pub(super) fn split(self) -> Result<Segments<'a>, Self> {
+        // Segmenting may reallocate the data, which is forbidden while there is another user.
+        // SAFETY: The `sk_buff` is valid.
+        if !self.is_gso() || unsafe { c::rust_net_skb_shared(self.as_ptr()) } {
+            return Ok(Segments::whole(self));
+        }
+        // SAFETY: The `sk_buff` is valid, ours alone, and on its way out of a device.
+        let list = unsafe { c::rust_net_gso_segment(self.as_ptr()) };
+        match list as isize {
+            -4095..0 => Err(self),
+            0 => Ok(Segments::whole(self)),
+            _ => {
+                // SAFETY: The packet is ours to free; the segments hold their own references.
+                unsafe { c::rust_net_consume_skb(self.into_raw()) };
+                // INVARIANT: `skb_gso_segment` returned a list that is now ours.
+                Ok(Segments { next: list, fresh: true, lifetime: PhantomData })
+            }
+        }
+    }
+}
+
+impl Drop for Packet<'_> {
+    fn drop(&mut self) {
+        // SAFETY: By the invariant, the `sk_buff` is ours to free.
+        unsafe { c::rust_net_free_skb(self.as_ptr()) };
+    }
+}
+
+/// What is left of a split packet.
+///
+/// # Invariants
+///
+/// `next` is null, or heads a list of valid `sk_buff`s that are ours.
+pub(super) struct Segments<'a> {
+    next: *mut c::sk_buff,
+    /// Whether they are new, and so have the aggregate's length in their control blocks.
+    pub(super) fresh: bool,
+    lifetime: PhantomData<Packet<'a>>,
+}
+
+impl<'a> Segments<'a> {
+    fn whole(packet: Packet<'a>) -> Self {
+        let skb = packet.into_raw();
+        // SAFETY: The `sk_buff` is valid and ours.
+        unsafe { *c::skb_next(skb) = ptr::null_mut() };
+        // INVARIANT: It is a list of one.
+        Self { next: skb, fresh: false, lifetime: PhantomData }
+    }
+}
+
+impl<'a> Iterator for Segments<'a> {
+    type Item = Packet<'a>;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Packet<'a>> {
+        let skb = NonNull::new(self.next)?.as_ptr();
+        // SAFETY: By the invariant `skb` is valid and ours, and it leaves the list here. Each
+        // segment has a copy of the aggregate's control block.
+        unsafe {
+            self.next = c::skb_next(skb).replace(ptr::null_mut());
+            Some(Packet::adopt(skb))
+        }
+    }
+}
+
+impl Drop for Segments<'_> {
+    fn drop(&mut self) {
+        self.for_each(drop);
+    }
+}

@@ -1,0 +1,38 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The clock, random numbers and a keyed hash.
+
+use super::bindings as c;
+
+/// Nanoseconds on the monotonic clock.
+#[inline(always)]
+pub fn now() -> u64 {
+    // SAFETY: `ktime_get` has no preconditions outside NMI context, where no qdisc runs.
+    unsafe { c::ktime_get() as u64 }
+}
+
+/// A number from the kernel's generator.
+pub fn random() -> u64 {
+    let mut number = 0u64;
+    // SAFETY: `number` is valid for writing that many bytes, and any bits make a `u64`.
+    unsafe { c::get_random_bytes((&raw mut number).cast(), size_of::<u64>()) };
+    number
+}
+
+/// A secret key for SipHash.
+pub struct HashKey(c::siphash_key_t);
+
+impl HashKey {
+    /// A fresh key.
+    pub fn random() -> Self {
+        Self(c::siphash_key_t { key: [random(), random()] })
+    }
+
+    /// The hash of `words`.
+    #[inline]
+    pub fn hash(&self, words: &[u64]) -> u64 {
+        // SAFETY: Both pointers come from references, the size is that of `words`, and `u64`s
+        // have the alignment that `siphash` asks for.
+        unsafe { c::rust_net_siphash(words.as_ptr().cast(), size_of_val(words), &self.0) }
+    }
+}

@@ -1,0 +1,16 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The wire format between `tc` and the qdiscs: attribute numbers, units, ranges and statistics.
+
+#![forbid(unsafe_code)]
+
+pub mod dualpi2;
+pub mod histogram;
+pub mod netlink;
+pub mod options;
+pub mod ppv;
+pub mod refusal;
+pub mod stats;
+
+/// The nested attribute that holds everything mainline lacks, in options and in statistics.
+pub const EXTENSION: u16 = 0x2000;

@@ -1,0 +1,58 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Why a request was turned down, in the words the operator sees.
+
+use super::netlink::Malformed;
+use super::options::{Spec, Unit};
+use core::fmt;
+
+/// A reason to leave the qdisc as it was.
+#[derive(Clone, Copy, Debug)]
+pub enum Refusal {
+    /// The attributes cannot be told apart.
+    Malformed,
+    /// No option has this number.
+    Unknown(u16),
+    /// The payload has the wrong size.
+    Width(&'static Spec),
+    /// The value is out of range.
+    Range(&'static Spec),
+    /// The option has no effect beside the named setting.
+    Conflict(&'static str, &'static str),
+    /// Something else, in a sentence that names the option.
+    Invalid(&'static str),
+    /// An allocation failed.
+    NoMemory,
+}
+
+impl From<Malformed> for Refusal {
+    fn from(_: Malformed) -> Self {
+        Self::Malformed
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Malformed => f.write_str("malformed netlink attributes"),
+            Self::Unknown(kind) => write!(f, "unknown attribute {kind}"),
+            Self::Width(spec) => write!(f, "{} must be {} bytes long", spec.name, spec.width),
+            Self::Range(spec) => {
+                let unit = match spec.unit {
+                    Unit::Packets => " packets",
+                    Unit::Bytes => " bytes",
+                    Unit::Micros => " us",
+                    Unit::Gain => " in 1/256 Hz",
+                    Unit::Percent => "%",
+                    Unit::Thousandths => " thousandths",
+                    Unit::Rate(_) => " bytes/s",
+                    _ => "",
+                };
+                write!(f, "{} must be {} to {}{unit}", spec.name, spec.min, spec.max)
+            }
+            Self::Conflict(name, other) => write!(f, "{name} has no meaning with {other}"),
+            Self::Invalid(sentence) => f.write_str(sentence),
+            Self::NoMemory => f.write_str("out of memory"),
+        }
+    }
+}

@@ -1,0 +1,48 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+# Shared by the scripts beside it.
+
+set -euo pipefail
+
+say() { printf '==> %s\n' "$*" >&2; }
+
+die() {
+	printf '%s: %s\n' "${0##*/}" "$*" >&2
+	exit 1
+}
+
+# logged FILE COMMAND...: keeps the output in FILE, and shows its end on failure.
+logged() {
+	local log=$1 job ticks=0
+	shift
+	"$@" >"$log" 2>&1 &
+	job=$!
+	while kill -0 "$job" 2>/dev/null; do
+		sleep 0.2
+		((++ticks % 150)) || printf '    %ds: %.70s\n' $((ticks / 5)) "$(tail -n 1 "$log")" >&2
+	done
+	wait "$job" && return
+	tail -n 40 "$log" >&2
+	die "failed: $*"
+}
+
+# once STAMP KEY COMMAND...: runs COMMAND unless it has succeeded for this KEY.
+once() {
+	local stamp=$1 key=$2 lock
+	shift 2
+	exec {lock}>"$stamp.lock"
+	flock "$lock"
+	if [[ ! -e $stamp || $(<"$stamp") != "$key" ]]; then
+		rm -f "$stamp"
+		"$@"
+		printf '%s' "$key" >"$stamp"
+	fi
+	exec {lock}>&-
+}
+
+digest() { sha256sum | cut -c1-12; }
+
+host_cache() { echo "${XDG_CACHE_HOME:-$HOME/.cache}/dualpi2"; }
+
+# Each checkout builds apart, because make and cargo go by file times.
+host_build() { echo "$(host_cache)/build/$(digest <<<"$1")"; }

@@ -1,0 +1,179 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A group of like flows, written as `SENDER[,KEY=VALUE]...`.
+
+use crate::quantity::{as_text, Rate, Time};
+use serde::{Deserialize, Serialize};
+use std::fmt;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
+pub const HELP: &str = "\
+A flow is SENDER[,KEY=VALUE]...
+  senders   cubic reno ecn-cubic dctcp dctcp-ect0 prague prague-coarse udp
+  any       count=N rtt=TIME start=TIME stop=TIME class=MINOR dscp=N
+  TCP       connections=N  web=light|heavy|REQUESTS_PER_SECOND
+  udp       rate=RATE|PERCENT% ecn=not-ect|ect0|ect1|ce size=BYTES ports=N gaps=even|poisson";
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Sender {
+    pub name: &'static str,
+    /// The kernel's congestion control; UDP has none.
+    pub congestion: Option<&'static str>,
+    pub scalable: bool,
+    /// Whether the route must ask for ECN, as the congestion control does not.
+    pub needs_ecn_route: bool,
+    /// Whether ECT(0) is rewritten to ECT(1) on the way.
+    pub to_ect1: bool,
+}
+
+const fn tcp(name: &'static str, congestion: &'static str, scalable: bool) -> Sender {
+    Sender { name, congestion: Some(congestion), scalable, needs_ecn_route: false, to_ect1: false }
+}
+
+static SENDERS: [Sender; 8] = [
+    tcp("cubic", "cubic", false),
+    tcp("reno", "reno", false),
+    Sender { needs_ecn_route: true, ..tcp("ecn-cubic", "cubic", false) },
+    Sender { to_ect1: true, ..tcp("dctcp", "dctcp", true) },
+    tcp("dctcp-ect0", "dctcp", true),
+    tcp("prague", "prague", true),
+    tcp("prague-coarse", "prague-coarse", true),
+    Sender { congestion: None, ..tcp("udp", "", false) },
+];
+
+/// An amount, or so much for each bit per second of the link.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Amount {
+    Fixed(f64),
+    PerLink(f64),
+}
+
+impl Amount {
+    pub fn on(self, link: Rate) -> f64 {
+        match self {
+            Self::Fixed(amount) => amount,
+            Self::PerLink(share) => share * link.0 as f64,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Flow {
+    text: String,
+    pub sender: &'static Sender,
+    pub count: usize,
+    pub rtt: Option<Time>,
+    pub start: Time,
+    pub stop: Option<Time>,
+    /// The minor number that a filter on the qdisc gives it.
+    pub class: Option<u16>,
+    pub dscp: u8,
+    pub connections: usize,
+    /// Requests per second, in place of one long transfer.
+    pub web: Option<Amount>,
+    /// UDP's bits per second.
+    pub rate: Amount,
+    pub ecn: u8,
+    /// UDP's IP packet size.
+    pub size: usize,
+    /// The number of 5-tuples that UDP's packets are spread over.
+    pub ports: u16,
+    pub poisson: bool,
+}
+
+impl Flow {
+    pub fn is_udp(&self) -> bool {
+        self.sender.congestion.is_none()
+    }
+
+    pub fn is_l4s(&self) -> bool {
+        self.sender.scalable || self.ecn & 1 == 1
+    }
+
+    /// Whether it is TCP that always has more to send.
+    pub fn is_bulk(&self) -> bool {
+        !self.is_udp() && self.web.is_none()
+    }
+
+    fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
+        let word = |words: &[&str]| words.iter().position(|word| *word == value).ok_or(format!("{key} takes {}, not {value:?}", words.join(", ")));
+        match (key, self.is_udp()) {
+            ("count", _) => self.count = number(key, value, 0..=200)?,
+            ("rtt", _) => self.rtt = Some(value.parse()?),
+            ("start", _) => self.start = value.parse()?,
+            ("stop", _) => self.stop = Some(value.parse()?),
+            ("class", _) => self.class = Some(number(key, value, 0..=9)?),
+            ("dscp", _) => self.dscp = number(key, value, 0..=63)?,
+            ("connections", false) => self.connections = number(key, value, 1..=20)?,
+            ("web", false) => {
+                self.web = Some(match value {
+                    // The papers' loads: 1 and 10 requests a second for every 4 Mb/s.
+                    "light" => Amount::PerLink(1.0 / 4e6),
+                    "heavy" => Amount::PerLink(10.0 / 4e6),
+                    _ => Amount::Fixed(number(key, value, 0.01..=10_000.0)?),
+                });
+            }
+            ("rate", true) => {
+                self.rate = match value.strip_suffix('%') {
+                    Some(percent) => Amount::PerLink(number(key, percent, 0.1..=1000.0)? / 100.0),
+                    None => Amount::Fixed(value.parse::<Rate>()?.0 as f64),
+                };
+            }
+            ("ecn", true) => self.ecn = word(&["not-ect", "ect1", "ect0", "ce"])? as u8,
+            ("size", true) => self.size = number(key, value, 46..=1500)?,
+            ("ports", true) => self.ports = number(key, value, 1..=50_000)?,
+            ("gaps", true) => self.poisson = word(&["even", "poisson"])? == 1,
+            _ => return Err(format!("{} has no key {key:?}\n{HELP}", self.sender.name)),
+        }
+        Ok(())
+    }
+}
+
+fn number<T: FromStr + PartialOrd + fmt::Display>(key: &str, text: &str, range: RangeInclusive<T>) -> Result<T, String> {
+    let value = text.parse().ok().filter(|value| range.contains(value));
+    value.ok_or(format!("{key} takes a number from {} to {}, not {text:?}", range.start(), range.end()))
+}
+
+impl FromStr for Flow {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let parts: Vec<_> = text.split(',').map(str::trim).collect();
+        let sender = SENDERS.iter().find(|sender| sender.name.eq_ignore_ascii_case(parts[0]));
+        let mut flow = Self {
+            text: parts.join(","),
+            sender: sender.ok_or(format!("there is no sender {:?}\n{HELP}", parts[0]))?,
+            count: 1,
+            rtt: None,
+            start: Time(0),
+            stop: None,
+            class: None,
+            dscp: 0,
+            connections: 1,
+            web: None,
+            rate: Amount::PerLink(1.0),
+            ecn: 0,
+            size: 1500,
+            ports: 1,
+            poisson: false,
+        };
+        for part in &parts[1..] {
+            let (key, value) = part.split_once('=').ok_or(format!("{part:?} is not KEY=VALUE"))?;
+            flow.set(key.trim(), value.trim())?;
+        }
+        match flow.stop {
+            Some(stop) if stop <= flow.start => Err("stop must be later than start".into()),
+            _ => Ok(flow),
+        }
+    }
+}
+
+impl fmt::Display for Flow {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+as_text!(Flow);

@@ -1,0 +1,82 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Runs one job on the kernel that this process is on.
+
+mod network;
+mod probe;
+mod summary;
+mod tcp;
+mod udp;
+
+use crate::quantity::Time;
+use crate::results::Run;
+use crate::scenario::Job;
+use anyhow::Result;
+use network::Network;
+use nix::time::{clock_gettime, ClockId};
+use probe::{Probe, Totals};
+use std::time::Duration;
+
+/// The run goes on this long after the window, so that a packet still missing was lost.
+const DRAIN: Time = Time::from_seconds(2);
+/// Flows that start together are spread over this many nanoseconds by the seed.
+const START_SPREAD: u64 = 100_000_000;
+
+/// Nanoseconds on the clock that the kernel and the probe use.
+fn now() -> u64 {
+    Duration::from(clock_gettime(ClockId::CLOCK_MONOTONIC).expect("Linux has a monotonic clock")).as_nanos() as u64
+}
+
+enum Event {
+    Sample,
+    WindowEdge,
+    Rate(crate::quantity::Rate),
+    End,
+}
+
+fn timetable(job: &Job) -> Vec<(Time, Event)> {
+    let samples = (1..=job.end().0 / job.sample.0).map(|nth| (Time(nth * job.sample.0), Event::Sample));
+    let steps = job.rate_steps.iter().map(|step| (step.at, Event::Rate(step.rate)));
+    let edges = [(job.warmup, Event::WindowEdge), (job.end(), Event::WindowEdge), (Time(job.end().0 + DRAIN.0), Event::End)];
+    let mut events: Vec<_> = samples.chain(steps).chain(edges).collect();
+    events.sort_by_key(|event| event.0);
+    events
+}
+
+pub fn run(job: Job, capture: Option<&str>) -> Result<Run> {
+    let network = Network::build(&job)?;
+    let _captures = capture.map(|folder| network.capture(folder)).transpose()?;
+    let mut probe = Probe::attach(&job, &network)?;
+    let mut random = fastrand::Rng::with_seed(job.seed);
+    let (mut tcp, mut udp) = (tcp::Engine::new(&network)?, Vec::new());
+
+    let zero = now();
+    for (number, (_, flow)) in job.flows().enumerate() {
+        let start = zero + flow.start.nanos() + random.u64(..START_SPREAD);
+        let span = start..flow.stop.map_or(u64::MAX, |stop| zero + stop.nanos());
+        match flow.is_udp() {
+            true => udp.push(udp::Source::new(&network, number, flow, job.rate, span, random.fork())?),
+            false => tcp.add(number, flow, job.rate, span, random.fork())?,
+        }
+    }
+    let window = zero + job.warmup.nanos()..zero + job.end().nanos();
+    probe.set_window(&window)?;
+
+    let (mut samples, mut edges): (Vec<Vec<Totals>>, Vec<Vec<Totals>>) = Default::default();
+    for (time, event) in timetable(&job) {
+        let due = zero + time.nanos();
+        while now() < due {
+            let refill = udp.iter_mut().map(udp::Source::refill).try_fold(due, |soonest, next| next.map(|next| next.min(soonest)))?;
+            tcp.run_until(refill)?;
+        }
+        match event {
+            Event::Sample => samples.push(probe.totals()?),
+            Event::WindowEdge => edges.push(probe.totals()?),
+            Event::Rate(rate) => network.set_rate(&job, rate)?,
+            Event::End => {}
+        }
+    }
+    let transfers = tcp.transfers.into_iter().filter(|transfer| window.contains(&transfer.began)).collect();
+    let measured = summary::Measured { samples, edges, fates: probe.fates()?, transfers };
+    Ok(measured.summarise(job, network.qdisc_stats()?))
+}

@@ -1,0 +1,195 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The lab: real TCP through real qdiscs, measured from outside.
+
+mod flow;
+mod guest;
+mod qdisc;
+mod quantity;
+mod report;
+mod results;
+mod runner;
+mod scenario;
+mod table;
+#[cfg(test)]
+mod tests;
+
+use anyhow::{anyhow, ensure, Context, Result};
+use clap::Parser;
+use flow::Flow;
+use qdisc::Qdisc;
+use quantity::{Rate, Time};
+use results::Results;
+use runner::Launcher;
+use scenario::{Mix, Scenario};
+use std::io::{Read, Write};
+use std::num::NonZero;
+use std::path::{Path, PathBuf};
+use std::{env, fs};
+use table::Table;
+
+/// Measures qdiscs with real TCP in a guest on virtual time.
+///
+/// Give a scenario file, or flows. Beside a file, an option replaces the file's value.
+#[derive(Parser)]
+#[command(name = "lab", bin_name = "lab", after_help = format!("{}\n\n{}\n\n{EXAMPLE}", flow::HELP, qdisc::HELP))]
+struct Arguments {
+    /// A scenario in TOML
+    scenario: Option<PathBuf>,
+    /// The link's rate; repeat for several [default: 40mbit]
+    #[arg(long)]
+    rate: Vec<Rate>,
+    /// The round-trip time without queuing; repeat for several [default: 10ms]
+    #[arg(long)]
+    rtt: Vec<Time>,
+    /// A flow; repeat for several at once [default: prague and cubic]
+    #[arg(long)]
+    flow: Vec<Flow>,
+    /// A qdisc; repeat to compare several [default: dualpi2]
+    #[arg(long)]
+    qdisc: Vec<Qdisc>,
+    /// How long to measure [default: 30s]
+    #[arg(long)]
+    duration: Option<Time>,
+    /// How long to run before measuring [default: 10s]
+    #[arg(long)]
+    warmup: Option<Time>,
+    /// Put a link before the bottleneck that delivers in bursts this far apart
+    #[arg(long)]
+    burst: Option<Time>,
+    /// Runs of each cell [default: 1]
+    #[arg(long)]
+    runs: Option<u32>,
+    /// The first run's seed, for start times and web load [default: 1]
+    #[arg(long)]
+    seed: Option<u32>,
+    /// The folder for results.json and report.html [default: results/SCENARIO]
+    #[arg(long)]
+    out: Option<PathBuf>,
+    /// Guests at once [default: one for each core]
+    #[arg(long)]
+    jobs: Option<NonZero<usize>>,
+    /// Repeat the runs that are already in the folder
+    #[arg(long)]
+    fresh: bool,
+    /// Show each flow, as is done anyway for a few cells
+    #[arg(long)]
+    by_flow: bool,
+    /// Only check the scenario, and print it as JSON
+    #[arg(long)]
+    check: bool,
+    /// Only make the table and the report again from a results.json
+    #[arg(long, value_name = "RESULTS", conflicts_with = "scenario")]
+    report: Option<PathBuf>,
+    /// Use this kernel, in private network namespaces, rather than a guest
+    #[arg(long)]
+    here: bool,
+    /// With --here, leave in.pcap and out.pcap from both sides of the bottleneck in this folder
+    #[arg(long, value_name = "FOLDER")]
+    capture: Option<String>,
+    #[arg(long, hide = true)]
+    job: Option<String>,
+}
+
+const EXAMPLE: &str = "Example: lab --rate 50mbit --rtt 20ms --flow prague --flow cubic --qdisc dualpi2 --qdisc fifo";
+
+fn read_up_to(path: &Path, mebibytes: u64) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    fs::File::open(path)?.take((mebibytes << 20) + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() as u64 <= mebibytes << 20, "it is larger than {mebibytes} MiB");
+    Ok(bytes)
+}
+
+impl Arguments {
+    fn scenario(&self) -> Result<Scenario> {
+        let mut scenario = match &self.scenario {
+            Some(path) => read_up_to(path, 1).and_then(|bytes| Scenario::parse(&bytes)).with_context(|| path.display().to_string())?,
+            None => Scenario::parse(include_bytes!("default.toml"))?,
+        };
+        fn replace<T: Clone>(list: &mut Vec<T>, given: &[T]) {
+            if !given.is_empty() {
+                *list = given.to_vec();
+            }
+        }
+        replace(&mut scenario.rates, &self.rate);
+        replace(&mut scenario.rtts, &self.rtt);
+        replace(&mut scenario.qdiscs, &self.qdisc);
+        if !self.flow.is_empty() {
+            scenario.mixes = vec![Mix { name: None, flows: self.flow.clone() }];
+        }
+        scenario.duration = self.duration.unwrap_or(scenario.duration);
+        scenario.warmup = self.warmup.unwrap_or(scenario.warmup);
+        scenario.burst = self.burst.or(scenario.burst);
+        scenario.runs = self.runs.unwrap_or(scenario.runs);
+        scenario.seed = self.seed.unwrap_or(scenario.seed);
+        scenario.check().map_err(|mistake| anyhow!(mistake.cause))?;
+        Ok(scenario)
+    }
+
+    fn measure(&self, scenario: Scenario, folder: &Path) -> Result<Results> {
+        ensure!(self.here || self.capture.is_none(), "--capture needs --here");
+        let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
+        let launcher = Launcher {
+            guest: (!self.here).then(|| env::var("LAB_GUEST")).transpose().context("start the lab with scripts/lab, or give --here")?,
+            build: env::var("LAB_BUILD").unwrap_or_default(),
+            // One kernel holds one of the two dualpi2 modules at a time.
+            workers: if self.here { 1 } else { self.jobs.map_or(cores, NonZero::get) },
+            capture: self.capture.clone(),
+        };
+        fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
+        let journal = folder.join("journal.jsonl");
+        if self.fresh && journal.exists() {
+            fs::remove_file(&journal)?;
+        }
+        let runs = launcher.run_all(&scenario.jobs(), &journal)?;
+        let results = Results { version: results::VERSION, scenario, runs };
+        write_whole(&folder.join("results.json"), &serde_json::to_string(&results)?)?;
+        Ok(results)
+    }
+}
+
+/// Replaces a file in one step, so that stopping cannot leave half of one.
+fn write_whole(path: &Path, text: &str) -> Result<()> {
+    let partial = path.with_extension("partial");
+    fs::write(&partial, text).and_then(|()| fs::rename(&partial, path)).with_context(|| format!("cannot write {}", path.display()))
+}
+
+fn run(arguments: &Arguments) -> Result<()> {
+    let mut stdout = std::io::stdout();
+    if let Some(job) = &arguments.job {
+        let run = guest::run(serde_json::from_str(job)?, arguments.capture.as_deref())?;
+        return Ok(writeln!(stdout, "{}", serde_json::to_string(&run)?)?);
+    }
+    let (results, folder) = match &arguments.report {
+        Some(path) => {
+            let results = read_up_to(path, 1024).and_then(|bytes| Results::parse(&bytes)).with_context(|| path.display().to_string())?;
+            (results, arguments.out.clone().unwrap_or(path.with_file_name("")))
+        }
+        None if arguments.check => return Ok(writeln!(stdout, "{}", serde_json::to_string_pretty(&arguments.scenario()?)?)?),
+        None => {
+            let name = arguments.scenario.as_deref().and_then(Path::file_stem).unwrap_or("custom".as_ref());
+            let folder = arguments.out.clone().unwrap_or(Path::new("results").join(name));
+            (arguments.measure(arguments.scenario()?, &folder)?, folder)
+        }
+    };
+
+    let report = folder.join("report.html");
+    fs::create_dir_all(&folder)?;
+    write_whole(&report, &report::render(&results)?)?;
+    if arguments.by_flow || results.all_cells().count() <= 6 {
+        writeln!(stdout, "{}", Table::of_flows(results.all_cells()).to_text())?;
+    }
+    writeln!(stdout, "{}", Table::of_cells(&results).to_text())?;
+    eprintln!("Report: {}", report.display());
+    Ok(())
+}
+
+fn main() -> std::process::ExitCode {
+    run(&Arguments::parse()).map_or_else(
+        |error| {
+            eprintln!("lab: {error:#}");
+            std::process::ExitCode::FAILURE
+        },
+        |()| std::process::ExitCode::SUCCESS,
+    )
+}

@@ -1,0 +1,70 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The qdisc under test: a name that the lab knows, or any `tc` line.
+
+use crate::quantity::{as_text, Rate};
+use serde::{Deserialize, Serialize};
+use std::fmt;
+use std::str::FromStr;
+
+pub const HELP: &str = "\
+A qdisc is what would follow `tc qdisc add dev DEV root`, and goes below HTB at the link's rate.
+One that holds {rate} shapes for itself. These names stand for more:
+  mainline [OPTIONS]  the kernel's C dualpi2
+  pie                 with ECN, and dualpi2's target and interval
+  fq_codel            marking ECT(1) beyond 1 ms
+  cake                shaping for itself
+  fifo                100 ms of buffer";
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Qdisc(String);
+
+impl Qdisc {
+    pub fn is_mainline(&self) -> bool {
+        self.0.split(' ').next() == Some("mainline")
+    }
+
+    pub fn shapes(&self) -> bool {
+        self.0 == "cake" || self.0.contains("{rate}")
+    }
+
+    /// The arguments for `tc`.
+    pub fn words(&self, rate: Rate) -> Vec<String> {
+        let line = match self.0.as_str() {
+            "pie" => "pie limit 10000 target 15ms tupdate 16ms ecn".into(),
+            "fq_codel" => "fq_codel ce_threshold 1ms ce_threshold_selector 0x1/0x1".into(),
+            "cake" => "cake bandwidth {rate} besteffort".into(),
+            "fifo" => format!("bfifo limit {}", (rate.0 / 80).max(3028)),
+            line if self.is_mainline() => line.replacen("mainline", "dualpi2", 1),
+            line => line.into(),
+        };
+        line.replace("{rate}", &rate.to_string()).split(' ').map(String::from).collect()
+    }
+}
+
+impl FromStr for Qdisc {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let qdisc = Self(text.split_whitespace().collect::<Vec<_>>().join(" "));
+        if qdisc.0.is_empty() || qdisc.0.contains(char::is_control) {
+            return Err(format!("{text:?} is not a qdisc\n{HELP}"));
+        }
+        let words = qdisc.words(Rate(1_000_000));
+        let words: Vec<_> = words.iter().map(String::as_str).collect();
+        // Mistakes in our own qdiscs' options can be found before any guest boots.
+        match dualpi2_tc::Qdisc::named(words[0]).map(|ours| ours.parse(&words[1..])).transpose()?.and_then(|request| request.extension()) {
+            Some(option) if qdisc.is_mainline() => Err(format!("mainline has no option {option:?}")),
+            _ => Ok(qdisc),
+        }
+    }
+}
+
+impl fmt::Display for Qdisc {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+as_text!(Qdisc);

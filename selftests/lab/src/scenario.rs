@@ -1,0 +1,221 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What to measure: every mix of flows, at every rate and RTT, through every qdisc.
+
+use crate::flow::Flow;
+use crate::qdisc::Qdisc;
+use crate::quantity::{Rate, Time};
+use anyhow::{anyhow, bail, ensure, Result};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
+use toml::Spanned;
+
+pub const VERSION: u32 = 1;
+const MAX_FLOWS: usize = 200;
+const MAX_RTTS: usize = 16;
+const MAX_JOBS: usize = 20_000;
+const MAX_SAMPLES: u64 = 10_000;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Scenario {
+    pub version: u32,
+    #[serde(default)]
+    pub title: String,
+    #[serde(default)]
+    pub description: String,
+    pub rates: Vec<Rate>,
+    pub rtts: Vec<Time>,
+    pub qdiscs: Vec<Qdisc>,
+    #[serde(default = "default_duration")]
+    pub duration: Time,
+    #[serde(default = "default_warmup")]
+    pub warmup: Time,
+    #[serde(default = "default_sample")]
+    pub sample: Time,
+    #[serde(default = "one")]
+    pub runs: u32,
+    #[serde(default = "one")]
+    pub seed: u32,
+    /// The mean gap between the bursts of a link before the bottleneck.
+    pub burst: Option<Time>,
+    #[serde(default)]
+    pub rate_steps: Vec<RateStep>,
+    #[serde(rename = "mix")]
+    pub mixes: Vec<Mix>,
+}
+
+pub fn default_duration() -> Time {
+    Time::from_seconds(30)
+}
+
+pub fn default_warmup() -> Time {
+    Time::from_seconds(10)
+}
+
+pub fn default_sample() -> Time {
+    Time::from_seconds(1)
+}
+
+fn one() -> u32 {
+    1
+}
+
+/// A change of the link's rate, at a time from the start of the warm-up.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RateStep {
+    pub at: Time,
+    pub rate: Rate,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Mix {
+    pub name: Option<String>,
+    pub flows: Vec<Flow>,
+}
+
+impl Mix {
+    pub fn label(&self) -> String {
+        self.name.clone().unwrap_or_else(|| self.flows.iter().map(Flow::to_string).collect::<Vec<_>>().join(" + "))
+    }
+}
+
+/// One run of one cell.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Job {
+    pub mix: Mix,
+    pub rate: Rate,
+    pub rtt: Time,
+    pub qdisc: Qdisc,
+    pub seed: u64,
+    pub warmup: Time,
+    pub duration: Time,
+    pub sample: Time,
+    pub burst: Option<Time>,
+    pub rate_steps: Vec<RateStep>,
+}
+
+impl Job {
+    pub fn end(&self) -> Time {
+        Time(self.warmup.0 + self.duration.0)
+    }
+
+    /// Each single flow with its group's index. The position is the flow's number.
+    pub fn flows(&self) -> impl Iterator<Item = (usize, &Flow)> {
+        self.mix.flows.iter().enumerate().flat_map(|(group, flow)| std::iter::repeat_n((group, flow), flow.count))
+    }
+
+    /// The bits that the link could carry after the warm-up.
+    pub fn capacity(&self) -> f64 {
+        let steps = || self.rate_steps.iter();
+        let starts = [Time(0)].into_iter().chain(steps().map(|step| step.at));
+        let ends = steps().map(|step| step.at).chain([self.end()]);
+        let rates = [self.rate].into_iter().chain(steps().map(|step| step.rate));
+        let inside = |time: Time| time.clamp(self.warmup, self.end()).seconds();
+        starts.zip(ends).zip(rates).map(|((start, end), rate)| (inside(end) - inside(start)) * rate.0 as f64).sum()
+    }
+
+    /// Roughly proportional to the wall time it takes.
+    pub fn effort(&self) -> f64 {
+        let requests: f64 = self.flows().filter_map(|(_, flow)| flow.web).map(|web| web.on(self.rate)).sum();
+        1e5 + self.end().seconds() * (self.rate.0 as f64 / 12_000.0 + 50.0 * requests)
+    }
+}
+
+/// A mistake that only the whole scenario shows, and the key to blame.
+#[derive(Debug)]
+pub struct Mistake {
+    key: &'static str,
+    mix: Option<usize>,
+    pub cause: String,
+}
+
+impl Scenario {
+    /// Reads a file in UTF-8, or in UTF-16 with a byte-order mark.
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
+        let (text, _, malformed) = encoding_rs::UTF_8.decode(bytes);
+        let text = text.replace("\r\n", "\n").replace('\r', "\n");
+        let line_of = |offset: usize| text[..offset].matches('\n').count() + 1;
+        if malformed || text.contains('\0') {
+            bail!("line {}: this is not UTF-8; save the file as UTF-8", line_of(text.find(['\u{fffd}', '\0']).unwrap_or(0)));
+        }
+        let located = |error: toml::de::Error| anyhow!("line {}: {}", line_of(error.span().map_or(0, |span| span.start)), error.message());
+
+        let keys: std::collections::BTreeMap<String, Spanned<toml::Value>> = toml::from_str(&text).map_err(located)?;
+        let line_of_key = |key: &str| keys.get(key).map_or(1, |value| line_of(value.span().start));
+        let version = keys.get("version").and_then(|version| version.get_ref().as_integer());
+        ensure!(version == Some(VERSION.into()), "line {}: this lab reads files that say `version = {VERSION}`", line_of_key("version"));
+
+        #[derive(Deserialize)]
+        struct Mixes {
+            mix: Vec<Spanned<toml::Table>>,
+        }
+        let scenario: Self = toml::from_str(&text).map_err(located)?;
+        let Mixes { mix: mixes } = toml::from_str(&text).map_err(located)?;
+        scenario.check().map_err(|Mistake { key, mix, cause }| {
+            anyhow!("line {}: {cause}", mix.map_or(line_of_key(key), |index| line_of(mixes[index].span().start)))
+        })?;
+        Ok(scenario)
+    }
+
+    pub fn check(&self) -> Result<(), Mistake> {
+        let require = |holds: bool, key, cause: &str| holds.then_some(()).ok_or(Mistake { key, mix: None, cause: format!("{key} {cause}") });
+        let is_set = |texts: Vec<String>| !texts.is_empty() && texts.iter().collect::<BTreeSet<_>>().len() == texts.len();
+        const SET: &str = "must list at least one, and none twice";
+        require(is_set(self.rates.iter().map(Rate::to_string).collect()), "rates", SET)?;
+        require(is_set(self.rtts.iter().map(Time::to_string).collect()), "rtts", SET)?;
+        require(is_set(self.qdiscs.iter().map(Qdisc::to_string).collect()), "qdiscs", SET)?;
+        require(is_set(self.mixes.iter().map(Mix::label).collect()), "mix", SET)?;
+        require(self.rtts.iter().all(|&rtt| rtt <= Time::from_seconds(2)), "rtts", "must be at most 2s")?;
+        require(self.duration >= Time(100_000), "duration", "must be at least 100ms")?;
+        let end = Time(self.warmup.0 + self.duration.0);
+        require(self.sample.0 * MAX_SAMPLES >= end.0, "sample", "must be at least 1/10000 of warmup and duration together")?;
+        require(self.burst.is_none_or(|gap| (100..=100_000).contains(&gap.0)), "burst", "must be 100us to 100ms")?;
+        let ordered = self.rate_steps.is_sorted_by(|a, b| a.at < b.at) && self.rate_steps.iter().all(|step| step.at < end);
+        require(ordered, "rate_steps", "must be in order, and before the end of the run")?;
+        let counts = [self.rates.len(), self.rtts.len(), self.qdiscs.len(), self.mixes.len(), self.runs as usize];
+        let jobs = counts.into_iter().fold(1, usize::saturating_mul);
+        require((1..=MAX_JOBS).contains(&jobs), "runs", "times the number of cells must be 1 to 20000")?;
+
+        for (index, mix) in self.mixes.iter().enumerate() {
+            let rtts: BTreeSet<_> = mix.flows.iter().map(|flow| flow.rtt).collect();
+            let cause = if !(1..=MAX_FLOWS).contains(&mix.flows.iter().map(|flow| flow.count).sum()) {
+                format!("a mix must have 1 to {MAX_FLOWS} flows")
+            } else if rtts.len() > MAX_RTTS || rtts.last().is_some_and(|&rtt| rtt > Some(Time::from_seconds(2))) {
+                format!("a mix may have {MAX_RTTS} different RTTs, of at most 2s")
+            } else if let Some(flow) = mix.flows.iter().find(|flow| flow.start >= end) {
+                format!("{flow} would start after the run has ended")
+            } else {
+                continue;
+            };
+            return Err(Mistake { key: "mix", mix: Some(index), cause });
+        }
+        Ok(())
+    }
+
+    /// In the order they are shown. Each qdisc meets the same seeds.
+    pub fn jobs(&self) -> Vec<Job> {
+        let mut jobs = Vec::new();
+        for mix in &self.mixes {
+            for (&rate, &rtt) in self.rates.iter().flat_map(|rate| self.rtts.iter().map(move |rtt| (rate, rtt))) {
+                for (qdisc, run) in self.qdiscs.iter().flat_map(|qdisc| (0..self.runs).map(move |run| (qdisc, run))) {
+                    jobs.push(Job {
+                        mix: mix.clone(),
+                        rate,
+                        rtt,
+                        qdisc: qdisc.clone(),
+                        seed: u64::from(self.seed) + u64::from(run),
+                        warmup: self.warmup,
+                        duration: self.duration,
+                        sample: self.sample,
+                        burst: self.burst,
+                        rate_steps: self.rate_steps.clone(),
+                    });
+                }
+            }
+        }
+        jobs
+    }
+}

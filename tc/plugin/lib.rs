@@ -1,0 +1,190 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The plug-in that `tc` loads as `q_dualpi2.so`, and by links as the other qdiscs'.
+
+use dualpi2_tc::show::{Json, Shown};
+use dualpi2_tc::Qdisc;
+use std::ffi::{c_char, c_int, c_void, CStr, CString};
+use std::{fs, ptr, slice};
+
+type Parse = unsafe extern "C" fn(*const QdiscUtil, c_int, *const *const c_char, *mut c_void, *const c_char) -> c_int;
+type Print = unsafe extern "C" fn(*const QdiscUtil, *mut c_void, *const u16) -> c_int;
+
+/// iproute2's `struct qdisc_util`.
+#[repr(C)]
+pub struct QdiscUtil {
+    next: *mut QdiscUtil,
+    id: *const c_char,
+    parse_options: Parse,
+    print_options: Print,
+    print_stats: Print,
+    /// The callbacks for classes and blocks, and room for any that `tc` may gain.
+    unused: [usize; 8],
+}
+
+// What `tc` exports. Its `print_*` family is avoided: a colour argument's values have changed
+// between versions.
+extern "C" {
+    fn addattr_l(message: *mut c_void, room: c_int, kind: c_int, data: *const c_void, length: c_int) -> c_int;
+    fn is_json_context() -> bool;
+    fn get_json_writer() -> *mut c_void;
+    fn jsonw_name(writer: *mut c_void, name: *const c_char);
+    fn jsonw_u64(writer: *mut c_void, value: u64);
+    fn jsonw_s64(writer: *mut c_void, value: i64);
+    fn jsonw_float(writer: *mut c_void, value: f64);
+    fn jsonw_string(writer: *mut c_void, value: *const c_char);
+    fn jsonw_null(writer: *mut c_void);
+    fn jsonw_start_array(writer: *mut c_void);
+    fn jsonw_end_array(writer: *mut c_void);
+    fn jsonw_start_object(writer: *mut c_void);
+    fn jsonw_end_object(writer: *mut c_void);
+    fn print_nl();
+    fn fputs(text: *const c_char, file: *mut c_void) -> c_int;
+}
+
+macro_rules! export {
+    ($($symbol:ident = $name:literal,)*) => {$(
+        /// Found by name, and linked into a list, by `tc`.
+        #[no_mangle]
+        pub static mut $symbol: QdiscUtil = QdiscUtil {
+            next: ptr::null_mut(),
+            id: $name.as_ptr(),
+            parse_options,
+            print_options,
+            print_stats,
+            unused: [0; 8],
+        };
+    )*};
+}
+
+export! {
+    dualpi2_qdisc_util = c"dualpi2",
+    csaqm_qdisc_util = c"csaqm",
+    pvpie_qdisc_util = c"pvpie",
+    pvmark_qdisc_util = c"pvmark",
+}
+
+/// # Safety
+///
+/// `util` must be one of the exported structures.
+unsafe fn qdisc(util: *const QdiscUtil) -> Option<Qdisc> {
+    // SAFETY: Each has a string literal as its `id`.
+    Qdisc::named(unsafe { CStr::from_ptr((*util).id) }.to_str().ok()?)
+}
+
+fn mainline_is_loaded() -> bool {
+    fs::read_to_string("/sys/module/sch_dualpi2/version").is_ok_and(|version| !version.starts_with("rust-"))
+}
+
+unsafe extern "C" fn parse_options(util: *const QdiscUtil, count: c_int, words: *const *const c_char, message: *mut c_void, _: *const c_char) -> c_int {
+    const NESTED_OPTIONS: c_int = 0x8000 | 2;
+    // Far less than the 64 KiB that `tc` sets aside for a request.
+    const ROOM: c_int = 8192;
+
+    // SAFETY: `tc` passes `count` C strings.
+    let words: Vec<_> = (0..count).map(|index| unsafe { CStr::from_ptr(*words.offset(index as isize)) }.to_string_lossy()).collect();
+    let words: Vec<&str> = words.iter().map(AsRef::as_ref).collect();
+    // SAFETY: `tc` passes back our own structure.
+    let Some(qdisc) = (unsafe { qdisc(util) }) else {
+        return -1;
+    };
+    let request = qdisc.parse(&words).and_then(|request| match request.extension() {
+        Some(option) if mainline_is_loaded() => Err(format!(
+            "\"{option}\" needs the Rust sch_dualpi2 module, but the kernel's own is loaded"
+        )),
+        _ => Ok(request),
+    });
+    match request {
+        Ok(request) => {
+            request.notes.iter().for_each(|note| eprintln!("{note}"));
+            let bytes = request.encode();
+            // SAFETY: `message` is the request that `tc` is building, and `bytes` is that long.
+            unsafe { addattr_l(message, ROOM, NESTED_OPTIONS, bytes.as_ptr().cast(), bytes.len() as c_int) }
+        }
+        Err(error) => {
+            eprintln!("{}: {error}", qdisc.name());
+            -1
+        }
+    }
+}
+
+unsafe extern "C" fn print_options(util: *const QdiscUtil, file: *mut c_void, attribute: *const u16) -> c_int {
+    // SAFETY: These are `tc`'s arguments for printing.
+    unsafe { print(util, file, attribute, Qdisc::show_options) }
+}
+
+unsafe extern "C" fn print_stats(util: *const QdiscUtil, file: *mut c_void, attribute: *const u16) -> c_int {
+    // SAFETY: These are `tc`'s arguments for printing.
+    unsafe { print(util, file, attribute, Qdisc::show_stats) }
+}
+
+/// # Safety
+///
+/// `util` must be ours, `file` a `FILE`, and `attribute` null or a whole netlink attribute.
+unsafe fn print(util: *const QdiscUtil, file: *mut c_void, attribute: *const u16, show: fn(Qdisc, &[u8]) -> Option<Shown>) -> c_int {
+    if attribute.is_null() {
+        return 0;
+    }
+    // SAFETY: An attribute starts with its length, which includes its four-byte header. The
+    // caller vouches for the rest, and a JSON context has a writer.
+    unsafe {
+        let payload = slice::from_raw_parts(attribute.add(2).cast(), usize::from(*attribute).saturating_sub(4));
+        let Some(shown) = qdisc(util).and_then(|qdisc| show(qdisc, payload)) else {
+            return -1;
+        };
+        if is_json_context() {
+            write_members(get_json_writer(), &shown.json);
+            return 0;
+        }
+        for (index, line) in shown.text.split('\n').enumerate() {
+            if index > 0 {
+                print_nl();
+            }
+            fputs(c_string(line).as_ptr(), file);
+        }
+    }
+    0
+}
+
+fn c_string(text: &str) -> CString {
+    CString::new(text).unwrap_or_default()
+}
+
+/// # Safety
+///
+/// `writer` must be `tc`'s JSON writer, inside an object.
+unsafe fn write_members(writer: *mut c_void, members: &[(String, Json)]) {
+    for (key, value) in members {
+        // SAFETY: The caller vouches for the writer.
+        unsafe {
+            jsonw_name(writer, c_string(key).as_ptr());
+            write_value(writer, value);
+        }
+    }
+}
+
+/// # Safety
+///
+/// `writer` must be `tc`'s JSON writer, where a value may follow.
+unsafe fn write_value(writer: *mut c_void, value: &Json) {
+    // SAFETY: The caller vouches for the writer, and all that is opened here is closed.
+    unsafe {
+        match value {
+            Json::Null => jsonw_null(writer),
+            Json::Unsigned(number) => jsonw_u64(writer, *number),
+            Json::Signed(number) => jsonw_s64(writer, *number),
+            Json::Float(number) => jsonw_float(writer, *number),
+            Json::Text(text) => jsonw_string(writer, c_string(text).as_ptr()),
+            Json::List(items) => {
+                jsonw_start_array(writer);
+                items.iter().for_each(|item| write_value(writer, item));
+                jsonw_end_array(writer);
+            }
+            Json::Object(members) => {
+                jsonw_start_object(writer);
+                write_members(writer, members);
+                jsonw_end_object(writer);
+            }
+        }
+    }
+}

@@ -1,0 +1,164 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The words of `dualpi2` that are more than one attribute each, and its JSON keys.
+
+use crate::parse::{argument, complaint, Request, Words};
+use crate::show::{self, Json, Shown};
+use crate::units::{self, show_time};
+use dualpi2_core::uapi::dualpi2::*;
+use dualpi2_core::uapi::options::{Spec, Unit, Values, U32_MAX};
+
+const NOATM: Option<i64> = Some(0);
+const ATM: Option<i64> = Some(1);
+const PTM: Option<i64> = Some(2);
+
+/// The link layers of `tc-cake(8)`: the name, bytes to add, and any framing and least size.
+const LINKS: &[(&str, i64, Option<i64>, Option<i64>)] = &[
+    ("ipoa-vcmux", 8, ATM, None),
+    ("ipoa-llcsnap", 16, ATM, None),
+    ("bridged-vcmux", 24, ATM, None),
+    ("bridged-llcsnap", 32, ATM, None),
+    ("pppoa-vcmux", 10, ATM, None),
+    ("pppoa-llc", 14, ATM, None),
+    ("pppoe-vcmux", 32, ATM, None),
+    ("pppoe-llcsnap", 40, ATM, None),
+    ("pppoe-ptm", 30, PTM, None),
+    ("bridged-ptm", 22, PTM, None),
+    ("ethernet", 38, None, Some(84)),
+    ("ether-vlan", 4, None, None),
+    ("docsis", 18, NOATM, Some(64)),
+];
+
+/// The `step_thresh` and `ramp` of the keyword `wifi`, in microseconds.
+const WIFI: (i64, i64) = (4000, 8000);
+const NQB_DSCP: i64 = 45;
+/// The largest round trip over the typical one, when only one is given.
+const RTT_RATIO: i64 = 6;
+
+const MAX_RTT: Spec = Spec::number(0, "max_rtt", Unit::Micros, 1, U32_MAX);
+const TYPICAL_RTT: Spec = Spec::number(0, "typical_rtt", Unit::Micros, 1, U32_MAX);
+
+pub fn usage() -> Vec<String> {
+    let fixed = ["max_rtt TIME", "typical_rtt TIME", "wifi", "no_nqb", "no_histogram", "unlimited", "conservative"];
+    fixed.into_iter().chain(LINKS.iter().map(|link| link.0)).map(String::from).collect()
+}
+
+/// What is known only once the whole line has been read.
+#[derive(Default)]
+pub struct Shorthands {
+    max_rtt: Option<i64>,
+    typical_rtt: Option<i64>,
+}
+
+impl Shorthands {
+    /// Reads `word` and its argument, if it is one of these.
+    pub fn read(&mut self, word: &str, words: &mut Words, request: &mut Request) -> Result<bool, String> {
+        let values = &mut request.values;
+        match word {
+            "max_rtt" => self.max_rtt = Some(argument(&MAX_RTT, words.next())?),
+            "typical_rtt" => self.typical_rtt = Some(argument(&TYPICAL_RTT, words.next())?),
+            "step_thresh" => {
+                let word = words.next();
+                let in_packets = word.and_then(units::packets).is_some();
+                let value = argument(if in_packets { &STEP_PACKETS } else { &STEP_TIME }, word)
+                    .map_err(|_| complaint("step_thresh", "a time such as 1ms, or packets such as 3p", word))?;
+                values.assign(&STEP_PACKETS, in_packets.then_some(value));
+                values.assign(&STEP_TIME, (!in_packets).then_some(value));
+            }
+            "coupling_factor" => {
+                let thousandths = argument(&FINE_COUPLING, words.next())?;
+                let whole = thousandths % 1000 == 0;
+                values.assign(&COUPLING, whole.then_some(thousandths / 1000));
+                values.assign(&FINE_COUPLING, (!whole).then_some(thousandths));
+            }
+            "wifi" => {
+                values.assign(&STEP_PACKETS, None);
+                values.set(&STEP_TIME, WIFI.0);
+                values.set(&RAMP, WIFI.1);
+            }
+            "nqb" if !words.peek().is_some_and(|next| next.starts_with(|c: char| c.is_ascii_digit())) => {
+                values.set(&NQB, 1i64 << NQB_DSCP);
+            }
+            "no_nqb" => values.set(&NQB, 0),
+            "no_histogram" => values.set(&HISTOGRAM, 0),
+            "unlimited" => values.set(&BANDWIDTH, 0),
+            "raw" => {
+                values.set(&RAW, 0);
+                values.assign(&OVERHEAD, None);
+                values.assign(&FRAMING, NOATM);
+            }
+            "conservative" => {
+                values.set(&OVERHEAD, 48);
+                values.assign(&FRAMING, ATM);
+            }
+            // CAKE still takes this word, and ignores it.
+            "via-ethernet" => {}
+            _ => {
+                let Some(&(_, overhead, framing, mpu)) = LINKS.iter().find(|link| link.0 == word) else {
+                    return Ok(false);
+                };
+                let total = (values.get(&OVERHEAD) + overhead).to_string();
+                values.set(&OVERHEAD, argument(&OVERHEAD, Some(&total))?);
+                values.assign(&FRAMING, framing.or(values.given(&FRAMING)));
+                values.assign(&MPU, mpu.or(values.given(&MPU)));
+            }
+        }
+        Ok(true)
+    }
+
+    /// Derives the controller's settings from round-trip times, as RFC 9332 appendix A.1 does.
+    pub fn finish(self, request: &mut Request) -> Result<(), String> {
+        let (typical, max) = match (self.typical_rtt, self.max_rtt) {
+            (None, None) => return Ok(()),
+            (None, Some(max)) => ((max / RTT_RATIO).max(1), max),
+            (Some(typical), None) => (typical, typical * RTT_RATIO),
+            (Some(typical), Some(max)) if typical <= max => (typical, max),
+            _ => return Err("\"typical_rtt\" must not exceed \"max_rtt\"".into()),
+        };
+        let tupdate = typical.min(max / 3).max(1);
+        let max_seconds = max as f64 / 1e6;
+        let alpha = 0.1 * (tupdate as f64 / 1e6) / (max_seconds * max_seconds);
+        let derived = [(&TARGET, typical as f64), (&TUPDATE, tupdate as f64), (&ALPHA, alpha), (&BETA, 0.3 / max_seconds)];
+
+        let mut shown = Vec::new();
+        for (spec, number) in derived {
+            let value = argument(spec, Some(&number.to_string())).map_err(|error| {
+                format!("\"max_rtt\" {} and \"typical_rtt\" {} are out of reach: {error}", show_time(max), show_time(typical))
+            })?;
+            if request.values.given(spec).is_some() {
+                request.notes.push(format!("dualpi2: \"{}\" is ignored, as the round-trip times set it", spec.name));
+            }
+            request.values.set(spec, value);
+            shown.push(show::text(spec, value));
+        }
+        request.notes.push(format!("dualpi2: max_rtt {} typical_rtt {} give {}", show_time(max), show_time(typical), shown.join(" ")));
+        Ok(())
+    }
+}
+
+/// Shows the options: mainline's as iproute2 7.2 does, and then ours.
+pub fn show(values: &Values) -> Shown {
+    let mut shown = Shown::default();
+    for (spec, value) in TABLE.given(values) {
+        let is = |other: &Spec| (spec.id, spec.extension) == (other.id, other.extension);
+        if is(&COUPLING) {
+            let fine = values.given(&FINE_COUPLING).unwrap_or(value * 1000);
+            shown.say(&show::text(&FINE_COUPLING, fine));
+        } else if !is(&FINE_COUPLING) {
+            shown.say(&show::text(spec, value));
+        }
+
+        let either = |off: &str, on: &str| Json::Text(if value == 0 { off } else { on }.into());
+        let renamed = [(&MEMLIMIT, "memory-limit"), (&STEP_PACKETS, "step-thresh-pkts"), (&STEP_TIME, "step-thresh-us"), (&COUPLING, "coupling"), (&CLASSIC_PROTECTION, "c-protection")];
+        match renamed.iter().find(|(other, _)| is(other)) {
+            Some((_, key)) => shown.member(key, show::json(spec, value)),
+            None if is(&DROP_OVERLOAD) => shown.member("drop-overload", either("overflow", "drop")),
+            None if is(&DROP_EARLY) => shown.member("drop-early", either("drop-dequeue", "drop-enqueue")),
+            None if is(&ECN_MASK) => shown.member("ecn-mask", Json::Text(show::text(spec, value).replace('_', "-"))),
+            None if is(&SPLIT_GSO) && value == 0 => {}
+            None if is(&SPLIT_GSO) => shown.member("split-gso", Json::Null),
+            None => shown.member(spec.name, show::json(spec, value)),
+        }
+    }
+    shown
+}

@@ -1,0 +1,68 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One `dualpi2` qdisc at one moment.
+
+use crate::rtnetlink::{Message, Socket, ROOT, TCA_KIND, TCA_XSTATS};
+use anyhow::Result;
+use dualpi2_core::uapi::stats::{Counters, Group, Mainline};
+use nix::net::if_::if_indextoname;
+use std::collections::HashMap;
+
+pub const QUEUES: [(Group, &str); 2] = [(Group::L, "l"), (Group::Classic, "c")];
+
+#[derive(Clone, Debug, Default)]
+pub struct Instance {
+    /// Any bytes but a slash, a colon and white space.
+    pub device: Vec<u8>,
+    pub handle: u32,
+    pub parent: u32,
+    pub mainline: Mainline,
+    /// Empty from mainline's module.
+    pub extension: Vec<u8>,
+}
+
+impl Instance {
+    /// Every instance in this network namespace, or on one device.
+    pub fn all(socket: &Socket, only: Option<u32>) -> Result<Vec<Self>> {
+        let mut names = HashMap::new();
+        let mut parse = |qdisc: &Message| {
+            (qdisc.attribute(TCA_KIND)? == b"dualpi2\0" && only.is_none_or(|only| only == qdisc.ifindex)).then_some(())?;
+            let (mainline, extension) = Mainline::parse(qdisc.attribute(TCA_XSTATS)?)?;
+            // A device can vanish between the dump and the question.
+            let device = names.entry(qdisc.ifindex).or_insert_with(|| if_indextoname(qdisc.ifindex).ok()).clone()?.into_bytes();
+            Some(Self { device, handle: qdisc.handle, parent: qdisc.parent, mainline, extension: extension.to_vec() })
+        };
+        let mut instances: Vec<_> = socket.qdiscs()?.iter().filter_map(&mut parse).collect();
+        instances.sort_by(|a, b| a.key().cmp(&b.key()));
+        Ok(instances)
+    }
+
+    /// Default qdiscs all have handle 0, so the parent is part of the identity.
+    pub fn key(&self) -> (&[u8], u32, u32) {
+        (&self.device, self.parent, self.handle)
+    }
+
+    pub fn group(&self, group: Group) -> Option<Counters<'_>> {
+        Counters::find(&self.extension, group)
+    }
+
+    /// The device's name with all that is not printable ASCII, and `\` and quotes, escaped.
+    pub fn device_name(&self) -> String {
+        self.device.escape_ascii().to_string()
+    }
+
+    pub fn handle_name(&self) -> String {
+        format!("{:x}:", self.handle >> 16)
+    }
+
+    pub fn parent_name(&self) -> String {
+        match self.parent {
+            ROOT => "root".into(),
+            parent => format!("{:x}:{:x}", parent >> 16, parent & 0xffff),
+        }
+    }
+
+    pub fn probability(&self) -> f64 {
+        f64::from(self.mainline.prob) / f64::from(u32::MAX)
+    }
+}

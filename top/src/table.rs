@@ -1,0 +1,94 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What happened between two moments, a line to each queue.
+
+use crate::instance::{Instance, QUEUES};
+use dualpi2_core::uapi::histogram::{quantile, upper_edge};
+use dualpi2_core::uapi::stats::{Counter, Counter::*, Counters, Group};
+use std::time::Duration;
+
+fn line(device: &str, cells: [&str; 10]) -> String {
+    let [parent, queue, rate, packets, mean, p99, max, marks, drops, note] = cells;
+    let line = format!("{device:<15} {parent:<9} {queue:<1} {rate:>8} {packets:>7} {mean:>7} {p99:>7} {max:>7} {marks:>6} {drops:>6} {note}");
+    line.trim_end().into()
+}
+
+/// The heading, and then the instances with the busiest first. Both slices are in key order.
+pub fn render(before: &[Instance], after: &[Instance], elapsed: Duration) -> Vec<String> {
+    let mut blocks: Vec<_> = after
+        .iter()
+        .map(|now| {
+            let then = before.binary_search_by(|then| then.key().cmp(&now.key())).ok().map(|index| &before[index]);
+            block(then, now, elapsed.as_secs_f64())
+        })
+        .collect();
+    blocks.sort_by_key(|&(bytes, _)| std::cmp::Reverse(bytes));
+    let heading = line("DEVICE", ["PARENT", "Q", "Mb/s", "pkt/s", "mean ms", "p99 ms", "max ms", "mark%", "drop%", ""]);
+    let mut lines = vec![heading];
+    lines.extend(blocks.into_iter().flat_map(|(_, lines)| lines));
+    if after.is_empty() {
+        lines.push("There is no dualpi2 qdisc here.".into());
+    }
+    lines
+}
+
+fn block(then: Option<&Instance>, now: &Instance, seconds: f64) -> (u64, Vec<String>) {
+    let (device, parent) = (now.device_name(), now.parent_name());
+    let overloaded = now.group(Group::Overload).and_then(|overload| overload.get(Active)) == Some(1);
+    let mut total = 0;
+    let mut lines = Vec::new();
+    for (group, name) in QUEUES {
+        let Some(queue) = now.group(group) else {
+            return (0, vec![format!("{device:<15} {parent:<9} mainline's module keeps no counters per queue")]);
+        };
+        // Counters that went backwards were reset, and then all they hold is new.
+        let earlier = then.and_then(|then| then.group(group)).filter(|then| then.get(ArrivedPackets) <= queue.get(ArrivedPackets));
+        let interval = Interval { earlier, now: queue };
+        let (packets, bytes) = (interval.sum(&[ForwardedPackets]), interval.sum(&[ForwardedBytes]));
+        let ratio = |part: u64, whole: u64, scale: f64| match whole {
+            0 => "-".into(),
+            _ => format!("{:.2}", part as f64 * scale / whole as f64),
+        };
+        total += bytes;
+        lines.push(line(
+            &device,
+            [
+                &parent,
+                &name.to_uppercase(),
+                &format!("{:.2}", bytes as f64 * 8e-6 / seconds),
+                &format!("{:.0}", packets as f64 / seconds),
+                &ratio(interval.sum(&[DelaySum]), packets, 1e-6),
+                &interval.delay(990),
+                &interval.delay(1000),
+                &ratio(interval.sum(&[MarksStep, MarksCoupled, MarksClassic]), packets, 100.0),
+                &ratio(interval.sum(&[DropsEcn, DropsNotEcn]), interval.sum(&[ForwardedPackets, DropsEcn, DropsNotEcn]), 100.0),
+                if overloaded { "overload" } else { "" },
+            ],
+        ));
+    }
+    (total, lines)
+}
+
+struct Interval<'a> {
+    earlier: Option<Counters<'a>>,
+    now: Counters<'a>,
+}
+
+impl Interval<'_> {
+    fn sum(&self, counters: &[Counter]) -> u64 {
+        let earlier = |counter| self.earlier.and_then(|earlier| earlier.get(counter)).unwrap_or(0);
+        counters.iter().map(|&counter| self.now.get(counter).unwrap_or(0).saturating_sub(earlier(counter))).sum()
+    }
+
+    /// The upper edge of the quantile's bin, in milliseconds.
+    fn delay(&self, permille: u64) -> String {
+        let range = self.now.get(HistogramRange);
+        let earlier = self.earlier.filter(|earlier| earlier.get(HistogramRange) == range);
+        let earlier = earlier.into_iter().flat_map(Counters::histogram).chain(std::iter::repeat(0));
+        let bins: Vec<_> = self.now.histogram().zip(earlier).map(|(now, then)| now.saturating_sub(then)).collect();
+        match range.zip(quantile(&bins, permille)) {
+            None => "-".into(),
+            Some((range, bin)) => upper_edge(bin, range).map_or(format!(">{}", range as f64 / 1e6), |edge| format!("{:.2}", edge as f64 / 1e6)),
+        }
+    }
+}
