@@ -7,12 +7,12 @@
 
 include!("rust/kernel.rs");
 
-use aqm::ppv::Node;
-use aqm::units::Bytes;
+use aqm::ppv::{Node, LANE};
+use aqm::units::{Bytes, Nanos};
 use control::ppv::{self as settings, Change, Current, Kind};
 use glue::{now, Kernel};
 use kernel::prelude::*;
-use net::{Arrival, Control, Limits, Maintenance, Packet, Queues, Sending, Vtable};
+use net::{Arrival, Control, Fifo, Limits, Maintenance, Packet, Queues, Sending, Vtable};
 
 module! {
     type: CsaqmModule,
@@ -52,13 +52,6 @@ impl<const WHICH: u8> Ppv<WHICH> {
     const KIND: Kind = Self::IDENTITY.0;
 }
 
-/// Each segment needs a value of its own.
-#[inline(never)]
-fn enqueue_split<'a>(node: &mut Node<Kernel>, packet: Packet<'a>, class: Option<u16>, queues: &mut Queues<'a, Arrival>) {
-    let now = now();
-    queues.split(packet, |segment, queues| node.enqueue(segment, class, now, queues));
-}
-
 impl<const WHICH: u8> net::Ops for Ppv<WHICH> {
     const NAME: &'static core::ffi::CStr = Self::IDENTITY.1;
     const MAX_MINOR: u16 = uapi::ppv::CLASSES as u16;
@@ -85,16 +78,22 @@ impl<const WHICH: u8> net::Ops for Ppv<WHICH> {
     }
 
     #[inline(always)]
-    fn enqueue<'a>(&mut self, packet: Packet<'a>, class: Option<u16>, queues: &mut Queues<'a, Arrival>) {
-        match packet.segments() {
-            1 => self.0.enqueue(packet, class, now(), queues),
-            _ => enqueue_split(&mut self.0, packet, class, queues),
+    fn wave_through(&mut self, packet: &Packet<'_>, _: u64, _: &Queues<'_, Arrival>) -> Option<(Fifo, u32)> {
+        self.0.wave_through(packet).map(|note| (LANE.into(), note))
+    }
+
+    #[inline(always)]
+    fn enqueue<'a>(&mut self, packet: Packet<'a>, class: Option<u16>, now: u64, queues: &mut Queues<'a, Arrival>) {
+        // Each segment needs a value of its own.
+        match packet.is_gso() {
+            true => queues.split(packet, |segment, queues| self.0.enqueue(segment, class, Nanos(now), queues)),
+            false => self.0.enqueue(packet, class, Nanos(now), queues),
         }
     }
 
     #[inline(always)]
-    fn dequeue<'a>(&mut self, queues: &mut Queues<'a, Sending>) -> Option<Packet<'a>> {
-        self.0.dequeue(now(), queues)
+    fn dequeue<'a>(&mut self, now: u64, queues: &mut Queues<'a, Sending>) -> Option<Packet<'a>> {
+        self.0.dequeue(Nanos(now), queues)
     }
 
     fn reset(&mut self, queues: &mut Queues<'_, Maintenance>) {

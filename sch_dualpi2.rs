@@ -12,11 +12,11 @@ use aqm::dualq::overload::Event;
 use aqm::dualq::DualQ;
 use aqm::header::Ip;
 use aqm::host::Lane;
-use aqm::units::Bytes;
+use aqm::units::{Bytes, Nanos};
 use control::dualpi2::{self as settings, Change};
 use glue::{now, Kernel};
 use kernel::prelude::*;
-use net::{Arrival, ClassStats, Control, Limits, Maintenance, Packet, Queues, Report, Sending};
+use net::{Arrival, ClassStats, Control, Fifo, Limits, Maintenance, Packet, Queues, Report, Sending};
 use uapi::dualpi2::{CLASS_CLASSIC, CLASS_L};
 
 module! {
@@ -42,14 +42,6 @@ struct DualPi2(DualQ<Kernel>);
 
 fn lane(class: u16) -> Lane {
     if class == CLASS_L { Lane::L } else { Lane::Classic }
-}
-
-impl DualPi2 {
-    #[inline(never)]
-    fn enqueue_split<'a>(&mut self, packet: Packet<'a>, class: Option<u16>, queues: &mut Queues<'a, Arrival>) {
-        let (route, now) = (self.0.route(&packet, class.map(settings::class)), now());
-        queues.split(packet, |segment, queues| self.0.enqueue(segment, route, now, queues));
-    }
 }
 
 impl net::Ops for DualPi2 {
@@ -82,17 +74,27 @@ impl net::Ops for DualPi2 {
     }
 
     #[inline(always)]
-    fn enqueue<'a>(&mut self, packet: Packet<'a>, class: Option<u16>, queues: &mut Queues<'a, Arrival>) {
-        if packet.segments() != 1 && self.0.split_gso {
-            return self.enqueue_split(packet, class, queues);
-        }
-        let route = self.0.route(&packet, class.map(settings::class));
-        self.0.enqueue(packet, route, now(), queues);
+    fn wave_through(&mut self, packet: &Packet<'_>, now: u64, queues: &Queues<'_, Arrival>) -> Option<(Fifo, u32)> {
+        self.0.wave_through(packet, Nanos(now), queues).map(|(lane, note)| (lane.into(), note))
     }
 
     #[inline(always)]
-    fn dequeue<'a>(&mut self, queues: &mut Queues<'a, Sending>) -> Option<Packet<'a>> {
-        self.0.dequeue(now(), queues)
+    fn enqueue<'a>(&mut self, packet: Packet<'a>, class: Option<u16>, now: u64, queues: &mut Queues<'a, Arrival>) {
+        let route = self.0.route(&packet, class.map(settings::class));
+        match packet.is_gso() && self.0.split_gso {
+            true => queues.split(packet, |segment, queues| self.0.enqueue(segment, route, Nanos(now), queues)),
+            false => self.0.enqueue(packet, route, Nanos(now), queues),
+        }
+    }
+
+    #[inline(always)]
+    fn dequeue_quickly<'a>(&mut self, now: u64, queues: &mut Queues<'a, Sending>) -> Option<Packet<'a>> {
+        self.0.dequeue_quickly(Nanos(now), queues)
+    }
+
+    #[inline(always)]
+    fn dequeue<'a>(&mut self, now: u64, queues: &mut Queues<'a, Sending>) -> Option<Packet<'a>> {
+        self.0.dequeue(Nanos(now), queues)
     }
 
     fn reset(&mut self, _: &mut Queues<'_, Maintenance>) {

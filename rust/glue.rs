@@ -119,8 +119,18 @@ impl host::Frame for net::Packet<'_> {
     }
 
     #[inline(always)]
-    fn write<const N: usize>(&mut self, offset: usize, bytes: [u8; N]) -> bool {
-        self.write(offset, bytes)
+    fn glance<const N: usize>(&self, offset: usize) -> Option<&[u8; N]> {
+        self.glance(offset)
+    }
+
+    #[inline(always)]
+    fn modify<const N: usize>(&mut self, offset: usize) -> Option<&mut [u8; N]> {
+        self.modify(offset)
+    }
+
+    #[inline(always)]
+    fn forget_checksum(&mut self) {
+        self.forget_checksum();
     }
 }
 

@@ -20,8 +20,8 @@ impl Dice {
 /// Turns a probability per packet into signals.
 ///
 /// Like RFC 9332's `recur()`, it adds up the probabilities and fires once for each whole unit.
-/// `recur()` fires at the end of the unit, which can pick the same flow of a periodic mix every
-/// time; this fires at a random point in it, at the cost of one draw per signal.
+/// `recur()`'s units are all alike, so it can pick the same flow of a periodic mix every time.
+/// Here their length varies around one, at the cost of one draw per signal.
 #[derive(Clone, Copy, Debug)]
 pub struct Trigger {
     until_next: i64,
@@ -44,9 +44,9 @@ impl Trigger {
         if self.until_next >= 0 {
             return false;
         }
-        let rest_of_unit = i64::from(!self.dice.0).wrapping_add(1);
-        let into_next = i64::from(self.dice.roll().0);
-        self.until_next = self.until_next.wrapping_add(rest_of_unit).wrapping_add(into_next);
+        // Within ±(1 − p) / 2, no unit is so short that one packet owes two signals.
+        let jitter = i64::from(self.dice.roll().0 as i32).wrapping_mul((!probability.0).into()) >> 32;
+        self.until_next = self.until_next.wrapping_add(1 << 32).wrapping_add(jitter);
         true
     }
 }

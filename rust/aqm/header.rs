@@ -50,27 +50,46 @@ impl Ip {
     /// Finds the outermost IP header, if the frame holds one for certain.
     #[inline(always)]
     pub fn find(frame: &impl Frame) -> Option<Self> {
-        match frame.protocol() {
-            IPV4 => Self::at(frame, frame.network_offset(), false),
-            IPV6 => Self::at(frame, frame.network_offset(), true),
-            _ => Self::find_encapsulated(frame),
+        Self::glance(frame, Some).or_else(|| Self::search(frame))
+    }
+
+    /// Finds it only if that is quick: with nothing around it, and all in one piece. `then` is
+    /// compiled once for each version, which is cheaper than returning either.
+    #[inline(always)]
+    pub fn glance<T>(frame: &impl Frame, then: impl FnOnce(Self) -> Option<T>) -> Option<T> {
+        let offset = usize::from(u16::try_from(frame.network_offset()).ok()?);
+        if frame.protocol() == IPV4 {
+            let &[first, second, ..] = frame.glance::<20>(offset)?;
+            then(Self::decode(offset, false, first, second)?)
+        } else if frame.protocol() == IPV6 {
+            let &[first, second, ..] = frame.glance::<40>(offset)?;
+            then(Self::decode(offset, true, first, second)?)
+        } else {
+            None
         }
     }
 
     /// The header of the given version at `offset`.
-    #[inline(always)]
     pub fn at(frame: &impl Frame, offset: usize, v6: bool) -> Option<Self> {
-        let short = u16::try_from(offset).ok()?;
         let [first, second] = frame.read(offset)?;
-        let (valid, length, traffic_class) = match v6 {
-            false => ((0x45..=0x4f).contains(&first), 20, second),
-            true => (first >> 4 == 6, 40, (first << 4) | (second >> 4)),
+        let whole = offset.wrapping_add(if v6 { 40 } else { 20 }) <= frame.size();
+        Self::decode(offset, v6, first, second).filter(|_| whole)
+    }
+
+    #[inline(always)]
+    fn decode(offset: usize, v6: bool, first: u8, second: u8) -> Option<Self> {
+        let (valid, traffic_class) = match v6 {
+            false => ((0x45..=0x4f).contains(&first), second),
+            true => (first >> 4 == 6, (first << 4) | (second >> 4)),
         };
-        (valid && offset.wrapping_add(length) <= frame.size()).then_some(Self { offset: short, v6, traffic_class })
+        if !valid {
+            return None;
+        }
+        Some(Self { offset: offset.try_into().ok()?, v6, traffic_class })
     }
 
     #[inline(never)]
-    fn find_encapsulated(frame: &impl Frame) -> Option<Self> {
+    fn search(frame: &impl Frame) -> Option<Self> {
         let word = |offset| frame.read(offset).map(u16::from_be_bytes);
         let is_tag = |protocol| matches!(protocol, VLAN | PROVIDER_VLAN);
         let (mut protocol, mut offset) = (frame.protocol(), frame.network_offset());
@@ -157,32 +176,36 @@ fn ones_complement_add(a: u16, b: u16) -> u16 {
 }
 
 /// Changes the first three 16-bit words of an IPv4 header, and its checksum as in RFC 1624.
-#[inline]
+#[inline(always)]
 pub fn edit_ipv4(frame: &mut impl Frame, offset: u16, edit: impl FnOnce([u16; 3]) -> [u16; 3]) -> bool {
-    let Some([a0, a1, b0, b1, c0, c1, d0, d1, e0, e1, s0, s1]) = frame.read(offset.into()) else {
+    let Some([a0, a1, b0, b1, c0, c1, _, _, _, _, s0, s1]) = frame.modify(offset.into()) else {
         return false;
     };
-    let old = [[a0, a1], [b0, b1], [c0, c1]].map(u16::from_be_bytes);
-    let new = edit(old);
-    let mut sum = !u16::from_be_bytes([s0, s1]);
-    for (old, new) in old.into_iter().zip(new) {
+    let old = [u16::from_be_bytes([*a0, *a1]), u16::from_be_bytes([*b0, *b1]), u16::from_be_bytes([*c0, *c1])];
+    let mut sum = !u16::from_be_bytes([*s0, *s1]);
+    for ((old, new), [high, low]) in old.into_iter().zip(edit(old)).zip([[a0, a1], [b0, b1], [c0, c1]]) {
         if old != new {
             sum = ones_complement_add(ones_complement_add(sum, !old), new);
+            [*high, *low] = new.to_be_bytes();
         }
     }
-    let [[a0, a1], [b0, b1], [c0, c1]] = new.map(u16::to_be_bytes);
-    let [s0, s1] = (!sum).to_be_bytes();
-    frame.write(offset.into(), [a0, a1, b0, b1, c0, c1, d0, d1, e0, e1, s0, s1])
+    [*s0, *s1] = (!sum).to_be_bytes();
+    true
 }
 
 /// Changes the first 32-bit word of an IPv6 header.
-#[inline]
+#[inline(always)]
 pub fn edit_ipv6(frame: &mut impl Frame, offset: u16, edit: impl FnOnce(u32) -> u32) -> bool {
-    frame.read(offset.into()).is_some_and(|word| frame.write(offset.into(), edit(u32::from_be_bytes(word)).to_be_bytes()))
+    let Some(word) = frame.modify(offset.into()) else {
+        return false;
+    };
+    *word = edit(u32::from_be_bytes(*word)).to_be_bytes();
+    frame.forget_checksum();
+    true
 }
 
 /// Sets CE in the header of an ECN-capable packet. Fails only if the frame cannot be written to.
-#[inline]
+#[inline(always)]
 pub fn set_ce(frame: &mut impl Frame, offset: u16, v6: bool) -> bool {
     match v6 {
         true => edit_ipv6(frame, offset, |word| word | (3 << 20)),

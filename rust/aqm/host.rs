@@ -16,8 +16,12 @@ pub trait Frame {
     fn size(&self) -> usize;
     /// Copies bytes out, if there are that many.
     fn read<const N: usize>(&self, offset: usize) -> Option<[u8; N]>;
-    /// Copies bytes in, or returns `false` and changes nothing.
-    fn write<const N: usize>(&mut self, offset: usize, bytes: [u8; N]) -> bool;
+    /// As [`Frame::read`], but only if that is quick.
+    fn glance<const N: usize>(&self, offset: usize) -> Option<&[u8; N]>;
+    /// Bytes to change, if there are that many and they can be made this frame's own.
+    fn modify<const N: usize>(&mut self, offset: usize) -> Option<&mut [u8; N]>;
+    /// Must follow any change that alters the one's-complement sum of the whole frame.
+    fn forget_checksum(&mut self);
 }
 
 /// What an algorithm remembers about a queued packet.

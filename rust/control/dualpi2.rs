@@ -30,6 +30,7 @@ pub fn create<P: Platform>(mtu: Bytes, now: Nanos) -> DualQ<P> {
         signaller: Signaller::new(coupling(&defaults), threshold(&defaults), P::seed()),
         signal_on_arrival: defaults.on(&DROP_EARLY),
         split_gso: defaults.on(&SPLIT_GSO),
+        plain: true,
         shaper: None,
         protection: None,
         histogram: None,
@@ -121,6 +122,7 @@ impl<P: Platform> Change<P> {
         if let Some(shaper) = &mut dualq.shaper {
             shaper.set_link(link(settings), now);
         }
+        dualq.review_options();
     }
 }
 

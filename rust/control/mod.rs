@@ -41,7 +41,7 @@ impl Limits {
 
     /// A packet's buffer takes up to twice its length.
     fn for_packets(packets: u32, mtu: Bytes) -> Self {
-        Self { packets, memory: packets.saturating_mul(mtu.0.saturating_mul(2)) }
+        Self { packets, memory: packets.saturating_mul(mtu.0.max(1).saturating_mul(2)) }
     }
 
     /// The limits after a request. A new `limit` brings a `memlimit` to suit, unless one is given.

@@ -5,7 +5,8 @@
 use super::bindings as c;
 use super::filter::{self, Verdict};
 use super::instance::Instance;
-use super::{Arrival, DropReason, Ops, Packet, Queues, Sending};
+use super::queues::Totals;
+use super::{now, Arrival, DropReason, Ops, Packet, Queues, Sending};
 use core::ptr;
 use kernel::ffi::c_int;
 
@@ -13,8 +14,32 @@ use kernel::ffi::c_int;
 ///
 /// Must be called as the `enqueue` of a live instance of `T`.
 pub(super) unsafe extern "C" fn enqueue<T: Ops>(skb: *mut c::sk_buff, sch: *mut c::Qdisc, to_free: *mut *mut c::sk_buff) -> c_int {
-    // SAFETY: `enqueue` is given a valid qdisc, and a packet to own.
-    let (instance, mut packet) = unsafe { (Instance::new(sch), Packet::adopt(skb)) };
+    // With the only call made first, the shortcut needs nothing saved on the stack.
+    let now = now();
+    // SAFETY: `enqueue` is given a valid qdisc and a packet to own. The lock is held, which makes
+    // the queues and the state ours.
+    let (instance, packet, mut queues, state) = unsafe {
+        let instance = Instance::new(sch);
+        let queues = Queues::new(instance, Arrival { to_free, last_drop: DropReason::Other });
+        (instance, Packet::adopt(skb), queues, &mut *instance.state::<T>())
+    };
+    if packet.segments() == 1 && !filter::has_filters(instance) && filter::class_by_priority::<T>(instance, &packet).is_none() && queues.has_room(&packet) {
+        if let Some((fifo, note)) = state.wave_through(&packet, now, &queues) {
+            queues.push(fifo, packet, now, note);
+            return c::RUST_XMIT_SUCCESS as c_int;
+        }
+    }
+    // SAFETY: The arguments are this callback's own, and the borrows above have ended.
+    unsafe { enqueue_in_full::<T>(packet.into_raw(), sch, to_free, now) }
+}
+
+/// # Safety
+///
+/// As for [`enqueue`], which has adopted the packet.
+#[inline(never)]
+unsafe fn enqueue_in_full<T: Ops>(skb: *mut c::sk_buff, sch: *mut c::Qdisc, to_free: *mut *mut c::sk_buff, mut now: u64) -> c_int {
+    // SAFETY: The caller vouches for both.
+    let (instance, mut packet) = unsafe { (Instance::new(sch), Packet::from_raw(skb)) };
 
     let mut class = filter::class_by_priority::<T>(instance, &packet);
     if class.is_none() && filter::has_filters(instance) {
@@ -24,6 +49,7 @@ pub(super) unsafe extern "C" fn enqueue<T: Ops>(skb: *mut c::sk_buff, sch: *mut 
             Verdict::Queue(classified, minor) => (packet, class) = (classified, minor),
             Verdict::Gone(code) => return code as c_int,
         }
+        now = super::now();
     }
 
     // SAFETY: The lock is held, which makes the queues and the state ours.
@@ -31,7 +57,7 @@ pub(super) unsafe extern "C" fn enqueue<T: Ops>(skb: *mut c::sk_buff, sch: *mut 
         (Queues::new(instance, Arrival { to_free, last_drop: DropReason::Other }), &mut *instance.state::<T>())
     };
     let (before, charge) = (queues.totals(), packet.charge());
-    state.enqueue(packet, class, &mut queues);
+    state.enqueue(packet, class, now, &mut queues);
 
     let code = if queues.totals().packets != before.packets {
         // On success the parents add one packet of the original length, whatever was queued.
@@ -46,33 +72,41 @@ pub(super) unsafe extern "C" fn enqueue<T: Ops>(skb: *mut c::sk_buff, sch: *mut 
     code as c_int
 }
 
-/// Takes the next packet, and leaves it among the qdisc's counts if this is only a peek.
+/// Takes the next packet to send.
+///
+/// # Safety
+///
+/// Must be called from `dequeue` of a live instance of `T`.
+#[inline(never)]
+unsafe fn next<T: Ops>(instance: Instance) -> *mut c::sk_buff {
+    let now = now();
+    // SAFETY: The lock is held, which makes the queues and the state ours.
+    let (mut queues, state) = unsafe { (Queues::new(instance, Sending(())), &mut *instance.state::<T>()) };
+    let before = queues.totals();
+    match state.dequeue_quickly(now, &mut queues) {
+        Some(packet) => queues.send(packet, before),
+        // SAFETY: The caller vouches for it, and the borrows above have ended.
+        None => unsafe { next_in_full::<T>(instance, now, before, false) },
+    }
+}
+
+/// `before` is what the parents believe that the qdisc holds.
 ///
 /// # Safety
 ///
 /// Must be called from `dequeue` or `peek` of a live instance of `T`.
 #[inline(never)]
-unsafe fn next<T: Ops>(instance: Instance, peek: bool) -> *mut c::sk_buff {
+unsafe fn next_in_full<T: Ops>(instance: Instance, now: u64, before: Totals, peek: bool) -> *mut c::sk_buff {
     // SAFETY: The lock is held, which makes the queues and the state ours.
     let (mut queues, state) = unsafe { (Queues::new(instance, Sending(())), &mut *instance.state::<T>()) };
-    let mut believed = queues.totals();
-    let skb = state.dequeue(&mut queues).map_or(ptr::null_mut(), |packet| {
-        queues.count_sent(&packet);
-        let charge = packet.charge();
-        let skb = packet.into_raw();
-        if peek {
-            // The packet counts again before the parents hear of any drops, or they would take
-            // the qdisc for empty.
-            queues.set_totals(queues.totals().with(charge));
-            // SAFETY: The lock is held, and the packet is ours to give.
-            unsafe { c::rust_net_put_peeked(instance.sch(), skb) };
-        } else {
-            believed = believed.without(charge);
+    match state.dequeue(now, &mut queues) {
+        Some(packet) if peek => queues.show(packet, before),
+        Some(packet) => queues.send(packet, before),
+        None => {
+            queues.settle(before);
+            ptr::null_mut()
         }
-        skb
-    });
-    queues.settle(believed);
-    skb
+    }
 }
 
 /// # Safety
@@ -86,7 +120,7 @@ pub(super) unsafe extern "C" fn dequeue<T: Ops>(sch: *mut c::Qdisc) -> *mut c::s
         } else if *c::sch_peeked(sch) != 0 {
             take_peeked(Instance::new(sch))
         } else {
-            next::<T>(Instance::new(sch), false)
+            next::<T>(Instance::new(sch))
         }
     }
 }
@@ -97,6 +131,7 @@ pub(super) unsafe extern "C" fn dequeue<T: Ops>(sch: *mut c::Qdisc) -> *mut c::s
 ///
 /// Must be called from `dequeue`, with a packet on the peek list.
 #[cold]
+#[inline(never)]
 unsafe fn take_peeked(instance: Instance) -> *mut c::sk_buff {
     // SAFETY: The lock is held, and the list is not empty, so `skb` is valid.
     unsafe {
@@ -118,7 +153,8 @@ pub(super) unsafe extern "C" fn peek<T: Ops>(sch: *mut c::Qdisc) -> *mut c::sk_b
         } else if *c::sch_peeked(sch) != 0 {
             c::rust_net_peeked(sch)
         } else {
-            next::<T>(Instance::new(sch), true)
+            let instance = Instance::new(sch);
+ next_in_full::<T>(instance, now(), Queues::new(instance, Sending(())).totals(), true)
         }
     }
 }

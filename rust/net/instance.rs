@@ -84,13 +84,13 @@ impl Instance {
         unsafe { *c::queue_dev(*c::sch_dev_queue(self.0)) }
     }
 
-    /// The link's largest frame, kept within what arithmetic on it can bear.
+    /// The link's largest frame, capped at what arithmetic on it can bear. It may be zero.
     #[inline(always)]
     pub(super) fn mtu(self) -> u32 {
         let device = self.device();
         // SAFETY: The device is valid. Its MTU changes without our lock, so the read is volatile.
         let (mtu, header) = unsafe { (c::dev_mtu(device).read_volatile(), *c::dev_hard_header_len(device)) };
-        mtu.saturating_add(header.into()).clamp(1, 1 << 20)
+        mtu.wrapping_add(header.into()).min(1 << 20)
     }
 
     /// # Safety

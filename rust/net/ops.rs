@@ -2,7 +2,7 @@
 
 //! What a qdisc implements.
 
-use super::{Arrival, Control, Limits, Maintenance, Packet, Queues, Sending};
+use super::{Arrival, Control, Fifo, Limits, Maintenance, Packet, Queues, Sending};
 use core::ffi::CStr;
 use kernel::error::Result;
 
@@ -28,11 +28,24 @@ pub trait Ops: Sized + Send + 'static {
     /// Whether the filters should see this packet.
     fn consults_filters(&self, packet: &Packet<'_>) -> bool;
 
-    /// Queues or drops a packet. `class` is the minor number from its priority or from a filter.
-    fn enqueue<'a>(&mut self, packet: Packet<'a>, class: Option<u16>, queues: &mut Queues<'a, Arrival>);
+    /// A shortcut, offered each packet that is whole, has room, and meets no class or filter.
+    /// Returns the FIFO and the note to queue it with, or `None` to get it in [`Ops::enqueue`].
+    #[inline(always)]
+    fn wave_through(&mut self, _packet: &Packet<'_>, _now: u64, _queues: &Queues<'_, Arrival>) -> Option<(Fifo, u32)> {
+        None
+    }
 
-    /// Takes the next packet to send. Called only while there are packets.
-    fn dequeue<'a>(&mut self, queues: &mut Queues<'a, Sending>) -> Option<Packet<'a>>;
+    /// Queues or drops a packet. `class` is the minor number from its priority or from a filter.
+    fn enqueue<'a>(&mut self, packet: Packet<'a>, class: Option<u16>, now: u64, queues: &mut Queues<'a, Arrival>);
+
+    /// A shortcut that is tried before [`Ops::dequeue`], and compiled apart from it.
+    #[inline(always)]
+    fn dequeue_quickly<'a>(&mut self, _now: u64, _queues: &mut Queues<'a, Sending>) -> Option<Packet<'a>> {
+        None
+    }
+
+    /// Takes the next packet to send.
+    fn dequeue<'a>(&mut self, now: u64, queues: &mut Queues<'a, Sending>) -> Option<Packet<'a>>;
 
     /// Forgets all state but the settings. Packets left in `queues` are freed afterwards.
     fn reset(&mut self, queues: &mut Queues<'_, Maintenance>);

@@ -87,6 +87,16 @@ impl<'a> Packet<'a> {
     }
 
     #[inline(always)]
+    fn data(&self) -> NonNull<u8> {
+        let data = self.field(c::skb_data);
+        // SAFETY: A valid `sk_buff` has data.
+        unsafe {
+            core::hint::assert_unchecked(!data.is_null());
+            NonNull::new_unchecked(data)
+        }
+    }
+
+    #[inline(always)]
     fn is_linear_up_to(&self, end: Option<usize>) -> bool {
         let linear = self.field(c::skb_len).wrapping_sub(self.field(c::skb_data_len));
         end.is_some_and(|end| end <= linear as usize)
@@ -150,56 +160,59 @@ impl<'a> Packet<'a> {
         unsafe { ((*private).arrival, (*private).note) }
     }
 
+    /// Bytes of the linear data, which is where headers nearly always are.
+    #[inline(always)]
+    pub fn glance<const N: usize>(&self, offset: usize) -> Option<&[u8; N]> {
+        // SAFETY: The range lies in the linear data, which no clone writes to, and which only
+        // methods that take `&mut self` change or move.
+        self.is_linear_up_to(offset.checked_add(N)).then(|| unsafe { self.data().add(offset).cast().as_ref() })
+    }
+
     /// Copies bytes out, if the packet has them.
     #[inline(always)]
     pub fn read<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
-        if self.is_linear_up_to(offset.checked_add(N)) {
-            // SAFETY: The range lies in the linear data, as just checked.
-            return Some(unsafe { self.field(c::skb_data).add(offset).cast::<[u8; N]>().read() });
-        }
-        let mut bytes = [0; N];
-        self.read_paged(offset, &mut bytes).then_some(bytes)
+        self.glance(offset).copied().or_else(|| self.read_paged(offset))
     }
 
     #[cold]
-    #[inline(never)]
-    fn read_paged(&self, offset: usize, bytes: &mut [u8]) -> bool {
-        let Some(end) = self.range_end(offset, bytes.len()) else {
-            return false;
-        };
-        let (offset, length) = (offset as i32, end.wrapping_sub(offset as i32));
+    #[inline(always)]
+    fn read_paged<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
+        self.range_end(offset, N)?;
+        let mut bytes = [0; N];
         // SAFETY: The `sk_buff` is valid, the range lies within it, and `bytes` is that long.
-        unsafe { c::skb_copy_bits(self.as_ptr(), offset, bytes.as_mut_ptr().cast(), length) == 0 }
+        let status = unsafe { c::skb_copy_bits(self.as_ptr(), offset as i32, bytes.as_mut_ptr().cast(), N as i32) };
+        (status == 0).then_some(bytes)
     }
 
+    #[inline(always)]
     fn range_end(&self, offset: usize, length: usize) -> Option<i32> {
         offset.checked_add(length).filter(|&end| end <= self.size())?.try_into().ok()
     }
 
-    /// Copies bytes in, first making the data private if a clone shares it. On `false` nothing
-    /// has changed.
+    /// Bytes to change, which are first made private if a clone shares them.
+    ///
+    /// Call [`Packet::forget_checksum`] too, unless the change leaves their sum as it was.
     #[inline(always)]
-    pub fn write<const N: usize>(&mut self, offset: usize, bytes: [u8; N]) -> bool {
+    pub fn modify<const N: usize>(&mut self, offset: usize) -> Option<&mut [u8; N]> {
         let cloned = u32::from(self.field(c::skb_cloned)) & c::RUST_CLONED_MASK != 0;
-        if (cloned || !self.is_linear_up_to(offset.checked_add(N))) && !self.make_writable(offset, N) {
-            return false;
+        if cloned || !self.is_linear_up_to(offset.checked_add(N)) {
+            let end = self.range_end(offset, N)?;
+            // SAFETY: The `sk_buff` is valid. Its data may be reallocated if it has no other
+            // user, and `&mut self` shows that nothing borrows from it.
+            if unsafe { c::rust_net_skb_shared(self.as_ptr()) || c::skb_ensure_writable(self.as_ptr(), end as u32) != 0 } {
+                return None;
+            }
         }
         // SAFETY: The range lies in linear data that no clone reads: either it did already, or
-        // `make_writable` saw to it.
-        unsafe { self.field(c::skb_data).add(offset).cast::<[u8; N]>().write(bytes) };
-        // A sum that a receiving device took of the whole packet no longer holds.
-        // SAFETY: The `sk_buff` is valid and ours.
-        unsafe { c::rust_net_forget_checksum(self.as_ptr()) };
-        true
+        // `skb_ensure_writable` saw to it.
+        Some(unsafe { self.data().add(offset).cast().as_mut() })
     }
 
-    #[inline(never)]
-    fn make_writable(&mut self, offset: usize, length: usize) -> bool {
-        // SAFETY: The `sk_buff` is valid. Its data may be reallocated if it has no other user,
-        // and nothing borrows from that data.
-        self.range_end(offset, length).is_some_and(|end| unsafe {
-            !c::rust_net_skb_shared(self.as_ptr()) && c::skb_ensure_writable(self.as_ptr(), end as u32) == 0
-        })
+    /// Discards any sum that a receiving device took of the whole packet.
+    #[inline(always)]
+    pub fn forget_checksum(&mut self) {
+        // SAFETY: The `sk_buff` is valid and ours.
+        unsafe { c::rust_net_forget_checksum(self.as_ptr()) };
     }
 
     /// Splits an aggregate into a list, or gives it back if that fails.

@@ -409,10 +409,31 @@ impl<'a, P: Departure> Queues<'a, P> {
     }
 }
 
-impl Queues<'_, Sending> {
-    /// Counts a packet as sent.
+impl<'a> Queues<'a, Sending> {
+    /// Ends a `dequeue`, whose callers believe that the qdisc held `before`.
     #[inline(always)]
-    pub(super) fn count_sent(&mut self, packet: &Packet<'_>) {
+    pub(super) fn send(mut self, packet: Packet<'a>, before: Totals) -> *mut c::sk_buff {
+        self.count_sent(&packet);
+        if self.totals().packets != before.packets.wrapping_sub(1) {
+            self.settle(before.without(packet.charge()));
+        }
+        packet.into_raw()
+    }
+
+    /// Ends a `peek`. The packet counts again before the parents hear of any drops, or they
+    /// would take the qdisc for empty.
+    pub(super) fn show(mut self, packet: Packet<'a>, before: Totals) -> *mut c::sk_buff {
+        self.count_sent(&packet);
+        self.set_totals(self.totals().with(packet.charge()));
+        let skb = packet.into_raw();
+        // SAFETY: The lock is held, and the packet was ours to give.
+        unsafe { c::rust_net_put_peeked(self.instance.sch(), skb) };
+        self.settle(before);
+        skb
+    }
+
+    #[inline(always)]
+    fn count_sent(&mut self, packet: &Packet<'_>) {
         let stats = c::sch_bstats(self.instance.sch());
         let (bytes, packets) = (packet.charge(), u32::from(packet.segments()));
         if cfg!(target_pointer_width = "64") {

@@ -43,6 +43,11 @@ impl Route {
     const MARKED: u32 = 1 << 7;
     const OFFSET_SHIFT: u32 = 16;
 
+    #[inline(always)]
+    fn new(flags: u8, ip: Ip) -> Self {
+        Self(u32::from(flags) | if ip.v6 { Self::V6 } else { 0 } | (u32::from(ip.offset) << Self::OFFSET_SHIFT))
+    }
+
     /// The lane.
     #[inline]
     pub fn lane(self) -> Lane {
@@ -184,22 +189,20 @@ impl Classifier {
     }
 
     /// Routes a packet.
-    #[inline(always)]
+    #[inline]
     pub fn route(&self, ip: Option<Ip>, class: Option<Class>) -> Route {
         let Some(ip) = ip else {
-            return Route(self.unusual(Ecn::NOT_ECT, class, false).into());
+            return Route(self.rules.flags(Ecn::NOT_ECT, class, false).into());
         };
-        let nqb = self.rules.nqb != 0 && self.rules.nqb.wrapping_shr(ip.dscp().into()) & 1 == 1;
-        let flags = match self.by_ecn.get(usize::from(ip.ecn().0)) {
-            Some(&flags) if class.is_none() && !nqb => flags,
-            _ => self.unusual(ip.ecn(), class, nqb),
-        };
-        Route(u32::from(flags) | if ip.v6 { Route::V6 } else { 0 } | (u32::from(ip.offset) << Route::OFFSET_SHIFT))
+        match self.rules.nqb.wrapping_shr(ip.dscp().into()) & 1 == 1 {
+            false if class.is_none() => self.route_by_ecn(ip),
+            nqb => Route::new(self.rules.flags(ip.ecn(), class, nqb), ip),
+        }
     }
 
-    #[cold]
-    #[inline(never)]
-    fn unusual(&self, ecn: Ecn, class: Option<Class>, nqb: bool) -> u8 {
-        self.rules.flags(ecn, class, nqb)
+    /// Routes a packet that has no class, and no DSCP of the `nqb` list.
+    #[inline(always)]
+    pub fn route_by_ecn(&self, ip: Ip) -> Route {
+        Route::new(self.by_ecn.get(usize::from(ip.ecn().0)).copied().unwrap_or(0), ip)
     }
 }

@@ -22,7 +22,7 @@ use super::host::{Intake, Lane, Loss, Outlet, Packet, PerLane, Platform, Queues,
 use super::shaper::Shaper;
 use super::units::{Bytes, Nanos, Probability};
 use classify::{Classifier, Route};
-use controller::Controller;
+use controller::{Controller, Law};
 use counters::Counters;
 use histogram::Histogram;
 use overload::Episodes;
@@ -44,6 +44,8 @@ pub struct DualQ<P: Platform> {
     pub signal_on_arrival: bool,
     /// Whether the host should split aggregated packets first.
     pub split_gso: bool,
+    /// Whether no option that costs time per packet is on; see [`DualQ::review_options`].
+    pub plain: bool,
     /// Present once a rate has been set.
     pub shaper: Option<P::Boxed<Shaper>>,
     /// Present with `qprot`.
@@ -59,6 +61,16 @@ pub struct DualQ<P: Platform> {
 }
 
 impl<P: Platform> DualQ<P> {
+    /// Must follow a change of settings. An option that is off then costs not even its test.
+    pub fn review_options(&mut self) {
+        self.plain = !self.signal_on_arrival
+            && self.classifier.rules().nqb == 0
+            && matches!(self.controller.law(), Law::Pi2(_))
+            && self.shaper.is_none()
+            && self.protection.is_none()
+            && self.histogram.is_none();
+    }
+
     /// Classifies a packet that its host has put in `class`, or in none.
     #[inline(always)]
     pub fn route(&self, packet: &impl Packet, class: Option<classify::Class>) -> Route {
@@ -89,6 +101,33 @@ impl<P: Platform> DualQ<P> {
         overloaded && self.episodes.note(now, if was_saturated { elapsed } else { self.controller.period })
     }
 
+    /// The usual arrival, made cheap: a packet that has room and no class, and needs nothing but
+    /// to be queued. Returns its lane and note, or else leaves it to [`DualQ::enqueue`].
+    #[inline(always)]
+    pub fn wave_through(&mut self, packet: &impl Packet, now: Nanos, queues: &impl Queues) -> Option<(Lane, u32)> {
+        if !self.plain || self.controller.is_due(now) {
+            return None;
+        }
+        let route = Ip::glance(packet, |ip| Some(self.classifier.route_by_ecn(ip)))?;
+        Some(self.accept(route, queues))
+    }
+
+    #[inline(always)]
+    fn accept(&mut self, route: Route, queues: &impl Queues) -> (Lane, u32) {
+        let in_l = queues.length(Lane::L);
+        match in_l.wrapping_add(queues.length(Lane::Classic)) {
+            0 => self.scheduler.restart(),
+            waiting if waiting > self.longest => self.longest = waiting,
+            _ => {}
+        }
+        if route.lane() == Lane::Classic {
+            self.counters.of_mut(Lane::Classic).queued();
+            return (Lane::Classic, route.0);
+        }
+        self.counters.of_mut(Lane::L).queued();
+        (Lane::L, if self.signaller.threshold.covers(route, in_l) { route.under_threshold() } else { route }.0)
+    }
+
     /// Queues or drops a packet.
     #[inline(always)]
     pub fn enqueue<Q: Intake>(&mut self, mut packet: Q::Packet, mut route: Route, now: Nanos, queues: &mut Q) {
@@ -101,26 +140,15 @@ impl<P: Platform> DualQ<P> {
         }
         if self.signal_on_arrival {
             let signal = self.signaller.judge(route, self.base_probability(queues), Probability::NEVER);
-            if let Err(loss) = self.apply(signal, &mut packet, &mut route) {
+            if let Err(loss) = self.apply(signal, route.lane(), &mut packet, &mut route) {
                 return self.discard(packet, route, loss, queues);
             }
         }
-        let lane = route.lane();
-        let in_l = queues.length(Lane::L);
-        let waiting = in_l.wrapping_add(queues.length(Lane::Classic));
-        if waiting == 0 {
-            self.scheduler.restart();
-            if let Some(shaper) = &mut self.shaper {
-                shaper.wake(now);
-            }
-        } else if waiting > self.longest {
-            self.longest = waiting;
+        if let (Some(shaper), true) = (&mut self.shaper, queues.is_empty()) {
+            shaper.wake(now);
         }
-        if lane == Lane::L && self.signaller.threshold.covers(route, in_l) {
-            route = route.under_threshold();
-        }
-        self.counters.of_mut(lane).queued();
-        queues.push(lane, packet, Stamp { arrival: now, note: route.0 });
+        let (lane, note) = self.accept(route, queues);
+        queues.push(lane, packet, Stamp { arrival: now, note });
     }
 
     #[inline(always)]
@@ -152,47 +180,78 @@ impl<P: Platform> DualQ<P> {
             return None;
         }
         self.advance(now, queues);
-        loop {
+        while !queues.is_empty() {
             let contended = queues.length(Lane::L) != 0 && queues.length(Lane::Classic) != 0;
             let lane = match contended {
                 true => self.scheduler.choose(now, queues),
                 false if queues.length(Lane::L) != 0 => Lane::L,
                 false => Lane::Classic,
             };
-            let mut packet = queues.pop(lane)?;
-            let stamp = packet.stamp();
-            // The clock is monotonic.
-            let delay = Nanos(now.0.wrapping_sub(stamp.arrival.0));
-            let mut route = Route(stamp.note);
+            if let Some(packet) = self.serve::<false, Q>(lane, contended, now, queues) {
+                return Some(packet);
+            }
+        }
+        None
+    }
+
+    /// The usual departure, made cheap by compiling it for each lane and without the options.
+    /// After `None`, [`DualQ::dequeue`] must follow.
+    #[inline(always)]
+    pub fn dequeue_quickly<Q: Outlet>(&mut self, now: Nanos, queues: &mut Q) -> Option<Q::Packet> {
+        if !self.plain || self.controller.is_due(now) {
+            None
+        } else if queues.length(Lane::L) == 0 {
+            self.serve::<true, Q>(Lane::Classic, false, now, queues)
+        } else if queues.length(Lane::Classic) == 0 {
+            self.serve::<true, Q>(Lane::L, false, now, queues)
+        } else if self.scheduler.choose(now, queues) == Lane::L {
+            self.serve::<true, Q>(Lane::L, true, now, queues)
+        } else {
+            self.serve::<true, Q>(Lane::Classic, true, now, queues)
+        }
+    }
+
+    /// Takes a lane's first packet, and returns it unless it is dropped.
+    #[inline(always)]
+    fn serve<const PLAIN: bool, Q: Outlet>(&mut self, lane: Lane, contended: bool, now: Nanos, queues: &mut Q) -> Option<Q::Packet> {
+        let mut packet = queues.pop(lane)?;
+        let (stamp, length) = (packet.stamp(), packet.charge());
+        // The clock is monotonic.
+        let delay = Nanos(now.0.wrapping_sub(stamp.arrival.0));
+        let mut route = Route(stamp.note);
+        if !PLAIN {
             self.controller.observe(delay, now, queues, &self.signaller.coupling);
+        }
 
-            let native = self.signaller.threshold.probability(route, delay, queues.length(Lane::L));
-            let base = if self.signal_on_arrival { Probability::NEVER } else { self.base_probability(queues) };
-            if (native.0 | base.0) != 0 {
-                let signal = self.signaller.judge(route, base, native);
-                if let Err(loss) = self.apply(signal, &mut packet, &mut route) {
-                    if !queues.is_empty() {
-                        self.discard(packet, route, loss, queues);
-                        continue;
-                    }
-                }
+        let native = match lane {
+            Lane::L => self.signaller.threshold.probability(route, delay, queues.length(Lane::L)),
+            Lane::Classic => Probability::NEVER,
+        };
+        let base = if !PLAIN && self.signal_on_arrival { Probability::NEVER } else { self.base_probability(queues) };
+        if (native.0 | base.0) != 0 {
+            let signal = self.signaller.judge(route, base, native);
+            if let (Err(loss), false) = (self.apply(signal, lane, &mut packet, &mut route), queues.is_empty()) {
+                self.discard(packet, route, loss, queues);
+                return None;
             }
+        }
 
-            if contended {
-                self.scheduler.charge(lane, packet.charge());
-            }
-            self.counters.of_mut(lane).forwarded(packet.charge(), delay);
+        if contended {
+            self.scheduler.charge(lane, length);
+        }
+        self.counters.of_mut(lane).forwarded(length, delay);
+        if !PLAIN {
             if let Some(shaper) = &mut self.shaper {
                 shaper.sent(&packet, now);
             }
             if let Some(protection) = &mut self.protection {
-                protection.meter.sent(now, packet.charge(), !queues.is_empty());
+                protection.meter.sent(now, length, !queues.is_empty());
             }
             if let Some(histogram) = &mut self.histogram {
                 histogram.record(lane, delay);
             }
-            return Some(packet);
         }
+        Some(packet)
     }
 
     /// With under two full frames waiting, a signal could only leave the link idle.
@@ -206,13 +265,13 @@ impl<P: Platform> DualQ<P> {
     }
 
     #[inline(always)]
-    fn apply(&mut self, signal: Signal, packet: &mut impl Packet, route: &mut Route) -> Result<(), Loss> {
+    fn apply(&mut self, signal: Signal, lane: Lane, packet: &mut impl Packet, route: &mut Route) -> Result<(), Loss> {
         match signal {
             Signal::Pass => Ok(()),
             Signal::Drop => Err(Loss::Overload),
             Signal::Mark(_) if route.was_marked() => Ok(()),
             Signal::Mark(cause) if route.is_markable() && set_ce(packet, route.ip_offset(), route.is_v6()) => {
-                self.counters.of_mut(route.lane()).marked(cause);
+                self.counters.of_mut(lane).marked(cause);
                 *route = route.marked();
                 Ok(())
             }

@@ -73,7 +73,7 @@ impl<P: Platform> Protection<P> {
             None => (lane.head_age, Nanos::ZERO),
         };
         let critical = lane.threshold.unwrap_or(DEFAULT_CRITICAL_DELAY);
-        let foot = critical.since(Nanos(1 << RANGE_SHIFT)).max(floor);
+        let foot = critical.max(floor);
         let excess = delay.since(foot).0.min(1 << RANGE_SHIFT);
         if excess == 0 && delay <= critical {
             // No score can grow and none can be acted on, so the flow need not be hashed.

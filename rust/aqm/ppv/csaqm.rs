@@ -79,6 +79,16 @@ impl<P: Platform> Csaqm<P> {
         (self.threshold_bytes, self.max_bytes) = (bytes(self.settings.threshold), bytes(self.settings.max_delay));
     }
 
+    /// Takes a packet in if nothing need be pushed out for it.
+    #[inline(always)]
+    pub fn admit_if_roomy(&mut self, value: Value, Bytes(length): Bytes) -> bool {
+        let roomy = self.waiting.total().wrapping_add(length) <= self.max_bytes;
+        if roomy {
+            self.waiting.add(value, length);
+        }
+        roomy
+    }
+
     /// Makes room for a packet, and says whether it may be queued.
     #[inline(always)]
     pub fn admit(&mut self, value: Value, Bytes(length): Bytes) -> bool {

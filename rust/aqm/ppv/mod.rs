@@ -67,6 +67,17 @@ pub struct Node<P: Platform> {
 }
 
 impl<P: Platform> Node<P> {
+    /// The usual arrival at a core CSAQM node, made cheap: a packet that has a value and room.
+    /// Returns its note, or else leaves it to [`Node::enqueue`].
+    #[inline(always)]
+    pub fn wave_through(&mut self, packet: &impl Packet) -> Option<u32> {
+        let (None, Bottleneck::Csaqm(csaqm)) = (&self.marker, &mut self.bottleneck) else {
+            return None;
+        };
+        let value = Ip::glance(packet, |ip| self.carrier.read(packet, ip))?;
+        csaqm.admit_if_roomy(value, packet.charge()).then_some(value.0.into())
+    }
+
     /// Queues or drops a packet, which a filter may have put in a marker's `class`.
     #[inline(always)]
     pub fn enqueue<Q: Intake>(&mut self, mut packet: Q::Packet, class: Option<u16>, now: Nanos, queues: &mut Q) {

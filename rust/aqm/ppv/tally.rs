@@ -5,22 +5,24 @@
 use super::Value;
 use crate::aqm::host::{NoMemory, Platform};
 
-/// Each level has sixteen entries to each one of the level above. These are where the levels
-/// start in the table, and how many bits of a value they leave out.
-const LEVELS: [(usize, u32); 4] = [(0, 12), (16, 8), (16 + 256, 4), (LEAVES, 0)];
-const LEAVES: usize = 16 + 256 + 4096;
-const SIZE: usize = LEAVES + 65_536;
+/// Each level of sums has sixteen entries to each one of the level above. These are where the
+/// levels start, and how many bits of a value they leave out.
+const LEVELS: [(usize, u32); 3] = [(0, 12), (16, 8), (16 + 256, 4)];
+const SUMS: usize = 16 + 256 + 4096;
+const VALUES: usize = 1 << 16;
 
 /// A histogram of all 65,536 values. A question reads at most 64 entries.
 pub struct Tally<P: Platform> {
-    table: P::Table<u32>,
+    /// Apart from the sums, because the allocator rounds up to a power of two.
+    bytes: P::Table<u32>,
+    sums: P::Table<u32>,
     total: u32,
 }
 
 impl<P: Platform> Tally<P> {
     /// An empty one.
     pub fn new() -> Result<Self, NoMemory> {
-        Ok(Self { table: P::table(SIZE, 0)?, total: 0 })
+        Ok(Self { bytes: P::table(VALUES, 0)?, sums: P::table(SUMS, 0)?, total: 0 })
     }
 
     /// The bytes of all values.
@@ -31,18 +33,19 @@ impl<P: Platform> Tally<P> {
 
     /// The bytes of one value.
     pub fn of(&self, value: Value) -> u32 {
-        self.table.get(LEAVES.wrapping_add(value.0.into())).copied().unwrap_or(0)
+        self.bytes.get(usize::from(value.0)).copied().unwrap_or(0)
     }
 
     /// Adds bytes.
     #[inline(always)]
-    pub fn add(&mut self, value: Value, bytes: u32) {
-        self.total = self.total.wrapping_add(bytes);
-        if let Some(table) = self.table.first_chunk_mut::<SIZE>() {
+    pub fn add(&mut self, Value(value): Value, bytes: u32) {
+        let add = |sum: Option<&mut u32>| sum.into_iter().for_each(|sum| *sum = sum.wrapping_add(bytes));
+        add(Some(&mut self.total));
+        add(self.bytes.get_mut(usize::from(value)));
+        // The fixed length spares a bounds check at each level.
+        if let Some(sums) = self.sums.first_chunk_mut::<SUMS>() {
             for (start, shift) in LEVELS {
-                if let Some(sum) = table.get_mut(start.wrapping_add(value.0.wrapping_shr(shift).into())) {
-                    *sum = sum.wrapping_add(bytes);
-                }
+                add(sums.get_mut(start.wrapping_add(value.wrapping_shr(shift).into())));
             }
         }
     }
@@ -56,14 +59,11 @@ impl<P: Platform> Tally<P> {
     /// With all bytes in rising order of value, the value of the one at `position`.
     pub fn value_at(&self, mut position: u32) -> Option<Value> {
         let mut prefix = 0usize;
-        for (start, _) in LEVELS {
-            let sums = self.table.iter().skip(start.wrapping_add(prefix << 4)).take(16);
-            let digit = sums.into_iter().position(|&sum| match position.checked_sub(sum) {
-                Some(rest) => {
-                    position = rest;
-                    false
-                }
-                None => true,
+        for level in LEVELS.map(|(start, _)| self.sums.get(start..)).into_iter().chain([Some(&*self.bytes)]) {
+            let digit = level?.get(prefix << 4..)?.first_chunk::<16>()?.iter().position(|&sum| {
+                let found = position < sum;
+                position = if found { position } else { position.wrapping_sub(sum) };
+                found
             })?;
             prefix = (prefix << 4) | digit;
         }

@@ -37,8 +37,9 @@ static SENDERS: [Sender; 8] = [
     Sender { needs_ecn_route: true, ..tcp("ecn-cubic", "cubic", false) },
     Sender { to_ect1: true, ..tcp("dctcp", "dctcp", true) },
     tcp("dctcp-ect0", "dctcp", true),
-    tcp("prague", "prague", true),
-    tcp("prague-coarse", "prague-coarse", true),
+    // The kernel gives these ECT(1) for the handshake, and then falls back to ECT(0).
+    Sender { to_ect1: true, ..tcp("prague", "prague", true) },
+    Sender { to_ect1: true, ..tcp("prague-coarse", "prague-coarse", true) },
     Sender { congestion: None, ..tcp("udp", "", false) },
 ];
 

@@ -5,7 +5,7 @@
 //! ```text
 //! senders            router                                      clients
 //!  tcp ──── tcp-in ─┐
-//!  udp ──── udp-in ─┴─ [air ── air-out] ─ neck ── neck-out ─ down ──── up
+//!  udp ──── udp-in ─┴─ [air ── air-out] ─ neck ── neck-out ─ lan ───── nic
 //!  (fq)                (bursts)          (qdisc)                  (delay)
 //! ```
 //!
@@ -128,11 +128,11 @@ impl Network {
         let mut ip = vec![
             format!("link add tcp-in type veth peer tcp netns {}", self.senders.path()),
             format!("link add udp-in type veth peer udp netns {}", self.senders.path()),
-            format!("link add down type veth peer up netns {}", self.clients.path()),
+            format!("link add lan type veth peer nic netns {}", self.clients.path()),
             "link add air type veth peer air-out".into(),
             "link add neck type veth peer neck-out".into(),
         ];
-        ip.extend(bring_up(&["tcp-in", "udp-in", "down", "air", "air-out", "neck", "neck-out"]));
+        ip.extend(bring_up(&["tcp-in", "udp-in", "lan", "air", "air-out", "neck", "neck-out"]));
         ip.push("route add 192.0.2.0/24 dev tcp-in".into());
         ip.push(format!("route add 198.51.100.0/24 dev {}", if job.burst.is_some() { "air" } else { "neck" }));
         self.router.batch("ip", &ip)?;
@@ -176,20 +176,20 @@ impl Network {
     }
 
     fn build_clients(&self, job: &Job) -> Result<()> {
-        let mut ip = bring_up(&["up"]);
-        ip.extend([format!("address add {CLIENT} dev up"), "route add default dev up".into()]);
+        let mut ip = bring_up(&["nic"]);
+        ip.extend([format!("address add {CLIENT} dev nic"), "route add default dev nic".into()]);
         let rtts: BTreeSet<_> = job.flows().map(|(_, flow)| flow.rtt.unwrap_or(job.rtt)).collect();
-        let mut tc = vec![format!("qdisc add dev up root handle 1: prio bands {} priomap{}", rtts.len().max(2), " 0".repeat(16))];
+        let mut tc = vec![format!("qdisc add dev nic root handle 1: prio bands {} priomap{}", rtts.len().max(2), " 0".repeat(16))];
         for (band, rtt) in (1..).zip(&rtts) {
-            tc.push(format!("qdisc add dev up parent 1:{band:x} netem limit 1000000 delay {rtt}"));
+            tc.push(format!("qdisc add dev nic parent 1:{band:x} netem limit 1000000 delay {rtt}"));
         }
         for (number, (_, flow)) in job.flows().enumerate() {
             let band = rtts.range(..=flow.rtt.unwrap_or(job.rtt)).count();
             if band > 1 {
-                tc.push(format!("filter add dev up parent 1: prio 1 protocol ip u32 match ip dst {} classid 1:{band:x}", sender(number)));
+                tc.push(format!("filter add dev nic parent 1: prio 1 protocol ip u32 match ip dst {} classid 1:{band:x}", sender(number)));
             }
             if flow.sender.needs_ecn_route {
-                ip.push(format!("route add {} dev up features ecn", sender(number)));
+                ip.push(format!("route add {} dev nic features ecn", sender(number)));
             }
         }
         self.clients.batch("ip", &ip)?;

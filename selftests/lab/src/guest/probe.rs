@@ -61,7 +61,7 @@ impl Probe {
             let program = object.progs().find(|program| program.name() == name).context("the probe lacks a program")?;
             TcHookBuilder::new(program.as_fd()).ifindex(if_nametoindex(device)? as i32).hook(side).create()?.attach()?;
         }
-        let probe = Self { object, flows: job.flows().count(), client_ifindex: if_nametoindex("down")? };
+        let probe = Self { object, flows: job.flows().count(), client_ifindex: if_nametoindex("lan")? };
         for (number, (_, flow)) in job.flows().enumerate() {
             let mut words = [0; COUNTERS + BINS];
             words[0] = flow.sender.to_ect1.into();

@@ -1,0 +1,89 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A `dualpi2` instance, driven as the module drives it.
+
+use crate::host::{Fifos, Host, Skb, MTU};
+use dualpi2_core::aqm::dualq::DualQ;
+use dualpi2_core::aqm::host::{Intake, Lane, Stamp};
+use dualpi2_core::aqm::units::Nanos;
+use dualpi2_core::control::dualpi2::{create, dump, settings, Change};
+use dualpi2_core::control::{dualpi2_stats, Limits, Memory};
+use dualpi2_core::uapi::dualpi2::TABLE;
+use dualpi2_core::uapi::netlink::Writer;
+use dualpi2_core::uapi::options::{Spec, Table, Values};
+use dualpi2_core::uapi::refusal::Refusal;
+
+pub const NOT_ECT: u8 = 0;
+pub const ECT_1: u8 = 1;
+pub const ECT_0: u8 = 2;
+
+pub fn written(fill: impl FnOnce(&mut Writer<'_>)) -> Vec<u8> {
+    // As much as the module has room for.
+    let mut bytes = vec![0; 1536];
+    let mut writer = Writer::new(&mut bytes);
+    fill(&mut writer);
+    let length = writer.finish().expect("it fits");
+    bytes[..length].into()
+}
+
+pub fn request(table: &Table, options: &[(&Spec, i64)]) -> Vec<u8> {
+    let mut values = Values::default();
+    options.iter().for_each(|&(spec, value)| values.set(spec, value));
+    written(|out| table.write(&values, out))
+}
+
+pub struct Rig {
+    pub dualq: DualQ<Host>,
+    pub fifos: Fifos,
+    pub limits: Limits,
+    pub now: Nanos,
+    pub shortcuts: bool,
+}
+
+impl Rig {
+    pub fn new(options: &[(&Spec, i64)]) -> Self {
+        let now = Nanos::SECOND;
+        let mut rig = Self { dualq: create(MTU, now), fifos: Fifos::default(), limits: Limits::initial(MTU), now, shortcuts: true };
+        rig.change(&request(&TABLE, options)).expect("the options are valid");
+        rig
+    }
+
+    pub fn change(&mut self, request: &[u8]) -> Result<(), Refusal> {
+        let mut change = Change::plan(settings(&self.dualq), self.limits, request, MTU)?;
+        change.commit(&mut self.dualq, self.now, &self.fifos);
+        self.dualq.plain &= self.shortcuts;
+        self.limits = change.limits;
+        self.fifos.limit = Some(self.limits.packets);
+        self.dualq.trim(&mut self.fifos);
+        Ok(())
+    }
+
+    pub fn options(&self) -> Vec<u8> {
+        written(|out| dump(&self.dualq, self.limits, out))
+    }
+
+    pub fn stats(&mut self, only: Option<Lane>) -> Vec<u8> {
+        written(|out| dualpi2_stats::dump(&mut self.dualq, only, Memory::default(), self.now, &self.fifos, out))
+    }
+
+    pub fn wait(&mut self, micros: u32) {
+        self.now = self.now.plus(Nanos::from_micros(micros));
+    }
+
+    pub fn offer(&mut self, skb: Skb) {
+        let shortcut = (self.shortcuts && self.fifos.has_room(&skb)).then(|| self.dualq.wave_through(&skb, self.now, &self.fifos));
+        if let Some((lane, note)) = shortcut.flatten() {
+            return self.fifos.push(lane, skb, Stamp { arrival: self.now, note });
+        }
+        let route = self.dualq.route(&skb, None);
+        self.dualq.enqueue(skb, route, self.now, &mut self.fifos);
+    }
+
+    pub fn send(&mut self, ecn: u8, count: usize) {
+        (0..count).for_each(|_| self.offer(Skb::udp(ecn, 0, 0, MTU.0)));
+    }
+
+    pub fn take(&mut self) -> Option<Skb> {
+        self.dualq.dequeue_quickly(self.now, &mut self.fifos).or_else(|| self.dualq.dequeue(self.now, &mut self.fifos))
+    }
+}

@@ -1,0 +1,91 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# Finding and marking the IP header, wherever it lies.
+
+# shellcheck source=selftests/lib.sh
+. "$(dirname "$0")/../lib.sh"
+
+MARK_ALL="dualpi2 step_thresh 0 no_step_floor target 1000s beta 0.004"
+
+test_ect1_is_found_and_marked_inside() {
+	local streams=() layers
+	for layers in none vlan qinq+vlan qinq+vlan+vlan+vlan pppoe pppoe-short vlan+pppoe mpls vlan+mpls+mpls \
+		mpls+mpls+mpls+mpls+mpls+mpls+mpls+mpls; do
+		streams+=("ecn=ect1,dscp=10,id=777,encap=$layers"{,",v6"})
+	done
+	hold "$MARK_ALL"
+	send "${streams[@]}"
+	stats '."pkts-in-l" == 20'
+	release
+	received 'marked == 20 and all(.dscp == 10 and .id == 777)'
+}
+
+test_what_is_uncertain_is_classic_and_untouched() {
+	hold "$MARK_ALL" any_ect
+	send ecn=ect1,encap={pppoe-lcp,vlan+vlan+vlan+vlan+vlan,mpls+mpls+mpls+mpls+mpls+mpls+mpls+mpls+mpls} \
+		ecn=ect1,encap=mpls,cut=500{,",v6"} ecn=ect1,encap=mpls,bad-checksum,cut=40 \
+		ecn=ect1,cut=33 ecn=ect1,v6,cut=53 ecn=ect1,encap=pppoe,cut=21
+	stats '."pkts-in-l" == 0 and ."pkts-in-c" == 9'
+	release
+	received 'length == 5 and marked == 0'
+}
+
+test_a_header_in_paged_data_is_marked() {
+	ip link set d0 mtu 9000
+	hold "$MARK_ALL"
+	send ecn=ect1,size=8000,paged{,",v6",",encap=pppoe"}
+	release
+	received 'marked == 3'
+}
+
+test_a_clone_keeps_its_own_header() {
+	ip link add side type veth peer side-out
+	ip link set side up
+	ip link set side-out up
+	hold "$MARK_ALL"
+	batch "qdisc add dev side root handle 1: plug limit 100000" "qdisc add dev d0 clsact" \
+		"filter add dev d0 egress matchall action mirred egress mirror dev side"
+	send ecn=ect1{,",v6"}
+	release
+	received 'marked == 2'
+	dualpi2-testtool capture side-out tc qdisc change dev side root plug release_indefinite >"$work/received"
+	ip link del side
+	received 'length == 2 and marked == 0'
+}
+
+# ping's own header goes through a device that adds none. The shaper makes a queue.
+headerless() {
+	ip address add 192.0.2.1/24 dev "$1"
+	ip link set "$1" up
+	tc qdisc replace dev "$1" root handle 10: dualpi2 bandwidth 80kbit step_thresh 1ms no_step_floor
+	ping -q -l 3 -c 3 -W 0.5 -Q 1 -s 400 192.0.2.2 || true
+	dev=$1 stats '."pkts-in-l" == 3 and ."step-mark" >= 2'
+	ip link del "$1" 2>/dev/null || true
+}
+
+# Holds a character device open, after an ioctl that makes it a network device.
+attach() {
+	exec {fd}<>"$1"
+	python3 -c "import fcntl, struct; fcntl.ioctl($fd, $2, bytearray($3))"
+}
+
+test_tun() {
+	modprobe -q tun || true
+	attach /dev/net/tun 0x400454ca "struct.pack('16sH22x', b'tun9', 0x1001)"
+	headerless tun9
+}
+
+test_ppp() {
+	modprobe -q ppp_generic || true
+	attach /dev/ppp 0xc004743e "struct.pack('i', 9)"
+	headerless ppp9
+}
+
+test_wireguard() {
+	ip link add wg9 type wireguard
+	wg set wg9 private-key <(wg genkey) peer "$(wg genkey | wg pubkey)" allowed-ips 192.0.2.0/24 endpoint 127.0.0.1:9
+	headerless wg9
+}
+
+require ping python3 wg
+run_tests "$@"

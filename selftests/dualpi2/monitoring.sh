@@ -1,0 +1,77 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# Counters, the histogram, overload reports and dualpi2-top.
+
+# shellcheck source=selftests/lib.sh
+. "$(dirname "$0")/../lib.sh"
+
+load() {
+	hold dualpi2 limit 9 memlimit 1m target 1000s beta 0.004 histogram 4s
+	send count=5,ecn=ect1 count=5,size=500 count=2,ecn=ect0,size=500
+	sleep 0.1
+}
+
+test_each_queue_has_counters() {
+	load
+	release
+	stats '."l-queue" | ."arrived-packets" == 5 and ."forwarded-bytes" == 5070 and ."marks-step" == 3 and ."drops-limit" == 0'
+	stats '."c-queue" | ."arrived-packets" == 7 and ."arrived-bytes" == 3598 and ."presented-packets" == 4
+		and ."forwarded-packets" == 4 and ."drops-limit" == 3 and ."drops-ecn" == 2 and ."drops-not-ecn" == 1'
+	stats '."l-queue" | (.histogram | add) == 5 and ."delay-mean-ns" > 1e8
+		and ."delay-mean-ns" <= ."delay-p99-ns" and ."delay-p99-ns" <= ."delay-max-ns"'
+}
+
+test_each_queue_is_a_class() {
+	load
+	tc -s -j class show dev d0 | check 'map(select(.class == "dualpi2") | [.handle, (.stats | .qlen, .backlog, .drops, (."l-queue" // ."c-queue")."arrived-packets")])
+		== [["10:1", 5, 5070, 0, 5], ["10:3", 4, 2056, 3, 7]]'
+	release
+	says "Sent 5070 bytes 5 pkt" tc -s class show dev d0 classid 10:1
+}
+
+test_overload_is_reported_when_it_begins_and_ends() {
+	hold dualpi2 "$SATURATE"
+	tc -s monitor >"$work/events" &
+	# shellcheck disable=SC2064
+	trap "kill $!" EXIT
+	sleep 0.5
+	send --gap 2000 count=20
+	sleep 2
+	stats '.overload | .active == 1 and .episodes == 1'
+	release
+	sleep 3
+	stats '.overload | .active == 0 and .episodes == 1 and ."total-ns" > 2e9 and ."total-ns" < ."last-began-ago-ns" - 2e9'
+	[[ $(grep -o 'overload \(began\|ended\)' "$work/events" | xargs) == "overload began overload ended" ]] || fail "$(<"$work/events")"
+	grep -q 'overload: active 0 episodes 1' "$work/events"
+}
+
+test_deleting_during_overload_cancels_the_report() {
+	hold dualpi2 "$SATURATE"
+	send --gap 2000 count=20
+	stats '.overload.active == 1'
+	tc qdisc del dev d0 root
+	sleep 1.2
+}
+
+test_top_shows_an_interval() {
+	tc qdisc add dev d0 root handle 10: dualpi2 histogram 100ms
+	send count=1000
+	(sleep 1 && send count=400,ecn=ect1) &
+	dualpi2-top -n 1 -i 4 d0 >"$work/top"
+	wait
+	awk '$3 == "L" && $5 >= 90 && $5 <= 100 { l++ } $3 == "C" && $5 == 0 { c++ } END { exit !(l && c) }' "$work/top" || fail "$(<"$work/top")"
+	refuses 'no device "nope"' dualpi2-top nope
+}
+
+test_top_escapes_names_for_prometheus() {
+	ip link set d0 down
+	ip link set d0 name 'a"b\c' up
+	tc qdisc add dev 'a"b\c' root handle 10: dualpi2
+	dualpi2-testtool send 'a"b\c' count=3,ecn=ect1
+	dualpi2-top --prometheus >"$work/metrics"
+	ip link del d1
+	says 'dualpi2_forwarded_packets_total{device="a\\\"b\\\\c",handle="10:",parent="root",queue="l"} 3' cat "$work/metrics"
+}
+
+require dualpi2-top
+run_tests "$@"

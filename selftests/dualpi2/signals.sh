@@ -1,0 +1,165 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# Marks and drops: the step, the square law, overload, and their variants.
+
+# shellcheck source=selftests/lib.sh
+. "$(dirname "$0")/../lib.sh"
+
+CALM="target 1000s beta 0.004"
+# p' stops at 1/4, where L gets every packet marked and Classic one in sixteen.
+QUARTER="$SATURATE overflow coupling_factor 4"
+NO_STEP="step_thresh 1000s"
+
+# pass OPTIONS STREAM...
+pass() {
+	new_link
+	hold dualpi2 "$1"
+	send --mix "${@:2}"
+	sleep 0.1
+	release
+}
+
+marks() { received "map(.ecn == \"ce\" | if . then 1 else 0 end) == $1"; }
+
+test_the_step_spares_two_packets_unless_told_otherwise() {
+	pass "$CALM" ecn=ect1,count=5
+	marks '[0,0,1,1,1]'
+	stats '."step-mark" == 3 and ."ecn-mark" == 3 and ."l-queue"."marks-step" == 3'
+	pass "$CALM no_step_floor" ecn=ect1,count=5
+	marks '[1,1,1,1,1]'
+	pass "$CALM min_qlen_step 4" ecn=ect1,count=5
+	marks '[0,0,0,0,1]'
+	pass "$CALM $NO_STEP" ecn=ect1,count=5
+	marks '[0,0,0,0,0]'
+}
+
+test_a_step_in_packets() {
+	pass "$CALM step_thresh 2p no_step_floor" ecn=ect1,count=6
+	marks '[1,1,1,0,0,0]'
+}
+
+test_a_ramp_marks_in_proportion() {
+	hold dualpi2 "$CALM step_thresh 0 ramp 4s"
+	send ecn=ect1,count=400
+	sleep 0.5
+	release
+	local mean
+	mean=$(tc -s -j qdisc show dev d0 | jq '.[] | ."l-queue"."delay-mean-ns" // empty')
+	received "(marked / 400 - ([$mean / 4e9, 1] | min) | fabs) < 0.05"
+}
+
+test_classic_gets_the_square() {
+	pass "$QUARTER $NO_STEP classic_protection 50" tag=0,count=800 tag=1,count=1600,ecn=ect1 tag=2,count=800,ecn=ect0
+	received '(tag(1) | length == 1600 and marked > 1590) and (tag(2) | length) == 800 and (tag(0) | marked) == 0
+		and ((800 - (tag(0) | length) + (tag(2) | marked)) - 100 | fabs) < 15'
+	stats '."c-queue" | ."drops-aqm" == ."drops-not-ecn" and ."drops-aqm" > 25 and ."marks-classic" > 25'
+}
+
+test_a_fractional_coupling_factor() {
+	pass "$SATURATE overflow coupling_factor 1.64" count=1000,ecn=ect0
+	received '(marked - 1000 / 1.64 / 1.64 | fabs) < 20'
+	says "coupling_factor 1.64 " tc qdisc show dev d0
+}
+
+test_overload_drops_ecn_capable_packets_of_both_kinds() {
+	pass "$SATURATE" count=100,ecn=ect1 count=100,ecn=ect0
+	received 'length <= 4'
+	stats '[."l-queue", ."c-queue"] | all(."drops-overload" > 95 and ."drops-ecn" == ."drops-overload")'
+	drained
+}
+
+test_overflow_drops_none_of_them() {
+	pass "$SATURATE overflow" count=100,ecn=ect1 count=100,ecn=ect0
+	received 'length == 200'
+}
+
+# Curvy RED with a long range holds p' well inside 1/100 to 1/2 for a hold of 0.1 to 2 seconds.
+test_l_drop_sets_where_drop_takes_over() {
+	local red="aqm curvy_red red_range 4s red_smoothing 1 coupling_factor 0.5"
+	pass "$red l_drop 1%" count=5000,ecn=ect1,size=100
+	stats '."l-queue"."drops-overload" > 0'
+	pass "$red" count=5000,ecn=ect1,size=100
+	stats '.drops == 0 or ."l-queue"."delay-max-ns" >= 4e9'
+}
+
+test_curvy_red_signals_by_delay_alone() {
+	pass "aqm curvy_red red_min 4s red_range 1ms" count=5,ecn=ect0
+	stats '."ecn-mark" == 0 or ."c-queue"."delay-max-ns" >= 4e9'
+	pass "aqm curvy_red red_range 10ms red_smoothing 1 overflow" count=400,ecn=ect0
+	received '(marked - 100 | fabs) < 12'
+}
+
+test_drop_enqueue_signals_on_arrival() {
+	hold dualpi2 "$QUARTER $NO_STEP drop_enqueue"
+	send count=5
+	sleep 0.1
+	send count=800 count=50,ecn=ect1
+	stats '(.drops - 50 | fabs) < 10 and .qlen == 855 - .drops and ."ecn-mark" >= 49'
+	release
+	stats '(.drops - 50 | fabs) < 10 and ."ecn-mark" <= 50'
+	drained
+}
+
+test_single_queue_keeps_order_and_couples_the_signals() {
+	pass "$QUARTER single_queue" tag=1,count=800,ecn=ect1 tag=2,count=800,ecn=ect0
+	received 'map(.tag) == [range(800) | 1, 2] and (tag(1) | marked) > 790 and ((tag(2) | marked) - 50 | fabs) < 10'
+}
+
+test_marking_is_chosen_apart_from_the_queue() {
+	pass "$QUARTER marking any_ect" count=400,ecn=ect0
+	received 'marked > 390'
+	stats '."pkts-in-l" == 0'
+	pass "$QUARTER any_ect marking l4s_ect" count=800,ecn=ect0
+	received '(marked - 50 | fabs) < 10'
+	stats '."pkts-in-c" == 0'
+}
+
+test_no_l4s_treats_ect1_as_not_ect() {
+	pass "$QUARTER no_l4s" count=800,ecn=ect1
+	received 'marked == 0 and (length - 750 | fabs) < 10'
+}
+
+test_classic_packets_in_l_get_scalable_signals_by_default() {
+	pass "$CALM" tag=1,count=10,priority=10:1,ecn=ect0
+	received 'marked == 8'
+	pass "$CALM" count=10,priority=10:1
+	received 'length == 1'
+	stats '."l-queue"."drops-step" == 9'
+}
+
+test_rfc_codepoints_gives_them_classic_signals() {
+	pass "$CALM rfc_codepoints" count=800,priority=10:1,ecn=ect0
+	received '(marked - 200 | fabs) < 15'
+	pass "$CALM rfc_codepoints" count=800,priority=10:1
+	received '(length - 600 | fabs) < 15'
+	pass "$CALM rfc_codepoints qprot" count=2,priority=10:1
+	received 'length == 2'
+}
+
+test_ect1_in_the_classic_queue_gets_the_coupled_probability() {
+	pass "$QUARTER filter_first" count=400,priority=10:3,ecn=ect1
+	received 'length == 400 and marked > 390'
+	stats '."c-queue"."marks-coupled" > 390'
+}
+
+test_class_2_is_never_signalled() {
+	pass "$SATURATE" count=50,priority=10:2 count=50,priority=10:2,ecn=ect0
+	received 'length == 100 and marked == 0'
+}
+
+test_the_first_step_of_a_huge_gain_saturates() {
+	hold dualpi2 alpha 37 tupdate 500ms target 1ms
+	send count=2
+	sleep 1.1
+	stats '.prob == 1'
+}
+
+test_queue_protection_redirects_the_flow_that_builds_the_queue() {
+	hold dualpi2 "$CALM qprot bandwidth 10mbit"
+	send tag=1,ecn=ect1,count=60
+	stats '.qprot.redirected > 40 and .qprot.redirected == ."pkts-in-c"'
+	capture sh -c 'tc qdisc change dev d0 handle 2: plug release_indefinite'
+	received 'all(.ecn == "ect1" or .ecn == "ce")'
+}
+
+run_tests "$@"

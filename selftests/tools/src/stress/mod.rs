@@ -1,0 +1,61 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Seeded attempts to break the qdiscs. The kernel's own checkers judge the rest.
+
+mod allocations;
+mod netlink;
+mod random;
+mod trees;
+
+use anyhow::{Context, Result};
+use fastrand::Rng;
+use std::time::{Duration, Instant};
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Part {
+    /// Random trees that change under odd packets and dumps
+    Trees,
+    /// Mangled netlink attributes
+    Netlink,
+    /// Each allocation failing in turn
+    Allocations,
+}
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    part: Part,
+    /// The first round's seed
+    #[arg(long, default_value = "1")]
+    seed: u64,
+    #[arg(long, default_value = "1000000")]
+    rounds: u64,
+    /// No round starts after this long
+    #[arg(long, default_value = "60")]
+    seconds: u64,
+    /// Also unload the modules at random
+    #[arg(long)]
+    unload: bool,
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let deadline = Instant::now() + Duration::from_secs(arguments.seconds);
+    let seeds = (arguments.seed..).take(arguments.rounds as usize).take_while(|_| Instant::now() < deadline);
+    let (mut rounds, mut totals) = (0, [0; 2]);
+    for seed in seeds {
+        let mut random = Rng::with_seed(seed);
+        let counts = match arguments.part {
+            Part::Trees => trees::round(&mut random, arguments.unload),
+            Part::Netlink => netlink::round(&mut random),
+            Part::Allocations => return allocations::run(),
+        };
+        let counts = counts.with_context(|| format!("in the round with --seed {seed}"))?;
+        (rounds, totals) = (rounds + 1, [totals[0] + counts[0], totals[1] + counts[1]]);
+    }
+    let names = match arguments.part {
+        Part::Trees => ["commands carried out", "packets"],
+        _ => ["requests taken", "refused"],
+    };
+    anyhow::ensure!(totals.iter().all(|&total| total > 0), "nothing was tested");
+    println!("{rounds} rounds from seed {}: {} {}, {} {}", arguments.seed, totals[0], names[0], totals[1], names[1]);
+    Ok(())
+}
