@@ -63,8 +63,14 @@ impl<const WHICH: u8> net::Ops for Ppv<WHICH> {
 
     fn change(qdisc: &mut Control<'_, Self>, attributes: &[u8]) -> Result {
         let (current, limits) = qdisc.lock(|this, queues| (Current::of(&this.0), queues.limits()));
-        let mut change = Change::plan(Self::KIND, current, limits.into(), attributes, Bytes(qdisc.mtu()))
-            .map_err(|refusal| glue::refuse(qdisc, refusal))?;
+        let mut change = Change::plan(
+            Self::KIND,
+            current,
+            limits.into(),
+            attributes,
+            Bytes(qdisc.mtu()),
+        )
+        .map_err(|refusal| glue::refuse(qdisc, refusal))?;
         qdisc.lock(|this, queues| {
             change.commit(&mut this.0);
             queues.set_limits(change.limits.into());
@@ -78,15 +84,28 @@ impl<const WHICH: u8> net::Ops for Ppv<WHICH> {
     }
 
     #[inline(always)]
-    fn wave_through(&mut self, packet: &Packet<'_>, _: u64, _: &Queues<'_, Arrival>) -> Option<(Fifo, u32)> {
+    fn wave_through(
+        &mut self,
+        packet: &Packet<'_>,
+        _: u64,
+        _: &Queues<'_, Arrival>,
+    ) -> Option<(Fifo, u32)> {
         self.0.wave_through(packet).map(|note| (LANE.into(), note))
     }
 
     #[inline(always)]
-    fn enqueue<'a>(&mut self, packet: Packet<'a>, class: Option<u16>, now: u64, queues: &mut Queues<'a, Arrival>) {
+    fn enqueue<'a>(
+        &mut self,
+        packet: Packet<'a>,
+        class: Option<u16>,
+        now: u64,
+        queues: &mut Queues<'a, Arrival>,
+    ) {
         // Each segment needs a value of its own.
         match packet.is_gso() {
-            true => queues.split(packet, |segment, queues| self.0.enqueue(segment, class, Nanos(now), queues)),
+            true => queues.split(packet, |segment, queues| {
+                self.0.enqueue(segment, class, Nanos(now), queues)
+            }),
             false => self.0.enqueue(packet, class, Nanos(now), queues),
         }
     }
@@ -101,10 +120,19 @@ impl<const WHICH: u8> net::Ops for Ppv<WHICH> {
     }
 
     fn dump(&self, limits: Limits, out: &mut [u8]) -> Option<usize> {
-        glue::written(out, |out| settings::dump(Self::KIND, &self.0, limits.into(), out))
+        glue::written(out, |out| {
+            settings::dump(Self::KIND, &self.0, limits.into(), out)
+        })
     }
 
-    fn dump_stats(&mut self, _: Option<u16>, queues: &Queues<'_, Maintenance>, out: &mut [u8]) -> Option<usize> {
-        glue::written(out, |out| control::ppv_stats::dump(&self.0, glue::memory(queues), now(), queues, out))
+    fn dump_stats(
+        &mut self,
+        _: Option<u16>,
+        queues: &Queues<'_, Maintenance>,
+        out: &mut [u8],
+    ) -> Option<usize> {
+        glue::written(out, |out| {
+            control::ppv_stats::dump(&self.0, glue::memory(queues), now(), queues, out)
+        })
     }
 }

@@ -16,7 +16,9 @@ use aqm::units::{Bytes, Nanos};
 use control::dualpi2::{self as settings, Change};
 use glue::{now, Kernel};
 use kernel::prelude::*;
-use net::{Arrival, ClassStats, Control, Fifo, Limits, Maintenance, Packet, Queues, Report, Sending};
+use net::{
+    Arrival, ClassStats, Control, Fifo, Limits, Maintenance, Packet, Queues, Report, Sending,
+};
 use uapi::dualpi2::{CLASS_CLASSIC, CLASS_L};
 
 module! {
@@ -34,14 +36,20 @@ struct DualPi2Module {
 impl kernel::Module for DualPi2Module {
     fn init(module: &'static ThisModule) -> Result<Self> {
         static VTABLE: net::Vtable = net::Vtable::new();
-        Ok(Self { _registration: VTABLE.register::<DualPi2>(module)? })
+        Ok(Self {
+            _registration: VTABLE.register::<DualPi2>(module)?,
+        })
     }
 }
 
 struct DualPi2(DualQ<Kernel>);
 
 fn lane(class: u16) -> Lane {
-    if class == CLASS_L { Lane::L } else { Lane::Classic }
+    if class == CLASS_L {
+        Lane::L
+    } else {
+        Lane::Classic
+    }
 }
 
 impl net::Ops for DualPi2 {
@@ -51,11 +59,15 @@ impl net::Ops for DualPi2 {
     const REPORTS: bool = true;
 
     fn new(mtu: u32) -> Result<(Self, Limits)> {
-        Ok((Self(settings::create(Bytes(mtu), now())), control::Limits::initial(Bytes(mtu)).into()))
+        Ok((
+            Self(settings::create(Bytes(mtu), now())),
+            control::Limits::initial(Bytes(mtu)).into(),
+        ))
     }
 
     fn change(qdisc: &mut Control<'_, Self>, attributes: &[u8]) -> Result {
-        let (current, limits) = qdisc.lock(|this, queues| (settings::settings(&this.0), queues.limits()));
+        let (current, limits) =
+            qdisc.lock(|this, queues| (settings::settings(&this.0), queues.limits()));
         let mut change = Change::plan(current, limits.into(), attributes, Bytes(qdisc.mtu()))
             .map_err(|refusal| glue::refuse(qdisc, refusal))?;
         if change.shapes() {
@@ -74,21 +86,40 @@ impl net::Ops for DualPi2 {
     }
 
     #[inline(always)]
-    fn wave_through(&mut self, packet: &Packet<'_>, now: u64, queues: &Queues<'_, Arrival>) -> Option<(Fifo, u32)> {
-        self.0.wave_through(packet, Nanos(now), queues).map(|(lane, note)| (lane.into(), note))
+    fn wave_through(
+        &mut self,
+        packet: &Packet<'_>,
+        now: u64,
+        queues: &Queues<'_, Arrival>,
+    ) -> Option<(Fifo, u32)> {
+        self.0
+            .wave_through(packet, Nanos(now), queues)
+            .map(|(lane, note)| (lane.into(), note))
     }
 
     #[inline(always)]
-    fn enqueue<'a>(&mut self, packet: Packet<'a>, class: Option<u16>, now: u64, queues: &mut Queues<'a, Arrival>) {
+    fn enqueue<'a>(
+        &mut self,
+        packet: Packet<'a>,
+        class: Option<u16>,
+        now: u64,
+        queues: &mut Queues<'a, Arrival>,
+    ) {
         let route = self.0.route(&packet, class.map(settings::class));
         match packet.is_gso() && self.0.split_gso {
-            true => queues.split(packet, |segment, queues| self.0.enqueue(segment, route, Nanos(now), queues)),
+            true => queues.split(packet, |segment, queues| {
+                self.0.enqueue(segment, route, Nanos(now), queues)
+            }),
             false => self.0.enqueue(packet, route, Nanos(now), queues),
         }
     }
 
     #[inline(always)]
-    fn dequeue_quickly<'a>(&mut self, now: u64, queues: &mut Queues<'a, Sending>) -> Option<Packet<'a>> {
+    fn dequeue_quickly<'a>(
+        &mut self,
+        now: u64,
+        queues: &mut Queues<'a, Sending>,
+    ) -> Option<Packet<'a>> {
         self.0.dequeue_quickly(Nanos(now), queues)
     }
 
@@ -105,9 +136,21 @@ impl net::Ops for DualPi2 {
         glue::written(out, |out| settings::dump(&self.0, limits.into(), out))
     }
 
-    fn dump_stats(&mut self, class: Option<u16>, queues: &Queues<'_, Maintenance>, out: &mut [u8]) -> Option<usize> {
+    fn dump_stats(
+        &mut self,
+        class: Option<u16>,
+        queues: &Queues<'_, Maintenance>,
+        out: &mut [u8],
+    ) -> Option<usize> {
         glue::written(out, |out| {
-            control::dualpi2_stats::dump(&mut self.0, class.map(lane), glue::memory(queues), now(), queues, out);
+            control::dualpi2_stats::dump(
+                &mut self.0,
+                class.map(lane),
+                glue::memory(queues),
+                now(),
+                queues,
+                out,
+            );
         })
     }
 
@@ -131,6 +174,9 @@ impl net::Ops for DualPi2 {
             Event::Began => c"overload began",
             Event::Ended => c"overload ended",
         });
-        Report { message, again: self.0.episodes.open }
+        Report {
+            message,
+            again: self.0.episodes.open,
+        }
     }
 }

@@ -8,7 +8,9 @@ use crate::aqm::flow::FlowKey;
 use crate::aqm::host::{self, Lane, Loss, NoMemory, Stamp};
 use crate::aqm::units::{Bytes, Nanos};
 use crate::control::{Limits, Memory};
-use crate::net::{self, Accounted, Arrival, Control, Departure, DropReason, Fifo, HashKey, Ops, Phase, Queues};
+use crate::net::{
+    self, Accounted, Arrival, Control, Departure, DropReason, Fifo, HashKey, Ops, Phase, Queues,
+};
 use crate::uapi::netlink::Writer;
 use crate::uapi::refusal::Refusal;
 use kernel::error::{code::ENOMEM, Error};
@@ -38,7 +40,9 @@ impl host::Platform for Kernel {
     fn hash(secret: &HashKey, flow: &FlowKey) -> u64 {
         match (flow.source, flow.destination) {
             // IPv4 addresses fit in one word, which halves the work.
-            ([0, from @ ..=0xffff_ffff], [0, to @ ..=0xffff_ffff]) => secret.hash(&[(from << 32) | to, flow.transport]),
+            ([0, from @ ..=0xffff_ffff], [0, to @ ..=0xffff_ffff]) => {
+                secret.hash(&[(from << 32) | to, flow.transport])
+            }
             ([a, b], [c, d]) => secret.hash(&[a, b, c, d, flow.transport]),
         }
     }
@@ -72,7 +76,11 @@ pub fn written(buffer: &mut [u8], fill: impl FnOnce(&mut Writer<'_>)) -> Option<
 /// The memory that the queued packets take.
 pub fn memory(queues: &Queues<'_, impl Phase>) -> Memory {
     let (used, peak) = queues.memory();
-    Memory { used, peak, limit: queues.limits().memory }
+    Memory {
+        used,
+        peak,
+        limit: queues.limits().memory,
+    }
 }
 
 impl From<net::Limits> for Limits {
@@ -148,7 +156,10 @@ impl host::Packet for net::Packet<'_> {
     #[inline(always)]
     fn stamp(&self) -> Stamp {
         let (arrival, note) = self.stamp();
-        Stamp { arrival: Nanos(arrival), note }
+        Stamp {
+            arrival: Nanos(arrival),
+            note,
+        }
     }
 }
 

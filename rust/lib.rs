@@ -3,7 +3,12 @@
 //! The parts of the kernel modules that need no kernel, for `tc`, the tools and the tests.
 
 #![no_std]
-#![deny(missing_docs, clippy::arithmetic_side_effects, clippy::indexing_slicing, clippy::unwrap_used)]
+#![deny(
+    missing_docs,
+    clippy::arithmetic_side_effects,
+    clippy::indexing_slicing,
+    clippy::unwrap_used
+)]
 
 pub mod aqm;
 pub mod control;

@@ -31,11 +31,14 @@ pub struct Trigger {
 impl Trigger {
     /// Starts at a point chosen by `seed`.
     pub fn new(seed: u32) -> Self {
-        Self { until_next: seed.into(), dice: Dice(seed) }
+        Self {
+            until_next: seed.into(),
+            dice: Dice(seed),
+        }
     }
 
     /// Whether this packet gets the signal.
-    #[inline]
+    #[inline(always)]
     pub fn fires(&mut self, probability: Probability) -> bool {
         if probability == Probability::NEVER || probability == Probability::ALWAYS {
             return probability == Probability::ALWAYS;
@@ -45,7 +48,8 @@ impl Trigger {
             return false;
         }
         // Within ±(1 − p) / 2, no unit is so short that one packet owes two signals.
-        let jitter = i64::from(self.dice.roll().0 as i32).wrapping_mul((!probability.0).into()) >> 32;
+        let jitter =
+            i64::from(self.dice.roll().0 as i32).wrapping_mul((!probability.0).into()) >> 32;
         self.until_next = self.until_next.wrapping_add(1 << 32).wrapping_add(jitter);
         true
     }

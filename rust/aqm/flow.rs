@@ -23,13 +23,25 @@ impl FlowKey {
     /// The addresses of one header.
     pub fn hosts(frame: &impl Frame, ip: Ip) -> Self {
         let start = usize::from(ip.offset);
-        let long = |at: usize| frame.read(start.wrapping_add(at)).map_or(0, u64::from_ne_bytes);
-        let short = |at: usize| frame.read(start.wrapping_add(at)).map_or(0, u32::from_ne_bytes);
+        let long = |at: usize| {
+            frame
+                .read(start.wrapping_add(at))
+                .map_or(0, u64::from_ne_bytes)
+        };
+        let short = |at: usize| {
+            frame
+                .read(start.wrapping_add(at))
+                .map_or(0, u32::from_ne_bytes)
+        };
         let (source, destination) = match ip.v6 {
             true => ([long(8), long(16)], [long(24), long(32)]),
             false => ([0, short(12).into()], [0, short(16).into()]),
         };
-        Self { source, destination, transport: 0 }
+        Self {
+            source,
+            destination,
+            transport: 0,
+        }
     }
 
     /// The innermost flow. Fragments count by their addresses and protocol alone.
@@ -46,7 +58,14 @@ impl FlowKey {
                 },
                 HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS if ip.v6 => {
                     next = frame.read(offset).map(|[following, eights]| {
-                        (following, Some(offset.wrapping_add(usize::from(eights) << 3).wrapping_add(8)))
+                        (
+                            following,
+                            Some(
+                                offset
+                                    .wrapping_add(usize::from(eights) << 3)
+                                    .wrapping_add(8),
+                            ),
+                        )
                     });
                 }
                 _ => break,
@@ -58,8 +77,13 @@ impl FlowKey {
             AH => offset.map(|offset| offset.wrapping_add(4)),
             _ => None,
         };
-        let identifier = identifier.and_then(|offset| frame.read(offset)).map_or(0, u32::from_ne_bytes);
-        Self { transport: (u64::from(protocol) << 32) | u64::from(identifier), ..Self::hosts(frame, ip) }
+        let identifier = identifier
+            .and_then(|offset| frame.read(offset))
+            .map_or(0, u32::from_ne_bytes);
+        Self {
+            transport: (u64::from(protocol) << 32) | u64::from(identifier),
+            ..Self::hosts(frame, ip)
+        }
     }
 }
 
@@ -84,5 +108,8 @@ fn payload_of(frame: &impl Frame, ip: Ip) -> Option<(u8, Option<usize>)> {
         return Some((sixth, Some(start.wrapping_add(40))));
     }
     let whole = u16::from_be_bytes([sixth, seventh]) & 0x3fff == 0;
-    Some((protocol, whole.then_some(start.wrapping_add(usize::from(first & 0xf) << 2))))
+    Some((
+        protocol,
+        whole.then_some(start.wrapping_add(usize::from(first & 0xf) << 2)),
+    ))
 }

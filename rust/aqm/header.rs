@@ -85,7 +85,11 @@ impl Ip {
         if !valid {
             return None;
         }
-        Some(Self { offset: offset.try_into().ok()?, v6, traffic_class })
+        Some(Self {
+            offset: offset.try_into().ok()?,
+            v6,
+            traffic_class,
+        })
     }
 
     #[inline(never)]
@@ -122,7 +126,8 @@ impl Ip {
         };
         // PPP may leave out its protocol's leading zero.
         let (protocol, length) = if high == 0 { (low, 8) } else { (high, 7) };
-        matches!(protocol, 0x21 | 0x57).then(|| Self::at(frame, offset.wrapping_add(length), protocol == 0x57))?
+        matches!(protocol, 0x21 | 0x57)
+            .then(|| Self::at(frame, offset.wrapping_add(length), protocol == 0x57))?
     }
 
     fn in_mpls(frame: &impl Frame, mut offset: usize) -> Option<Self> {
@@ -130,7 +135,8 @@ impl Ip {
             let [_, _, flags, _, next] = frame.read(offset)?;
             offset = offset.wrapping_add(4);
             if flags & 1 == 1 {
-                return Self::at(frame, offset, next >> 4 == 6).filter(|ip| ip.is_consistent(frame) == Some(true));
+                return Self::at(frame, offset, next >> 4 == 6)
+                    .filter(|ip| ip.is_consistent(frame) == Some(true));
             }
         }
         None
@@ -169,27 +175,44 @@ impl Ip {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn ones_complement_add(a: u16, b: u16) -> u16 {
     let (sum, carry) = a.overflowing_add(b);
     sum.wrapping_add(carry.into())
 }
 
-/// Changes the first three 16-bit words of an IPv4 header, and its checksum as in RFC 1624.
+/// Changes an IPv4 header's traffic class and perhaps its identification, and its checksum as in
+/// RFC 1624.
 #[inline(always)]
-pub fn edit_ipv4(frame: &mut impl Frame, offset: u16, edit: impl FnOnce([u16; 3]) -> [u16; 3]) -> bool {
-    let Some([a0, a1, b0, b1, c0, c1, _, _, _, _, s0, s1]) = frame.modify(offset.into()) else {
+pub fn edit_ipv4(
+    frame: &mut impl Frame,
+    offset: u16,
+    edit: impl FnOnce(u8) -> u8,
+    new_id: Option<u16>,
+) -> bool {
+    let Some([_, class, _, _, id_high, id_low, _, _, _, _, sum_high, sum_low]) =
+        frame.modify(offset.into())
+    else {
         return false;
     };
-    let old = [u16::from_be_bytes([*a0, *a1]), u16::from_be_bytes([*b0, *b1]), u16::from_be_bytes([*c0, *c1])];
-    let mut sum = !u16::from_be_bytes([*s0, *s1]);
-    for ((old, new), [high, low]) in old.into_iter().zip(edit(old)).zip([[a0, a1], [b0, b1], [c0, c1]]) {
-        if old != new {
-            sum = ones_complement_add(ones_complement_add(sum, !old), new);
-            [*high, *low] = new.to_be_bytes();
-        }
+    // A one's-complement sum comes out the same in either byte order.
+    let replace = |sum, old, new| {
+        ones_complement_add(
+            ones_complement_add(sum, !u16::from_ne_bytes(old)),
+            u16::from_ne_bytes(new),
+        )
+    };
+    let old_class = core::mem::replace(class, edit(*class));
+    let mut sum = replace(
+        !u16::from_ne_bytes([*sum_high, *sum_low]),
+        [0, old_class],
+        [0, *class],
+    );
+    if let Some(id) = new_id.map(u16::to_be_bytes) {
+        sum = replace(sum, [*id_high, *id_low], id);
+        [*id_high, *id_low] = id;
     }
-    [*s0, *s1] = (!sum).to_be_bytes();
+    [*sum_high, *sum_low] = (!sum).to_ne_bytes();
     true
 }
 
@@ -209,6 +232,6 @@ pub fn edit_ipv6(frame: &mut impl Frame, offset: u16, edit: impl FnOnce(u32) -> 
 pub fn set_ce(frame: &mut impl Frame, offset: u16, v6: bool) -> bool {
     match v6 {
         true => edit_ipv6(frame, offset, |word| word | (3 << 20)),
-        false => edit_ipv4(frame, offset, |[first, length, id]| [first | 3, length, id]),
+        false => edit_ipv4(frame, offset, |class| class | 3, None),
     }
 }

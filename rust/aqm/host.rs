@@ -73,14 +73,22 @@ impl<T> PerLane<T> {
     /// The lane's value.
     pub fn of(&self, lane: Lane) -> &T {
         let [classic, l] = &self.0;
-        if lane == Lane::L { l } else { classic }
+        if lane == Lane::L {
+            l
+        } else {
+            classic
+        }
     }
 
     /// The lane's value.
     #[inline]
     pub fn of_mut(&mut self, lane: Lane) -> &mut T {
         let [classic, l] = &mut self.0;
-        if lane == Lane::L { l } else { classic }
+        if lane == Lane::L {
+            l
+        } else {
+            classic
+        }
     }
 }
 
@@ -113,7 +121,8 @@ pub trait Queues {
     /// A lane's delay: the age of its oldest packet.
     #[inline]
     fn delay(&self, lane: Lane, now: Nanos) -> Nanos {
-        self.head_arrival(lane).map_or(Nanos::ZERO, |arrival| now.since(arrival))
+        self.head_arrival(lane)
+            .map_or(Nanos::ZERO, |arrival| now.since(arrival))
     }
 }
 

@@ -36,7 +36,10 @@ impl DrainMeter {
         let Pace(sample) = Pace::measured(self.busy, self.bytes);
         self.pace = Some(Pace(match self.pace {
             // One stall must not pass for a slow link, so a sample can at most quadruple.
-            Some(Pace(old)) => old.wrapping_sub(old >> 2).saturating_add((sample >> 2).min(old)).max(4),
+            Some(Pace(old)) => old
+                .wrapping_sub(old >> 2)
+                .saturating_add((sample >> 2).min(old))
+                .max(4),
             None => sample.max(4),
         }));
         (self.busy, self.bytes) = (Nanos::ZERO, 0);

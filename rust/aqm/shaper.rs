@@ -36,7 +36,13 @@ pub struct Link {
 
 impl Link {
     /// No shaping.
-    pub const UNLIMITED: Self = Self { rate: 0, overhead: None, mpu: 0, framing: Framing::Plain, ingress: false };
+    pub const UNLIMITED: Self = Self {
+        rate: 0,
+        overhead: None,
+        mpu: 0,
+        framing: Framing::Plain,
+        ingress: false,
+    };
 
     /// The bytes that a packet takes on the link.
     #[inline]
@@ -47,7 +53,9 @@ impl Link {
             size = size.div_ceil(segments);
         }
         if let Some(overhead) = self.overhead {
-            size = size.saturating_sub(packet.network_offset() as u32).saturating_add_signed(overhead);
+            size = size
+                .saturating_sub(packet.network_offset() as u32)
+                .saturating_add_signed(overhead);
         }
         size = size.max(self.mpu);
         size = match self.framing {
@@ -72,7 +80,13 @@ pub struct Shaper {
 
 impl Default for Shaper {
     fn default() -> Self {
-        Self { link: Link::UNLIMITED, pace: Pace(0), next: Nanos::ZERO, fraction: 0, unpaid_drops: Bytes(0) }
+        Self {
+            link: Link::UNLIMITED,
+            pace: Pace(0),
+            next: Nanos::ZERO,
+            fraction: 0,
+            unpaid_drops: Bytes(0),
+        }
     }
 }
 
@@ -89,7 +103,11 @@ impl Shaper {
 
     /// Changes the settings. The rest of the packet now on the link goes at the new rate.
     pub fn set_link(&mut self, link: Link, now: Nanos) {
-        let pace = if link.rate == 0 { Pace(0) } else { Pace::from_rate(link.rate) };
+        let pace = if link.rate == 0 {
+            Pace(0)
+        } else {
+            Pace::from_rate(link.rate)
+        };
         if self.next > now && pace != self.pace {
             self.next = now.plus(pace.time_for(self.pace.bytes_in(self.next.since(now))));
         }
@@ -120,16 +138,26 @@ impl Shaper {
             self.unpaid_drops = self.unpaid_drops.less(instalment);
             size = size.plus(instalment);
         }
-        let time = self.pace.0.saturating_mul(size.into()).saturating_add(self.fraction);
+        let time = self
+            .pace
+            .0
+            .saturating_mul(size.into())
+            .saturating_add(self.fraction);
         self.fraction = time & ((1 << Pace::SHIFT) - 1);
-        self.next = self.next.max(now.since(CATCH_UP)).plus(Nanos(time >> Pace::SHIFT));
+        self.next = self
+            .next
+            .max(now.since(CATCH_UP))
+            .plus(Nanos(time >> Pace::SHIFT));
     }
 
     /// Accounts for a packet that is dropped.
     pub fn dropped(&mut self, packet: &impl Packet) {
         const MOST_OWED: Bytes = Bytes(1 << 16);
         if self.link.ingress {
-            self.unpaid_drops = self.unpaid_drops.plus(self.link.wire_size(packet)).min(MOST_OWED);
+            self.unpaid_drops = self
+                .unpaid_drops
+                .plus(self.link.wire_size(packet))
+                .min(MOST_OWED);
         }
     }
 }

@@ -17,7 +17,11 @@ pub fn long_divide(mut dividend: u64, divisor: u64) -> u64 {
         return u64::MAX;
     }
     let mut quotient = 0;
-    for shift in (0..=divisor.leading_zeros().saturating_sub(dividend.leading_zeros())).rev() {
+    for shift in (0..=divisor
+        .leading_zeros()
+        .saturating_sub(dividend.leading_zeros()))
+        .rev()
+    {
         if let Some(rest) = dividend.checked_sub(divisor.wrapping_shl(shift)) {
             dividend = rest;
             quotient |= 1u64.wrapping_shl(shift);
@@ -126,7 +130,10 @@ impl Probability {
 
     /// The least level that [`Probability::from_level`] turns into at least this.
     pub fn level(self) -> u64 {
-        u64::from(self.0).wrapping_mul(Nanos::SECOND.0).wrapping_add(0xff_ffff) >> 24
+        u64::from(self.0)
+            .wrapping_mul(Nanos::SECOND.0)
+            .wrapping_add(0xff_ffff)
+            >> 24
     }
 
     /// The product, rounded so that one times one is one.
@@ -194,7 +201,10 @@ impl Pace {
     /// From bytes per second, rounded towards the slower.
     pub fn from_rate(bytes_per_second: u64) -> Self {
         let second = Nanos::SECOND.0 << Self::SHIFT;
-        Self(divide(second.saturating_add(bytes_per_second.saturating_sub(1)), bytes_per_second))
+        Self(divide(
+            second.saturating_add(bytes_per_second.saturating_sub(1)),
+            bytes_per_second,
+        ))
     }
 
     /// The pace at which `bytes` take `time`.

@@ -20,8 +20,17 @@ use std::time::Instant;
 fn time(standing: usize, step: fn(&mut Rig, Skb) -> Option<Skb>) -> f64 {
     const PACKETS: u32 = 2_000_000;
     let packets = [ECT_0, ECT_1].map(|ecn| Skb::udp(ecn, 0, 0, 1000));
-    let mut rig = Rig::new(&[(&DROP_OVERLOAD, 0), (&TARGET, 1000), (&ALPHA, 25_600), (&CLASSIC_PROTECTION, 50)]);
-    packets.iter().cycle().take(standing).for_each(|skb| rig.offer(skb.clone()));
+    let mut rig = Rig::new(&[
+        (&DROP_OVERLOAD, 0),
+        (&TARGET, 1000),
+        (&ALPHA, 25_600),
+        (&CLASSIC_PROTECTION, 50),
+    ]);
+    packets
+        .iter()
+        .cycle()
+        .take(standing)
+        .for_each(|skb| rig.offer(skb.clone()));
     let run = |_| {
         let began = Instant::now();
         for skb in packets.iter().cycle().take(PACKETS as usize) {
@@ -35,7 +44,10 @@ fn time(standing: usize, step: fn(&mut Rig, Skb) -> Option<Skb>) -> f64 {
 
 fn main() {
     println!("rust/aqm on this CPU: nanoseconds per packet above a plain FIFO's");
-    for (name, standing) in [("an empty queue", 0), ("a standing queue in both classes, marking", 1000)] {
+    for (name, standing) in [
+        ("an empty queue", 0),
+        ("a standing queue in both classes, marking", 1000),
+    ] {
         let fifo = time(standing, |rig, skb| {
             rig.fifos.push(Lane::L, skb, Stamp::default());
             rig.fifos.pop(Lane::L)

@@ -64,25 +64,48 @@ pub struct Change<P: Platform> {
 
 impl<P: Platform> Change<P> {
     /// Lays a request over the [`settings`] in force.
-    pub fn plan(mut settings: Values, limits: Limits, request: &[u8], mtu: Bytes) -> Result<Self, Refusal> {
+    pub fn plan(
+        mut settings: Values,
+        limits: Limits,
+        request: &[u8],
+        mtu: Bytes,
+    ) -> Result<Self, Refusal> {
         let mut request = TABLE.parse(request)?;
         let had_shaper = settings.given(&BANDWIDTH).is_some();
         let (was_protected, old_range) = (settings.on(&QPROT), settings.get(&HISTOGRAM));
 
-        if request.given(&STEP_PACKETS).and(request.given(&STEP_TIME)).is_some() {
-            return Err(Refusal::Invalid("step_thresh is given both in packets and as a time"));
+        if request
+            .given(&STEP_PACKETS)
+            .and(request.given(&STEP_TIME))
+            .is_some()
+        {
+            return Err(Refusal::Invalid(
+                "step_thresh is given both in packets and as a time",
+            ));
         }
-        for (given, replaced) in [(&STEP_TIME, &STEP_PACKETS), (&COUPLING, &FINE_COUPLING), (&RAW, &OVERHEAD)] {
+        for (given, replaced) in [
+            (&STEP_TIME, &STEP_PACKETS),
+            (&COUPLING, &FINE_COUPLING),
+            (&RAW, &OVERHEAD),
+        ] {
             if request.given(given).is_some() {
                 settings.assign(replaced, None);
             }
         }
         for gain in [&ALPHA, &BETA] {
-            request.assign(gain, request.given(gain).map(|given| gain_meant(given, settings.get(gain))));
+            request.assign(
+                gain,
+                request
+                    .given(gain)
+                    .map(|given| gain_meant(given, settings.get(gain))),
+            );
         }
         TABLE.merge(&mut settings, &request)?;
         check_rate(&settings, &BANDWIDTH, "bandwidth must be at least 8kbit")?;
-        if settings.given(&RED_SMOOTHING).is_some_and(|packets| packets.count_ones() != 1) {
+        if settings
+            .given(&RED_SMOOTHING)
+            .is_some_and(|packets| packets.count_ones() != 1)
+        {
             return Err(Refusal::Invalid("red_smoothing must be a power of two"));
         }
 
@@ -90,10 +113,18 @@ impl<P: Platform> Change<P> {
         Ok(Self {
             limits: limits.after(&request, mtu),
             mtu,
-            restarts_scheduler: [&SCHEDULER, &CLASSIC_PROTECTION, &TSHIFT, &TSPEED].iter().any(|spec| request.given(spec).is_some()),
-            shaper: (settings.on(&BANDWIDTH) && !had_shaper).then(|| P::boxed(Shaper::default())).transpose()?,
-            protection: (settings.on(&QPROT) && !was_protected).then(|| P::boxed(Protection::default())).transpose()?,
-            histogram: new_range.then(|| P::boxed(Histogram::new(time(&settings, &HISTOGRAM)))).transpose()?,
+            restarts_scheduler: [&SCHEDULER, &CLASSIC_PROTECTION, &TSHIFT, &TSPEED]
+                .iter()
+                .any(|spec| request.given(spec).is_some()),
+            shaper: (settings.on(&BANDWIDTH) && !had_shaper)
+                .then(|| P::boxed(Shaper::default()))
+                .transpose()?,
+            protection: (settings.on(&QPROT) && !was_protected)
+                .then(|| P::boxed(Protection::default()))
+                .transpose()?,
+            histogram: new_range
+                .then(|| P::boxed(Histogram::new(time(&settings, &HISTOGRAM))))
+                .transpose()?,
             settings,
         })
     }
@@ -110,15 +141,35 @@ impl<P: Platform> Change<P> {
         dualq.classifier = Classifier::new(rules(settings));
         dualq.signaller.coupling = coupling(settings);
         dualq.signaller.threshold = threshold(settings);
-        dualq.controller.retune(law(settings), time(settings, &TUPDATE), now, dualq.signaller.coupling.ceiling());
+        dualq.controller.retune(
+            law(settings),
+            time(settings, &TUPDATE),
+            now,
+            dualq.signaller.coupling.ceiling(),
+        );
         if self.restarts_scheduler {
             dualq.scheduler = scheduler(settings, self.mtu);
         }
         dualq.signal_on_arrival = settings.on(&DROP_EARLY);
         dualq.split_gso = settings.on(&SPLIT_GSO);
-        install(&mut dualq.protection, &mut self.protection, settings.on(&QPROT));
-        install(&mut dualq.histogram, &mut self.histogram, settings.on(&HISTOGRAM));
-        install(&mut dualq.shaper, &mut self.shaper, link(settings) != Link::UNLIMITED);
+        install(
+            &mut dualq.protection,
+            &mut self.protection,
+            settings.on(&QPROT),
+        );
+        if let Some(protection) = &mut dualq.protection {
+            protection.critical_score = time(settings, &QPROT_SCORE);
+        }
+        install(
+            &mut dualq.histogram,
+            &mut self.histogram,
+            settings.on(&HISTOGRAM),
+        );
+        install(
+            &mut dualq.shaper,
+            &mut self.shaper,
+            link(settings) != Link::UNLIMITED,
+        );
         if let Some(shaper) = &mut dualq.shaper {
             shaper.set_link(link(settings), now);
         }
@@ -157,7 +208,10 @@ const FRAMINGS: [Framing; 3] = [Framing::Plain, Framing::Atm, Framing::Ptm];
 fn rules(settings: &Values) -> Rules {
     Rules {
         queue_mask: settings.get(&ECN_MASK) as u8,
-        marking_mask: MARKING_MASKS.get(settings.get(&MARKING) as usize).copied().flatten(),
+        marking_mask: MARKING_MASKS
+            .get(settings.get(&MARKING) as usize)
+            .copied()
+            .flatten(),
         no_l4s: settings.on(&NO_L4S),
         single_queue: settings.on(&SINGLE_QUEUE),
         rfc_codepoints: settings.on(&RFC_CODEPOINTS),
@@ -171,8 +225,13 @@ fn law(settings: &Values) -> Law {
     if settings.on(&AQM) {
         return Law::CurvyRed(CurvyRed {
             foot: time(settings, &RED_MIN),
-            slope: Slope::over(Nanos::from_micros(given_or(settings, &RED_RANGE, DEFAULT_RED_RANGE))),
-            smoothing: given_or(settings, &RED_SMOOTHING, DEFAULT_RED_SMOOTHING).trailing_zeros() as u8,
+            slope: Slope::over(Nanos::from_micros(given_or(
+                settings,
+                &RED_RANGE,
+                DEFAULT_RED_RANGE,
+            ))),
+            smoothing: given_or(settings, &RED_SMOOTHING, DEFAULT_RED_SMOOTHING).trailing_zeros()
+                as u8,
             curviness: given_or(settings, &CURVINESS, 1) as u8,
             average: Nanos::ZERO,
         });
@@ -198,8 +257,16 @@ fn scheduler(settings: &Values, mtu: Bytes) -> Scheduler {
 }
 
 fn coupling(settings: &Values) -> Coupling {
-    let thousandths = given_or(settings, &FINE_COUPLING, settings.get(&COUPLING).saturating_mul(1000));
-    Coupling::new(thousandths, settings.get(&L_DROP) as u8, settings.on(&DROP_OVERLOAD))
+    let thousandths = given_or(
+        settings,
+        &FINE_COUPLING,
+        settings.get(&COUPLING).saturating_mul(1000),
+    );
+    Coupling::new(
+        thousandths,
+        settings.get(&L_DROP) as u8,
+        settings.on(&DROP_OVERLOAD),
+    )
 }
 
 fn threshold(settings: &Values) -> Threshold {
@@ -218,7 +285,10 @@ fn link(settings: &Values) -> Link {
         rate: settings.get(&BANDWIDTH) as u64,
         overhead: settings.given(&OVERHEAD).map(|bytes| bytes as i32),
         mpu: settings.u32(&MPU),
-        framing: FRAMINGS.get(settings.get(&FRAMING) as usize).copied().unwrap_or(Framing::Plain),
+        framing: FRAMINGS
+            .get(settings.get(&FRAMING) as usize)
+            .copied()
+            .unwrap_or(Framing::Plain),
         ingress: settings.on(&INGRESS),
     }
 }
@@ -266,7 +336,10 @@ pub fn settings<P: Platform>(dualq: &DualQ<P>) -> Values {
 
     let (thousandths, drop_percent, drops) = dualq.signaller.coupling.settings();
     out.set(&COUPLING, (thousandths.saturating_add(500) / 1000).max(1));
-    out.assign(&FINE_COUPLING, (thousandths % 1000 != 0).then_some(thousandths.into()));
+    out.assign(
+        &FINE_COUPLING,
+        (thousandths % 1000 != 0).then_some(thousandths.into()),
+    );
     out.set(&L_DROP, drop_percent);
     out.set(&DROP_OVERLOAD, drops);
 
@@ -279,6 +352,9 @@ pub fn settings<P: Platform>(dualq: &DualQ<P>) -> Values {
     out.set(&MIN_QLEN_STEP, threshold.min_ahead);
     out.set(&STEP_FLOOR, threshold.floor);
 
+    if let Some(protection) = &dualq.protection {
+        out.set(&QPROT_SCORE, protection.critical_score.micros());
+    }
     if let Some(histogram) = &dualq.histogram {
         out.set(&HISTOGRAM, histogram.range().micros());
     }

@@ -53,10 +53,21 @@ pub fn dump<P: Platform>(
     });
 }
 
-fn dump_lane<P: Platform>(dualq: &DualQ<P>, lane: Lane, queues: &impl Queues, out: &mut Writer<'_>) {
+fn dump_lane<P: Platform>(
+    dualq: &DualQ<P>,
+    lane: Lane,
+    queues: &impl Queues,
+    out: &mut Writer<'_>,
+) {
     let counters = dualq.counters.of(lane);
-    let arrived = counters.forwarded_packets.wrapping_add(counters.drops()).wrapping_add(queues.length(lane).into());
-    let arrived_bytes = counters.forwarded_bytes.wrapping_add(counters.dropped_bytes).wrapping_add(queues.bytes(lane).into());
+    let arrived = counters
+        .forwarded_packets
+        .wrapping_add(counters.drops())
+        .wrapping_add(queues.length(lane).into());
+    let arrived_bytes = counters
+        .forwarded_bytes
+        .wrapping_add(counters.dropped_bytes)
+        .wrapping_add(queues.bytes(lane).into());
     write_counters(
         &[
             (ArrivedPackets, arrived),
@@ -72,7 +83,10 @@ fn dump_lane<P: Platform>(dualq: &DualQ<P>, lane: Lane, queues: &impl Queues, ou
             (DropsStep, counters.drops_step),
             (DropsOverload, counters.drops_overload),
             (DropsEcn, counters.drops_ecn),
-            (DropsNotEcn, counters.drops().wrapping_sub(counters.drops_ecn)),
+            (
+                DropsNotEcn,
+                counters.drops().wrapping_sub(counters.drops_ecn),
+            ),
             (DelaySum, counters.delay_sum),
             (DelayMax, counters.delay_max.0),
         ],
@@ -81,14 +95,22 @@ fn dump_lane<P: Platform>(dualq: &DualQ<P>, lane: Lane, queues: &impl Queues, ou
     if let Some(histogram) = &dualq.histogram {
         write_counters(&[(HistogramRange, histogram.range().0)], out);
         out.put_with(HISTOGRAM, |out| {
-            histogram.bins.of(lane).iter().for_each(|count| out.raw(&count.to_ne_bytes()));
+            histogram
+                .bins
+                .of(lane)
+                .iter()
+                .for_each(|count| out.raw(&count.to_ne_bytes()));
         });
     }
 }
 
 fn dump_guards<P: Platform>(dualq: &DualQ<P>, now: Nanos, out: &mut Writer<'_>) {
     let episodes = &dualq.episodes;
-    let age = if episodes.count == 0 { Nanos::ZERO } else { now.since(episodes.began) };
+    let age = if episodes.count == 0 {
+        Nanos::ZERO
+    } else {
+        now.since(episodes.began)
+    };
     let counters = [
         (Active, episodes.open.into()),
         (Episodes, episodes.count),
@@ -100,7 +122,13 @@ fn dump_guards<P: Platform>(dualq: &DualQ<P>, now: Nanos, out: &mut Writer<'_>) 
 
     if let Some(protection) = &dualq.protection {
         let rate = protection.meter.pace().map_or(0, |pace| pace.rate());
-        let counters = [(Redirected, protection.redirected), (Pooled, protection.pooled), (Capacity, rate)];
-        out.nest(Group::Protection as u16, |out| write_counters(&counters, out));
+        let counters = [
+            (Redirected, protection.redirected),
+            (Pooled, protection.pooled),
+            (Capacity, rate),
+        ];
+        out.nest(Group::Protection as u16, |out| {
+            write_counters(&counters, out)
+        });
     }
 }

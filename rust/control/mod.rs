@@ -41,13 +41,23 @@ impl Limits {
 
     /// A packet's buffer takes up to twice its length.
     fn for_packets(packets: u32, mtu: Bytes) -> Self {
-        Self { packets, memory: packets.saturating_mul(mtu.0.max(1).saturating_mul(2)) }
+        Self {
+            packets,
+            memory: packets.saturating_mul(mtu.0.max(1).saturating_mul(2)),
+        }
     }
 
     /// The limits after a request. A new `limit` brings a `memlimit` to suit, unless one is given.
     fn after(self, request: &Values, mtu: Bytes) -> Self {
-        let limits = request.given(&LIMIT).map_or(self, |packets| Self::for_packets(packets as u32, mtu));
-        Self { memory: request.given(&MEMLIMIT).map_or(limits.memory, |bytes| bytes as u32), ..limits }
+        let limits = request
+            .given(&LIMIT)
+            .map_or(self, |packets| Self::for_packets(packets as u32, mtu));
+        Self {
+            memory: request
+                .given(&MEMLIMIT)
+                .map_or(limits.memory, |bytes| bytes as u32),
+            ..limits
+        }
     }
 
     fn describe(self, settings: &mut Values) {
@@ -87,6 +97,8 @@ fn install<T>(slot: &mut Option<T>, prepared: &mut Option<T>, wanted: bool) {
 }
 
 fn index_of<T: PartialEq>(choices: &[T], chosen: T) -> i64 {
-    choices.iter().position(|choice| *choice == chosen).unwrap_or(0) as i64
+    choices
+        .iter()
+        .position(|choice| *choice == chosen)
+        .unwrap_or(0) as i64
 }
-

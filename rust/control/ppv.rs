@@ -45,7 +45,9 @@ impl Kind {
 pub fn create<P: Platform>(kind: Kind) -> Result<Node<P>, NoMemory> {
     let defaults = Values::default();
     let mut node = Node {
-        marker: (kind == Kind::PvMark).then(|| Marker::new(defaults.get(&FLOWS) as usize)).transpose()?,
+        marker: (kind == Kind::PvMark)
+            .then(|| Marker::new(defaults.get(&FLOWS) as usize))
+            .transpose()?,
         carrier: Carrier { dscp: 0 },
         default_value: Value(0),
         bottleneck: match kind {
@@ -79,7 +81,10 @@ impl Current {
             out.set(&FLOWS, marker.flows() as i64);
             out.set(&AVERAGE, marker.average.range().micros());
             out.set(&CLASS, marker.default_class);
-            defined.iter_mut().zip(marker.curves.iter()).for_each(|(flag, curve)| *flag = !curve.points().is_empty());
+            defined
+                .iter_mut()
+                .zip(marker.curves.iter())
+                .for_each(|(flag, curve)| *flag = !curve.points().is_empty());
         }
         match &node.bottleneck {
             Bottleneck::None => {}
@@ -99,7 +104,10 @@ impl Current {
                 out.set(&ECN, pie.ecn);
             }
         }
-        Self { settings: out, defined }
+        Self {
+            settings: out,
+            defined,
+        }
     }
 }
 
@@ -115,8 +123,17 @@ pub struct Change<P: Platform> {
 
 impl<P: Platform> Change<P> {
     /// Lays a request over the settings in force.
-    pub fn plan(kind: Kind, current: Current, limits: Limits, bytes: &[u8], mtu: Bytes) -> Result<Self, Refusal> {
-        let Current { mut settings, mut defined } = current;
+    pub fn plan(
+        kind: Kind,
+        current: Current,
+        limits: Limits,
+        bytes: &[u8],
+        mtu: Bytes,
+    ) -> Result<Self, Refusal> {
+        let Current {
+            mut settings,
+            mut defined,
+        } = current;
         let request = kind.table().parse(bytes)?;
         let old_flows = settings.given(&FLOWS);
         kind.table().merge(&mut settings, &request)?;
@@ -132,7 +149,11 @@ impl<P: Platform> Change<P> {
                 return Err(Refusal::Conflict("tvf", "core"));
             }
             let mut table = curves.map_or_else(|| P::table(CLASSES, Curve::default()), Ok)?;
-            if let Some((curve, flag)) = table.iter_mut().zip(&mut defined).nth(tvf.class.wrapping_sub(1)) {
+            if let Some((curve, flag)) = table
+                .iter_mut()
+                .zip(&mut defined)
+                .nth(tvf.class.wrapping_sub(1))
+            {
                 (*curve, *flag) = (Curve::through(tvf.points()), true);
             }
             curves = Some(table);
@@ -144,7 +165,12 @@ impl<P: Platform> Change<P> {
         let flows = settings.get(&FLOWS);
         let resized = settings.on(&EDGE) && old_flows != Some(flows);
         let marker = resized.then(|| Marker::new(flows as usize)).transpose()?;
-        Ok(Self { limits: limits.after(&request, mtu), settings, marker, curves })
+        Ok(Self {
+            limits: limits.after(&request, mtu),
+            settings,
+            marker,
+            curves,
+        })
     }
 
     /// Puts the change in force. The caller then sets the limits, and trims.
@@ -154,7 +180,11 @@ impl<P: Platform> Change<P> {
             (old, new) => super::install(old, new, self.settings.on(&EDGE)),
         }
         if let (Some(marker), Some(curves)) = (&mut node.marker, &self.curves) {
-            let given = marker.curves.iter_mut().zip(curves.iter()).filter(|(_, new)| !new.points().is_empty());
+            let given = marker
+                .curves
+                .iter_mut()
+                .zip(curves.iter())
+                .filter(|(_, new)| !new.points().is_empty());
             given.for_each(|(old, new)| *old = *new);
         }
         configure(node, &self.settings);
@@ -165,7 +195,10 @@ fn configure<P: Platform>(node: &mut Node<P>, settings: &Values) {
     node.carrier.dscp = settings.get(&DSCP) as u8;
     node.default_value = Value(settings.get(&DEFAULT_VALUE) as u16);
     if let Some(marker) = &mut node.marker {
-        marker.per = PERS.get(settings.get(&PER) as usize).copied().unwrap_or(Per::Flow);
+        marker.per = PERS
+            .get(settings.get(&PER) as usize)
+            .copied()
+            .unwrap_or(Per::Flow);
         marker.average = Slope::over(time(settings, &AVERAGE));
         marker.default_class = settings.get(&CLASS) as u16;
     }
@@ -195,7 +228,12 @@ pub fn dump<P: Platform>(kind: Kind, node: &Node<P>, limits: Limits, out: &mut W
     let mut settings = Current::of(node).settings;
     limits.describe(&mut settings);
     kind.table().dump(&settings, out);
-    for (index, curve) in node.marker.iter().flat_map(|marker| marker.curves.iter()).enumerate() {
+    for (index, curve) in node
+        .marker
+        .iter()
+        .flat_map(|marker| marker.curves.iter())
+        .enumerate()
+    {
         if curve.points() != BUILT_IN.get(index).copied().unwrap_or_default() {
             Tvf::write(index.wrapping_add(1), curve.points(), out);
         }

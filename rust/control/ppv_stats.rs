@@ -11,16 +11,36 @@ use crate::uapi::stats::{write_counters, Counter, Counter::*, Group};
 use crate::uapi::EXTENSION;
 
 /// Writes the statistics.
-pub fn dump<P: Platform>(node: &Node<P>, memory: Memory, now: Nanos, queues: &impl Queues, out: &mut Writer<'_>) {
+pub fn dump<P: Platform>(
+    node: &Node<P>,
+    memory: Memory,
+    now: Nanos,
+    queues: &impl Queues,
+    out: &mut Writer<'_>,
+) {
     let counters = &node.counters;
-    let fates = [counters.forwarded_packets, counters.drops_limit, counters.drops_aqm, counters.drops_pushout];
-    let arrived = fates.into_iter().fold(queues.length(LANE).into(), u64::wrapping_add);
+    let fates = [
+        counters.forwarded_packets,
+        counters.drops_limit,
+        counters.drops_aqm,
+        counters.drops_pushout,
+    ];
+    let arrived = fates
+        .into_iter()
+        .fold(queues.length(LANE).into(), u64::wrapping_add);
     let rate = |pace: Option<Pace>| (Capacity, pace.map_or(0, Pace::rate));
     // The threshold value is updated by packets, so an empty queue's is out of date.
-    let threshold = |Value(value)| (ThresholdValue, if queues.is_empty() { 0 } else { value.into() });
+    let threshold = |Value(value)| {
+        (
+            ThresholdValue,
+            if queues.is_empty() { 0 } else { value.into() },
+        )
+    };
 
     out.nest(EXTENSION, |out| {
-        let mut group = |group: Group, counters: &[(Counter, u64)]| out.nest(group as u16, |out| write_counters(counters, out));
+        let mut group = |group: Group, counters: &[(Counter, u64)]| {
+            out.nest(group as u16, |out| write_counters(counters, out))
+        };
         group(
             Group::Queue,
             &[
@@ -39,15 +59,28 @@ pub fn dump<P: Platform>(node: &Node<P>, memory: Memory, now: Nanos, queues: &im
         );
         match &node.bottleneck {
             Bottleneck::None => {}
-            Bottleneck::Csaqm(csaqm) => group(Group::Threshold, &[rate(csaqm.pace()), threshold(csaqm.last_threshold_value())]),
+            Bottleneck::Csaqm(csaqm) => group(
+                Group::Threshold,
+                &[rate(csaqm.pace()), threshold(csaqm.last_threshold_value())],
+            ),
             Bottleneck::PvPie(pie) => {
                 let (probability, value) = pie.state();
                 let ppm = (ProbabilityPpm, probability.of(1_000_000).into());
-                group(Group::Threshold, &[rate(pie.meter.pace()), threshold(value), ppm]);
+                group(
+                    Group::Threshold,
+                    &[rate(pie.meter.pace()), threshold(value), ppm],
+                );
             }
         }
         if let Some(marker) = &node.marker {
-            group(Group::Marker, &[(Valued, marker.valued), (Pooled, marker.pooled), (Uncarried, counters.uncarried)]);
+            group(
+                Group::Marker,
+                &[
+                    (Valued, marker.valued),
+                    (Pooled, marker.pooled),
+                    (Uncarried, counters.uncarried),
+                ],
+            );
         }
     });
 }

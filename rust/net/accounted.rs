@@ -24,9 +24,12 @@ unsafe impl<T: ?Sized + Send> Send for Accounted<T> {}
 fn allocate<T>(count: usize) -> Result<NonNull<T>, AllocError> {
     // Every architecture's `kmalloc` gives this alignment.
     const { assert!(align_of::<T>() <= 8) };
-    let size = size_of::<T>().checked_mul(count).filter(|&size| size <= i32::MAX as usize);
+    let size = size_of::<T>()
+        .checked_mul(count)
+        .filter(|&size| size <= i32::MAX as usize);
     // SAFETY: `kvmalloc` takes any size up to `INT_MAX`. One of at least a byte gives real memory.
-    NonNull::new(unsafe { c::rust_net_alloc(size.ok_or(AllocError)?.max(1)) }.cast()).ok_or(AllocError)
+    NonNull::new(unsafe { c::rust_net_alloc(size.ok_or(AllocError)?.max(1)) }.cast())
+        .ok_or(AllocError)
 }
 
 impl<T> Accounted<T> {
@@ -50,7 +53,10 @@ impl<T: Clone> Accounted<[T]> {
             unsafe { memory.add(index).write(value.clone()) };
         }
         // INVARIANT: It was just allocated, and every element written.
-        Ok(Self(NonNull::slice_from_raw_parts(memory, length), PhantomData))
+        Ok(Self(
+            NonNull::slice_from_raw_parts(memory, length),
+            PhantomData,
+        ))
     }
 }
 

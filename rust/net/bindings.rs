@@ -2,8 +2,19 @@
 
 //! The generated bindings, and the fields of the structures that they leave opaque.
 
-#[allow(clippy::all, clippy::pedantic, clippy::restriction, missing_docs, unsafe_op_in_unsafe_fn)]
-#[allow(non_camel_case_types, non_snake_case, non_upper_case_globals, improper_ctypes)]
+#[allow(
+    clippy::all,
+    clippy::pedantic,
+    clippy::restriction,
+    missing_docs,
+    unsafe_op_in_unsafe_fn
+)]
+#[allow(
+    non_camel_case_types,
+    non_snake_case,
+    non_upper_case_globals,
+    improper_ctypes
+)]
 mod generated {
     include!(env!("RUST_NET_BINDINGS"));
 }

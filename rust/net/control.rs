@@ -70,7 +70,10 @@ struct Message<'a>(slice::IterMut<'a, u8>);
 
 impl Message<'_> {
     fn push(&mut self, bytes: &[u8]) {
-        bytes.iter().zip(&mut self.0).for_each(|(from, to)| *to = *from);
+        bytes
+            .iter()
+            .zip(&mut self.0)
+            .for_each(|(from, to)| *to = *from);
     }
 }
 
@@ -84,7 +87,11 @@ impl Write for Message<'_> {
 /// # Safety
 ///
 /// Must be called as the `init` of an instance of `T`.
-pub(super) unsafe extern "C" fn init<T: Ops>(sch: *mut c::Qdisc, options: *mut c::nlattr, extack: *mut c::netlink_ext_ack) -> c_int {
+pub(super) unsafe extern "C" fn init<T: Ops>(
+    sch: *mut c::Qdisc,
+    options: *mut c::nlattr,
+    extack: *mut c::netlink_ext_ack,
+) -> c_int {
     // SAFETY: The qdisc is valid, and its private area is zeroed.
     let instance = unsafe { Instance::new(sch) };
     let created = T::new(instance.mtu()).and_then(|(state, limits)| {
@@ -107,7 +114,11 @@ pub(super) unsafe extern "C" fn init<T: Ops>(sch: *mut c::Qdisc, options: *mut c
 /// # Safety
 ///
 /// Must be called as the `change` of a live instance of `T`.
-pub(super) unsafe extern "C" fn change<T: Ops>(sch: *mut c::Qdisc, options: *mut c::nlattr, extack: *mut c::netlink_ext_ack) -> c_int {
+pub(super) unsafe extern "C" fn change<T: Ops>(
+    sch: *mut c::Qdisc,
+    options: *mut c::nlattr,
+    extack: *mut c::netlink_ext_ack,
+) -> c_int {
     if options.is_null() {
         return 0;
     }
@@ -119,7 +130,11 @@ pub(super) unsafe extern "C" fn change<T: Ops>(sch: *mut c::Qdisc, options: *mut
     };
     // INVARIANT: The caller vouches for all of it.
     // SAFETY: The qdisc is valid.
-    let mut control = Control::<T> { instance: unsafe { Instance::new(sch) }, extack, lifetime: PhantomData };
+    let mut control = Control::<T> {
+        instance: unsafe { Instance::new(sch) },
+        extack,
+        lifetime: PhantomData,
+    };
     if let Err(error) = T::change(&mut control, attributes) {
         return error.to_errno();
     }

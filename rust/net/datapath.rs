@@ -13,17 +13,36 @@ use kernel::ffi::c_int;
 /// # Safety
 ///
 /// Must be called as the `enqueue` of a live instance of `T`.
-pub(super) unsafe extern "C" fn enqueue<T: Ops>(skb: *mut c::sk_buff, sch: *mut c::Qdisc, to_free: *mut *mut c::sk_buff) -> c_int {
+pub(super) unsafe extern "C" fn enqueue<T: Ops>(
+    skb: *mut c::sk_buff,
+    sch: *mut c::Qdisc,
+    to_free: *mut *mut c::sk_buff,
+) -> c_int {
     // With the only call made first, the shortcut needs nothing saved on the stack.
     let now = now();
     // SAFETY: `enqueue` is given a valid qdisc and a packet to own. The lock is held, which makes
     // the queues and the state ours.
     let (instance, packet, mut queues, state) = unsafe {
         let instance = Instance::new(sch);
-        let queues = Queues::new(instance, Arrival { to_free, last_drop: DropReason::Other });
-        (instance, Packet::adopt(skb), queues, &mut *instance.state::<T>())
+        let queues = Queues::new(
+            instance,
+            Arrival {
+                to_free,
+                last_drop: DropReason::Other,
+            },
+        );
+        (
+            instance,
+            Packet::adopt(skb),
+            queues,
+            &mut *instance.state::<T>(),
+        )
     };
-    if packet.segments() == 1 && !filter::has_filters(instance) && filter::class_by_priority::<T>(instance, &packet).is_none() && queues.has_room(&packet) {
+    if packet.segments() == 1
+        && !filter::has_filters(instance)
+        && filter::class_by_priority::<T>(instance, &packet).is_none()
+        && queues.has_room(&packet)
+    {
         if let Some((fifo, note)) = state.wave_through(&packet, now, &queues) {
             queues.push(fifo, packet, now, note);
             return c::RUST_XMIT_SUCCESS as c_int;
@@ -37,7 +56,12 @@ pub(super) unsafe extern "C" fn enqueue<T: Ops>(skb: *mut c::sk_buff, sch: *mut 
 ///
 /// As for [`enqueue`], which has adopted the packet.
 #[inline(never)]
-unsafe fn enqueue_in_full<T: Ops>(skb: *mut c::sk_buff, sch: *mut c::Qdisc, to_free: *mut *mut c::sk_buff, mut now: u64) -> c_int {
+unsafe fn enqueue_in_full<T: Ops>(
+    skb: *mut c::sk_buff,
+    sch: *mut c::Qdisc,
+    to_free: *mut *mut c::sk_buff,
+    mut now: u64,
+) -> c_int {
     // SAFETY: The caller vouches for both.
     let (instance, mut packet) = unsafe { (Instance::new(sch), Packet::from_raw(skb)) };
 
@@ -54,7 +78,16 @@ unsafe fn enqueue_in_full<T: Ops>(skb: *mut c::sk_buff, sch: *mut c::Qdisc, to_f
 
     // SAFETY: The lock is held, which makes the queues and the state ours.
     let (mut queues, state) = unsafe {
-        (Queues::new(instance, Arrival { to_free, last_drop: DropReason::Other }), &mut *instance.state::<T>())
+        (
+            Queues::new(
+                instance,
+                Arrival {
+                    to_free,
+                    last_drop: DropReason::Other,
+                },
+            ),
+            &mut *instance.state::<T>(),
+        )
     };
     let (before, charge) = (queues.totals(), packet.charge());
     state.enqueue(packet, class, now, &mut queues);
@@ -81,7 +114,12 @@ unsafe fn enqueue_in_full<T: Ops>(skb: *mut c::sk_buff, sch: *mut c::Qdisc, to_f
 unsafe fn next<T: Ops>(instance: Instance) -> *mut c::sk_buff {
     let now = now();
     // SAFETY: The lock is held, which makes the queues and the state ours.
-    let (mut queues, state) = unsafe { (Queues::new(instance, Sending(())), &mut *instance.state::<T>()) };
+    let (mut queues, state) = unsafe {
+        (
+            Queues::new(instance, Sending(())),
+            &mut *instance.state::<T>(),
+        )
+    };
     let before = queues.totals();
     match state.dequeue_quickly(now, &mut queues) {
         Some(packet) => queues.send(packet, before),
@@ -96,9 +134,19 @@ unsafe fn next<T: Ops>(instance: Instance) -> *mut c::sk_buff {
 ///
 /// Must be called from `dequeue` or `peek` of a live instance of `T`.
 #[inline(never)]
-unsafe fn next_in_full<T: Ops>(instance: Instance, now: u64, before: Totals, peek: bool) -> *mut c::sk_buff {
+unsafe fn next_in_full<T: Ops>(
+    instance: Instance,
+    now: u64,
+    before: Totals,
+    peek: bool,
+) -> *mut c::sk_buff {
     // SAFETY: The lock is held, which makes the queues and the state ours.
-    let (mut queues, state) = unsafe { (Queues::new(instance, Sending(())), &mut *instance.state::<T>()) };
+    let (mut queues, state) = unsafe {
+        (
+            Queues::new(instance, Sending(())),
+            &mut *instance.state::<T>(),
+        )
+    };
     match state.dequeue(now, &mut queues) {
         Some(packet) if peek => queues.show(packet, before),
         Some(packet) => queues.send(packet, before),
@@ -154,7 +202,12 @@ pub(super) unsafe extern "C" fn peek<T: Ops>(sch: *mut c::Qdisc) -> *mut c::sk_b
             c::rust_net_peeked(sch)
         } else {
             let instance = Instance::new(sch);
- next_in_full::<T>(instance, now(), Queues::new(instance, Sending(())).totals(), true)
+            next_in_full::<T>(
+                instance,
+                now(),
+                Queues::new(instance, Sending(())).totals(),
+                true,
+            )
         }
     }
 }

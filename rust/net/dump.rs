@@ -32,8 +32,11 @@ unsafe fn snapshot<T: Ops>(
         return FAILED;
     };
     // SAFETY: The caller vouches for it.
-    let length = unsafe { Instance::new(sch).locked(|state, queues| fill(state, queues, &mut buffer)) };
-    length.and_then(|length| buffer.get_mut(..length)).map_or(FAILED, deliver)
+    let length =
+        unsafe { Instance::new(sch).locked(|state, queues| fill(state, queues, &mut buffer)) };
+    length
+        .and_then(|length| buffer.get_mut(..length))
+        .map_or(FAILED, deliver)
 }
 
 /// Appends one attribute to a netlink message.
@@ -46,15 +49,31 @@ pub(super) unsafe fn put(message: *mut c::sk_buff, kind: u32, payload: &[u8]) ->
         return FAILED;
     };
     // SAFETY: `nla_put` checks for room, and reads `length` bytes.
-    unsafe { c::nla_put(message, kind as c_int, length.into(), payload.as_ptr().cast()) }
+    unsafe {
+        c::nla_put(
+            message,
+            kind as c_int,
+            length.into(),
+            payload.as_ptr().cast(),
+        )
+    }
 }
 
 /// # Safety
 ///
 /// `sch` must be a live instance of `T`, the RTNL held, and `message` the caller's to build.
-pub(super) unsafe extern "C" fn options<T: Ops>(sch: *mut c::Qdisc, message: *mut c::sk_buff) -> c_int {
+pub(super) unsafe extern "C" fn options<T: Ops>(
+    sch: *mut c::Qdisc,
+    message: *mut c::sk_buff,
+) -> c_int {
     // SAFETY: The caller vouches for both calls.
-    unsafe { snapshot::<T>(sch, |state, queues, out| state.dump(queues.limits(), out), |bytes| put(message, c::RUST_TCA_OPTIONS, bytes)) }
+    unsafe {
+        snapshot::<T>(
+            sch,
+            |state, queues, out| state.dump(queues.limits(), out),
+            |bytes| put(message, c::RUST_TCA_OPTIONS, bytes),
+        )
+    }
 }
 
 /// Appends the statistics as an attribute of their own.
@@ -64,13 +83,23 @@ pub(super) unsafe extern "C" fn options<T: Ops>(sch: *mut c::Qdisc, message: *mu
 /// As for [`options`].
 pub(super) unsafe fn bare_stats<T: Ops>(sch: *mut c::Qdisc, message: *mut c::sk_buff) -> c_int {
     // SAFETY: The caller vouches for both calls.
-    unsafe { snapshot::<T>(sch, |state, queues, out| state.dump_stats(None, queues, out), |bytes| put(message, c::RUST_TCA_XSTATS, bytes)) }
+    unsafe {
+        snapshot::<T>(
+            sch,
+            |state, queues, out| state.dump_stats(None, queues, out),
+            |bytes| put(message, c::RUST_TCA_XSTATS, bytes),
+        )
+    }
 }
 
 /// # Safety
 ///
 /// `sch` must be a live instance of `T`, the RTNL held, and `dump` a dump in progress.
-unsafe fn own_stats<T: Ops>(sch: *mut c::Qdisc, class: Option<u16>, dump: *mut c::gnet_dump) -> c_int {
+unsafe fn own_stats<T: Ops>(
+    sch: *mut c::Qdisc,
+    class: Option<u16>,
+    dump: *mut c::gnet_dump,
+) -> c_int {
     // SAFETY: The caller vouches for both calls. The length is at most `ROOM`.
     unsafe {
         snapshot::<T>(
@@ -84,7 +113,10 @@ unsafe fn own_stats<T: Ops>(sch: *mut c::Qdisc, class: Option<u16>, dump: *mut c
 /// # Safety
 ///
 /// Must be called as the `dump_stats` of a live instance of `T`.
-pub(super) unsafe extern "C" fn stats<T: Ops>(sch: *mut c::Qdisc, dump: *mut c::gnet_dump) -> c_int {
+pub(super) unsafe extern "C" fn stats<T: Ops>(
+    sch: *mut c::Qdisc,
+    dump: *mut c::gnet_dump,
+) -> c_int {
     // SAFETY: The kernel holds the RTNL, and has begun the dump.
     unsafe { own_stats::<T>(sch, None, dump) }
 }
@@ -111,7 +143,12 @@ pub(super) unsafe extern "C" fn walk<T: Ops>(sch: *mut c::Qdisc, walker: *mut c:
 /// # Safety
 ///
 /// Must be called as the class `dump` of an instance of ours.
-pub(super) unsafe extern "C" fn class(_: *mut c::Qdisc, minor: c_ulong, _: *mut c::sk_buff, header: *mut c::tcmsg) -> c_int {
+pub(super) unsafe extern "C" fn class(
+    _: *mut c::Qdisc,
+    minor: c_ulong,
+    _: *mut c::sk_buff,
+    header: *mut c::tcmsg,
+) -> c_int {
     // SAFETY: The header is that of the message being built.
     unsafe { (*header).tcm_handle |= u32::from(minor as u16) };
     0
@@ -120,11 +157,22 @@ pub(super) unsafe extern "C" fn class(_: *mut c::Qdisc, minor: c_ulong, _: *mut 
 /// # Safety
 ///
 /// Must be called as the class `dump_stats` of a live instance of `T`.
-pub(super) unsafe extern "C" fn class_stats<T: Ops>(sch: *mut c::Qdisc, minor: c_ulong, dump: *mut c::gnet_dump) -> c_int {
+pub(super) unsafe extern "C" fn class_stats<T: Ops>(
+    sch: *mut c::Qdisc,
+    minor: c_ulong,
+    dump: *mut c::gnet_dump,
+) -> c_int {
     let minor = minor as u16;
     // SAFETY: The kernel holds the RTNL, and not the qdisc lock.
-    let stats = unsafe { Instance::new(sch).locked(|state: &mut T, queues| state.class_stats(minor, queues)) };
-    let mut queue = c::gnet_stats_queue { backlog: stats.backlog, drops: stats.drops, overlimits: stats.overlimits, ..Default::default() };
+    let stats = unsafe {
+        Instance::new(sch).locked(|state: &mut T, queues| state.class_stats(minor, queues))
+    };
+    let mut queue = c::gnet_stats_queue {
+        backlog: stats.backlog,
+        drops: stats.drops,
+        overlimits: stats.overlimits,
+        ..Default::default()
+    };
     let mut basic = MaybeUninit::<c::gnet_stats_basic_sync>::zeroed();
     let basic = basic.as_mut_ptr();
     // SAFETY: `basic` and `queue` are ours and outlive the calls, and the dump has begun.

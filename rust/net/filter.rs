@@ -42,7 +42,11 @@ pub(super) fn has_filters(instance: Instance) -> bool {
 /// Must be called from `enqueue` of a live instance of `T`, with its `to_free`, while neither the
 /// state nor the queues are borrowed.
 #[inline(never)]
-pub(super) unsafe fn classify<'a, T: Ops>(instance: Instance, packet: Packet<'a>, to_free: *mut *mut c::sk_buff) -> Verdict<'a> {
+pub(super) unsafe fn classify<'a, T: Ops>(
+    instance: Instance,
+    packet: Packet<'a>,
+    to_free: *mut *mut c::sk_buff,
+) -> Verdict<'a> {
     // SAFETY: The lock is held, and the borrow ends before any filter runs.
     if !unsafe { &*instance.state::<T>() }.consults_filters(&packet) {
         return Verdict::Queue(packet, None);
@@ -55,7 +59,10 @@ pub(super) unsafe fn classify<'a, T: Ops>(instance: Instance, packet: Packet<'a>
         return Verdict::Gone(c::RUST_XMIT_SUCCESS | c::RUST_XMIT_STOLEN);
     }
 
-    let phase = Arrival { to_free, last_drop: DropReason::Other };
+    let phase = Arrival {
+        to_free,
+        last_drop: DropReason::Other,
+    };
     // SAFETY: Any other verdict leaves the packet ours, and the caller vouches for the rest.
     let (packet, mut queues) = unsafe { (Packet::adopt(skb), Queues::new(instance, phase)) };
     match u32::try_from(action) {
@@ -67,7 +74,11 @@ pub(super) unsafe fn classify<'a, T: Ops>(instance: Instance, packet: Packet<'a>
         }
         Ok(c::RUST_ACT_STOLEN | c::RUST_ACT_QUEUED | c::RUST_ACT_TRAP) => {
             // SAFETY: The packet is ours, and the phase is this callback's.
-            unsafe { queues.phase.free(instance.sch(), packet.into_raw(), DropReason::Other) };
+            unsafe {
+                queues
+                    .phase
+                    .free(instance.sch(), packet.into_raw(), DropReason::Other)
+            };
             Verdict::Gone(c::RUST_XMIT_SUCCESS | c::RUST_XMIT_STOLEN)
         }
         Ok(_) => {
@@ -81,7 +92,11 @@ pub(super) unsafe fn classify<'a, T: Ops>(instance: Instance, packet: Packet<'a>
 /// # Safety
 ///
 /// Must be called as the `tcf_block` of an instance of ours.
-pub(super) unsafe extern "C" fn block(sch: *mut c::Qdisc, class: c_ulong, extack: *mut c::netlink_ext_ack) -> *mut c::tcf_block {
+pub(super) unsafe extern "C" fn block(
+    sch: *mut c::Qdisc,
+    class: c_ulong,
+    extack: *mut c::netlink_ext_ack,
+) -> *mut c::tcf_block {
     if class != 0 {
         return ptr::null_mut();
     }
@@ -91,7 +106,12 @@ pub(super) unsafe extern "C" fn block(sch: *mut c::Qdisc, class: c_ulong, extack
     unsafe {
         let common = Instance::new(sch).common();
         if (*common).block.is_null() {
-            c::tcf_block_get(&raw mut (*common).block, &raw mut (*common).filters, sch, extack);
+            c::tcf_block_get(
+                &raw mut (*common).block,
+                &raw mut (*common).filters,
+                sch,
+                extack,
+            );
         }
         (*common).block
     }

@@ -55,7 +55,9 @@ impl Instance {
 
     #[inline(always)]
     pub(super) fn common(self) -> *mut Common {
-        self.0.wrapping_byte_add(c::RUST_OFFSET_PRIVDATA as usize).cast()
+        self.0
+            .wrapping_byte_add(c::RUST_OFFSET_PRIVDATA as usize)
+            .cast()
     }
 
     #[inline(always)]
@@ -69,7 +71,9 @@ impl Instance {
     pub(super) fn state<T>(self) -> *mut T {
         // The private area is aligned to a cache line, but `kmalloc` promises no more than this.
         const { assert!(align_of::<T>() <= 8) };
-        self.common().wrapping_byte_add(core::mem::offset_of!(Private<T>, state)).cast()
+        self.common()
+            .wrapping_byte_add(core::mem::offset_of!(Private<T>, state))
+            .cast()
     }
 
     #[inline(always)]
@@ -89,7 +93,12 @@ impl Instance {
     pub(super) fn mtu(self) -> u32 {
         let device = self.device();
         // SAFETY: The device is valid. Its MTU changes without our lock, so the read is volatile.
-        let (mtu, header) = unsafe { (c::dev_mtu(device).read_volatile(), *c::dev_hard_header_len(device)) };
+        let (mtu, header) = unsafe {
+            (
+                c::dev_mtu(device).read_volatile(),
+                *c::dev_hard_header_len(device),
+            )
+        };
         mtu.wrapping_add(header.into()).min(1 << 20)
     }
 
@@ -107,7 +116,10 @@ impl Instance {
     /// # Safety
     ///
     /// This must be a live instance of `T`. The RTNL must be held, and the qdisc lock must not.
-    pub(super) unsafe fn locked<T: Ops, R>(self, work: impl FnOnce(&mut T, &mut Queues<'_, Maintenance>) -> R) -> R {
+    pub(super) unsafe fn locked<T: Ops, R>(
+        self,
+        work: impl FnOnce(&mut T, &mut Queues<'_, Maintenance>) -> R,
+    ) -> R {
         // SAFETY: The RTNL keeps the root, and so the lock, from changing. If the qdisc is in
         // that root's tree, the lock excludes the data path; if not, the data path cannot reach
         // it. The RTNL excludes every other callback.

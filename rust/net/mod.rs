@@ -29,6 +29,8 @@ pub use accounted::Accounted;
 pub use control::Control;
 pub use ops::{ClassStats, Ops, Report};
 pub use packet::Packet;
-pub use queues::{Arrival, Departure, DropReason, Fifo, Limits, Maintenance, Phase, Queues, Sending};
+pub use queues::{
+    Arrival, Departure, DropReason, Fifo, Limits, Maintenance, Phase, Queues, Sending,
+};
 pub use registration::{Registration, Vtable};
 pub use system::{now, random, HashKey};

@@ -31,16 +31,31 @@ pub trait Ops: Sized + Send + 'static {
     /// A shortcut, offered each packet that is whole, has room, and meets no class or filter.
     /// Returns the FIFO and the note to queue it with, or `None` to get it in [`Ops::enqueue`].
     #[inline(always)]
-    fn wave_through(&mut self, _packet: &Packet<'_>, _now: u64, _queues: &Queues<'_, Arrival>) -> Option<(Fifo, u32)> {
+    fn wave_through(
+        &mut self,
+        _packet: &Packet<'_>,
+        _now: u64,
+        _queues: &Queues<'_, Arrival>,
+    ) -> Option<(Fifo, u32)> {
         None
     }
 
     /// Queues or drops a packet. `class` is the minor number from its priority or from a filter.
-    fn enqueue<'a>(&mut self, packet: Packet<'a>, class: Option<u16>, now: u64, queues: &mut Queues<'a, Arrival>);
+    fn enqueue<'a>(
+        &mut self,
+        packet: Packet<'a>,
+        class: Option<u16>,
+        now: u64,
+        queues: &mut Queues<'a, Arrival>,
+    );
 
     /// A shortcut that is tried before [`Ops::dequeue`], and compiled apart from it.
     #[inline(always)]
-    fn dequeue_quickly<'a>(&mut self, _now: u64, _queues: &mut Queues<'a, Sending>) -> Option<Packet<'a>> {
+    fn dequeue_quickly<'a>(
+        &mut self,
+        _now: u64,
+        _queues: &mut Queues<'a, Sending>,
+    ) -> Option<Packet<'a>> {
         None
     }
 
@@ -54,7 +69,12 @@ pub trait Ops: Sized + Send + 'static {
     fn dump(&self, limits: Limits, out: &mut [u8]) -> Option<usize>;
 
     /// Writes the statistics of the qdisc or of a class, and returns their length if they fit.
-    fn dump_stats(&mut self, class: Option<u16>, queues: &Queues<'_, Maintenance>, out: &mut [u8]) -> Option<usize>;
+    fn dump_stats(
+        &mut self,
+        class: Option<u16>,
+        queues: &Queues<'_, Maintenance>,
+        out: &mut [u8],
+    ) -> Option<usize>;
 
     /// The standard counters of one of [`Ops::CLASSES`].
     fn class_stats(&self, _class: u16, _queues: &Queues<'_, Maintenance>) -> ClassStats {

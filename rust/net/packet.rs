@@ -80,7 +80,9 @@ impl<'a> Packet<'a> {
     #[inline(always)]
     fn shared_info(&self) -> *mut c::skb_shared_info {
         #[cfg(target_pointer_width = "64")]
-        let end = self.field(c::skb_head).wrapping_add(self.field(c::skb_end) as usize);
+        let end = self
+            .field(c::skb_head)
+            .wrapping_add(self.field(c::skb_end) as usize);
         #[cfg(not(target_pointer_width = "64"))]
         let end = self.field(c::skb_end);
         end.cast()
@@ -98,7 +100,9 @@ impl<'a> Packet<'a> {
 
     #[inline(always)]
     fn is_linear_up_to(&self, end: Option<usize>) -> bool {
-        let linear = self.field(c::skb_len).wrapping_sub(self.field(c::skb_data_len));
+        let linear = self
+            .field(c::skb_len)
+            .wrapping_sub(self.field(c::skb_data_len));
         end.is_some_and(|end| end <= linear as usize)
     }
 
@@ -134,7 +138,8 @@ impl<'a> Packet<'a> {
     /// Where the network header starts. A sender can make this lie outside the packet.
     #[inline(always)]
     pub fn network_offset(&self) -> usize {
-        let header = (self.field(c::skb_head) as usize).wrapping_add(self.field(c::skb_network_header).into());
+        let header = (self.field(c::skb_head) as usize)
+            .wrapping_add(self.field(c::skb_network_header).into());
         header.wrapping_sub(self.field(c::skb_data) as usize)
     }
 
@@ -165,13 +170,16 @@ impl<'a> Packet<'a> {
     pub fn glance<const N: usize>(&self, offset: usize) -> Option<&[u8; N]> {
         // SAFETY: The range lies in the linear data, which no clone writes to, and which only
         // methods that take `&mut self` change or move.
-        self.is_linear_up_to(offset.checked_add(N)).then(|| unsafe { self.data().add(offset).cast().as_ref() })
+        self.is_linear_up_to(offset.checked_add(N))
+            .then(|| unsafe { self.data().add(offset).cast().as_ref() })
     }
 
     /// Copies bytes out, if the packet has them.
     #[inline(always)]
     pub fn read<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
-        self.glance(offset).copied().or_else(|| self.read_paged(offset))
+        self.glance(offset)
+            .copied()
+            .or_else(|| self.read_paged(offset))
     }
 
     #[cold]
@@ -180,13 +188,24 @@ impl<'a> Packet<'a> {
         self.range_end(offset, N)?;
         let mut bytes = [0; N];
         // SAFETY: The `sk_buff` is valid, the range lies within it, and `bytes` is that long.
-        let status = unsafe { c::skb_copy_bits(self.as_ptr(), offset as i32, bytes.as_mut_ptr().cast(), N as i32) };
+        let status = unsafe {
+            c::skb_copy_bits(
+                self.as_ptr(),
+                offset as i32,
+                bytes.as_mut_ptr().cast(),
+                N as i32,
+            )
+        };
         (status == 0).then_some(bytes)
     }
 
     #[inline(always)]
     fn range_end(&self, offset: usize, length: usize) -> Option<i32> {
-        offset.checked_add(length).filter(|&end| end <= self.size())?.try_into().ok()
+        offset
+            .checked_add(length)
+            .filter(|&end| end <= self.size())?
+            .try_into()
+            .ok()
     }
 
     /// Bytes to change, which are first made private if a clone shares them.
@@ -199,7 +218,10 @@ impl<'a> Packet<'a> {
             let end = self.range_end(offset, N)?;
             // SAFETY: The `sk_buff` is valid. Its data may be reallocated if it has no other
             // user, and `&mut self` shows that nothing borrows from it.
-            if unsafe { c::rust_net_skb_shared(self.as_ptr()) || c::skb_ensure_writable(self.as_ptr(), end as u32) != 0 } {
+            if unsafe {
+                c::rust_net_skb_shared(self.as_ptr())
+                    || c::skb_ensure_writable(self.as_ptr(), end as u32) != 0
+            } {
                 return None;
             }
         }
@@ -231,7 +253,11 @@ impl<'a> Packet<'a> {
                 // SAFETY: The packet is ours to free; the segments hold their own references.
                 unsafe { c::rust_net_consume_skb(self.into_raw()) };
                 // INVARIANT: `skb_gso_segment` returned a list that is now ours.
-                Ok(Segments { next: list, fresh: true, lifetime: PhantomData })
+                Ok(Segments {
+                    next: list,
+                    fresh: true,
+                    lifetime: PhantomData,
+                })
             }
         }
     }
@@ -262,7 +288,11 @@ impl<'a> Segments<'a> {
         // SAFETY: The `sk_buff` is valid and ours.
         unsafe { *c::skb_next(skb) = ptr::null_mut() };
         // INVARIANT: It is a list of one.
-        Self { next: skb, fresh: false, lifetime: PhantomData }
+        Self {
+            next: skb,
+            fresh: false,
+            lifetime: PhantomData,
+        }
     }
 }
 

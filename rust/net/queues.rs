@@ -81,12 +81,18 @@ pub(super) struct Totals {
 impl Totals {
     #[inline(always)]
     pub(super) fn with(self, charge: u32) -> Self {
-        Self { packets: self.packets.wrapping_add(1), bytes: self.bytes.wrapping_add(charge) }
+        Self {
+            packets: self.packets.wrapping_add(1),
+            bytes: self.bytes.wrapping_add(charge),
+        }
     }
 
     #[inline(always)]
     pub(super) fn without(self, charge: u32) -> Self {
-        Self { packets: self.packets.wrapping_sub(1), bytes: self.bytes.wrapping_sub(charge) }
+        Self {
+            packets: self.packets.wrapping_sub(1),
+            bytes: self.bytes.wrapping_sub(charge),
+        }
     }
 }
 
@@ -183,7 +189,11 @@ impl<'a, P: Phase> Queues<'a, P> {
     /// The arguments must meet the invariants.
     #[inline(always)]
     pub(super) unsafe fn new(instance: Instance, phase: P) -> Self {
-        Self { instance, phase, lifetime: PhantomData }
+        Self {
+            instance,
+            phase,
+            lifetime: PhantomData,
+        }
     }
 
     #[inline(always)]
@@ -201,20 +211,33 @@ impl<'a, P: Phase> Queues<'a, P> {
     #[inline(always)]
     fn list(&self, fifo: Fifo) -> &List {
         let [first, second] = &self.ledger().lists;
-        if fifo == Fifo::First { first } else { second }
+        if fifo == Fifo::First {
+            first
+        } else {
+            second
+        }
     }
 
     #[inline(always)]
     fn list_mut(&mut self, fifo: Fifo) -> &mut List {
         let [first, second] = &mut self.ledger_mut().lists;
-        if fifo == Fifo::First { first } else { second }
+        if fifo == Fifo::First {
+            first
+        } else {
+            second
+        }
     }
 
     #[inline(always)]
     pub(super) fn totals(&self) -> Totals {
         let sch = self.instance.sch();
         // SAFETY: By the invariant, the qdisc is valid and nobody else writes its counters.
-        unsafe { Totals { packets: *c::sch_qlen(sch), bytes: *c::sch_backlog(sch) } }
+        unsafe {
+            Totals {
+                packets: *c::sch_qlen(sch),
+                bytes: *c::sch_backlog(sch),
+            }
+        }
     }
 
     #[inline(always)]
@@ -276,7 +299,10 @@ impl<'a, P: Phase> Queues<'a, P> {
     pub fn limits(&self) -> Limits {
         // SAFETY: By the invariant, the qdisc is valid and nobody else writes to it.
         let packets = unsafe { *c::sch_limit(self.instance.sch()) };
-        Limits { packets, memory: self.ledger().memory_limit }
+        Limits {
+            packets,
+            memory: self.ledger().memory_limit,
+        }
     }
 
     /// The memory that the packets in the FIFOs hold, now and at most.
@@ -437,7 +463,10 @@ impl<'a> Queues<'a, Sending> {
         let stats = c::sch_bstats(self.instance.sch());
         let (bytes, packets) = (packet.charge(), u32::from(packet.segments()));
         if cfg!(target_pointer_width = "64") {
-            for (counter, amount) in [(c::bstats_bytes(stats), bytes), (c::bstats_packets(stats), packets)] {
+            for (counter, amount) in [
+                (c::bstats_bytes(stats), bytes),
+                (c::bstats_packets(stats), packets),
+            ] {
                 // SAFETY: The counters are ours, and a reader sees a 64-bit store whole.
                 unsafe { counter.write_volatile((*counter).wrapping_add(amount.into())) };
             }
@@ -460,7 +489,14 @@ impl Queues<'_, Maintenance> {
     pub(super) fn purge(&mut self) {
         while let Some(packet) = self.pop(Fifo::First).or_else(|| self.pop(Fifo::Second)) {
             // SAFETY: The packet was owned, and `phase` is the running callback's.
-            unsafe { sealed::Sealed::free(&mut self.phase, self.instance.sch(), packet.into_raw(), DropReason::Other) };
+            unsafe {
+                sealed::Sealed::free(
+                    &mut self.phase,
+                    self.instance.sch(),
+                    packet.into_raw(),
+                    DropReason::Other,
+                )
+            };
         }
         self.ledger_mut().memory_peak = 0;
     }

@@ -73,7 +73,10 @@ impl Vtable {
             owner: module.as_ptr().cast(),
             ..Default::default()
         };
-        ops.id.iter_mut().zip(T::NAME.to_bytes()).for_each(|(to, from)| *to = *from);
+        ops.id
+            .iter_mut()
+            .zip(T::NAME.to_bytes())
+            .for_each(|(to, from)| *to = *from);
 
         // SAFETY: We won `taken`, so the tables are ours to write. They last as long as the
         // module, and hold the callbacks and the private size of one and the same `T`.

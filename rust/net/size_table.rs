@@ -29,7 +29,10 @@ impl SizeTable<'_> {
             let table = NonNull::new(c::rust_net_size_table(instance.sch()))?.as_ptr();
             let spec = &*c::stab_spec(table);
             let sizes = table.byte_add(c::RUST_OFFSET_STAB_DATA as usize).cast();
-            Some(Self { spec, sizes: slice::from_raw_parts(sizes, spec.tsize as usize) })
+            Some(Self {
+                spec,
+                sizes: slice::from_raw_parts(sizes, spec.tsize as usize),
+            })
         }
     }
 
@@ -40,11 +43,19 @@ impl SizeTable<'_> {
     }
 
     fn look_up(&self, size: i64) -> Option<i64> {
-        let aligned = size.wrapping_add(self.spec.cell_align.into()).clamp(0, i32::MAX.into());
+        let aligned = size
+            .wrapping_add(self.spec.cell_align.into())
+            .clamp(0, i32::MAX.into());
         let cell = (aligned as usize).wrapping_shr(self.spec.cell_log.into());
         // A packet beyond the table counts as so many whole tables, and a rest.
-        let whole = (cell.checked_div(self.sizes.len())? as i64).wrapping_mul((*self.sizes.last()?).into());
+        let whole =
+            (cell.checked_div(self.sizes.len())? as i64).wrapping_mul((*self.sizes.last()?).into());
         let rest = *self.sizes.get(cell.checked_rem(self.sizes.len())?)?;
-        Some(whole.wrapping_add(rest.into()).min(MAX_CHARGE).wrapping_shl(self.spec.size_log.into()))
+        Some(
+            whole
+                .wrapping_add(rest.into())
+                .min(MAX_CHARGE)
+                .wrapping_shl(self.spec.size_log.into()),
+        )
     }
 }

@@ -25,7 +25,9 @@ pub struct HashKey(c::siphash_key_t);
 impl HashKey {
     /// A fresh key.
     pub fn random() -> Self {
-        Self(c::siphash_key_t { key: [random(), random()] })
+        Self(c::siphash_key_t {
+            key: [random(), random()],
+        })
     }
 
     /// The hash of `words`.

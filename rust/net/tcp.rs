@@ -71,13 +71,20 @@ impl Socket<'_> {
 
     /// The segments that are in the network.
     pub fn in_flight(&self) -> u32 {
-        let left = self.field(c::tcp_sacked).wrapping_add(self.field(c::tcp_lost));
-        self.field(c::tcp_out).wrapping_add(self.field(c::tcp_retransmitted)).saturating_sub(left)
+        let left = self
+            .field(c::tcp_sacked)
+            .wrapping_add(self.field(c::tcp_lost));
+        self.field(c::tcp_out)
+            .wrapping_add(self.field(c::tcp_retransmitted))
+            .saturating_sub(left)
     }
 
     /// The segments delivered so far, and those of them that were marked. Both wrap.
     pub fn delivered(&self) -> (u32, u32) {
-        (self.field(c::tcp_delivered), self.field(c::tcp_delivered_ce))
+        (
+            self.field(c::tcp_delivered),
+            self.field(c::tcp_delivered_ce),
+        )
     }
 
     /// Sets the window in segments, and the pace in bytes per second.
@@ -85,7 +92,8 @@ impl Socket<'_> {
         // SAFETY: By the invariant. Others read these without the lock, so the writes are volatile.
         unsafe {
             c::tcp_cwnd(self.0).write_volatile(window.clamp(1, 1 << 24));
-            c::sk_pacing_rate(self.0).write_volatile(usize::try_from(pace.max(1)).unwrap_or(usize::MAX));
+            c::sk_pacing_rate(self.0)
+                .write_volatile(usize::try_from(pace.max(1)).unwrap_or(usize::MAX));
         }
     }
 }
@@ -101,9 +109,15 @@ struct Private<T> {
 ///
 /// `sk` must be a locked socket that uses `T`.
 unsafe fn state<'a, T>(sk: *mut c::sock) -> Option<&'a mut T> {
-    let private = sk.wrapping_byte_add(c::RUST_OFFSET_CA_PRIV as usize).cast::<Private<T>>();
+    let private = sk
+        .wrapping_byte_add(c::RUST_OFFSET_CA_PRIV as usize)
+        .cast::<Private<T>>();
     // SAFETY: The area is ours under the lock, and `started` says whether `state` was written.
-    unsafe { (*private).started.then(|| (*private).state.assume_init_mut()) }
+    unsafe {
+        (*private)
+            .started
+            .then(|| (*private).state.assume_init_mut())
+    }
 }
 
 unsafe extern "C" fn init<T: Congestion>(sk: *mut c::sock) {
@@ -111,14 +125,24 @@ unsafe extern "C" fn init<T: Congestion>(sk: *mut c::sock) {
     let state = MaybeUninit::new(T::start(&mut Socket(sk, PhantomData)));
     // SAFETY: The kernel calls this on a locked socket that uses `T`, whose area is large enough.
     unsafe {
-        sk.byte_add(c::RUST_OFFSET_CA_PRIV as usize).cast::<Private<T>>().write(Private { started: true, state });
+        sk.byte_add(c::RUST_OFFSET_CA_PRIV as usize)
+            .cast::<Private<T>>()
+            .write(Private {
+                started: true,
+                state,
+            });
         if *c::sk_pacing_status(sk) == c::RUST_PACING_NONE {
             c::sk_pacing_status(sk).write_volatile(c::RUST_PACING_NEEDED);
         }
     }
 }
 
-unsafe extern "C" fn control<T: Congestion>(sk: *mut c::sock, _: u32, _: i32, sample: *const c::rate_sample) {
+unsafe extern "C" fn control<T: Congestion>(
+    sk: *mut c::sock,
+    _: u32,
+    _: i32,
+    sample: *const c::rate_sample,
+) {
     // SAFETY: The kernel calls this on a locked socket that uses `T`, with a valid sample.
     if let (Some(state), acked) = unsafe { (state::<T>(sk), *c::sample_acked(sample.cast_mut())) } {
         state.on_ack(&mut Socket(sk, PhantomData), acked);
@@ -155,11 +179,17 @@ impl Vtable {
     /// An unused table.
     #[allow(clippy::new_without_default)]
     pub const fn new() -> Self {
-        Self(AtomicBool::new(false), UnsafeCell::new(MaybeUninit::uninit()))
+        Self(
+            AtomicBool::new(false),
+            UnsafeCell::new(MaybeUninit::uninit()),
+        )
     }
 
     /// Registers `T`. A table can be used once.
-    pub fn register<T: Congestion>(&'static self, module: &'static ThisModule) -> Result<Registration> {
+    pub fn register<T: Congestion>(
+        &'static self,
+        module: &'static ThisModule,
+    ) -> Result<Registration> {
         const { assert!(T::NAME.count_bytes() < 16) };
         if self.0.swap(true, Ordering::Relaxed) {
             return Err(EEXIST);
@@ -174,7 +204,10 @@ impl Vtable {
             owner: module.as_ptr().cast(),
             ..Default::default()
         };
-        ops.name.iter_mut().zip(T::NAME.to_bytes()).for_each(|(to, from)| *to = *from);
+        ops.name
+            .iter_mut()
+            .zip(T::NAME.to_bytes())
+            .for_each(|(to, from)| *to = *from);
         // SAFETY: We won the flag, so the table is ours to write. It lasts as long as the module.
         to_result(unsafe { c::tcp_register_congestion_control((*self.1.get()).write(ops)) })?;
         Ok(Registration(self))

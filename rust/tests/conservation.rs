@@ -17,14 +17,22 @@ fn packets_and_bytes_are_conserved() {
             match random.u8(..100) {
                 0..=54 => {
                     let class = [0, 1, 2, 3, 45 << 2][random.usize(..5)];
-                    offered.push(Skb::udp(class, random.u16(..4), offered.len() as u16, random.u32(64..1515)));
+                    offered.push(Skb::udp(
+                        class,
+                        random.u16(..4),
+                        offered.len() as u16,
+                        random.u32(64..1515),
+                    ));
                     rig.offer(offered[offered.len() - 1].clone());
                 }
                 55..=96 => {
                     let waiting = rig.fifos.count();
                     rig.fifos.wake = None;
                     let skb = rig.take();
-                    assert!(skb.is_some() || waiting == 0 || rig.fifos.wake > Some(rig.now), "the queue stalled");
+                    assert!(
+                        skb.is_some() || waiting == 0 || rig.fifos.wake > Some(rig.now),
+                        "the queue stalled"
+                    );
                     sent.extend(skb);
                 }
                 _ => {
@@ -37,22 +45,41 @@ fn packets_and_bytes_are_conserved() {
 
         let id = |skb: &Skb| usize::from(u16::from_be_bytes([skb.head[18], skb.head[19]]));
         let dropped = || rig.fifos.dropped.iter().map(|(skb, _)| skb);
-        let mut ids: Vec<_> = sent.iter().chain(dropped()).chain(rig.fifos.lanes.0.iter().flatten()).map(id).collect();
+        let mut ids: Vec<_> = sent
+            .iter()
+            .chain(dropped())
+            .chain(rig.fifos.lanes.0.iter().flatten())
+            .map(id)
+            .collect();
         ids.sort_unstable();
         assert!(ids.into_iter().eq(0..offered.len()));
         for skb in &sent {
             let before = offered[id(skb)].head[15];
-            assert!(skb.head[15] == before || (before & 3 != 0 && skb.head[15] == before | 3), "ECN may only become CE");
+            assert!(
+                skb.head[15] == before || (before & 3 != 0 && skb.head[15] == before | 3),
+                "ECN may only become CE"
+            );
             assert_eq!(skb.sum(14, 20), 0xffff);
         }
 
         let drops = dropped().count() as u64;
         let stats = rig.stats(None);
         let (_, ours) = Mainline::parse(&stats).expect("mainline's structure is there");
-        let total = |counter| [Group::L, Group::Classic].iter().filter_map(|&group| Counters::find(ours, group)?.get(counter)).sum::<u64>();
+        let total = |counter| {
+            [Group::L, Group::Classic]
+                .iter()
+                .filter_map(|&group| Counters::find(ours, group)?.get(counter))
+                .sum::<u64>()
+        };
         let bytes = |skbs: &[Skb]| skbs.iter().map(|skb| u64::from(skb.length)).sum::<u64>();
-        assert_eq!((total(ArrivedPackets), total(ArrivedBytes)), (offered.len() as u64, bytes(&offered)));
-        assert_eq!((total(ForwardedPackets), total(ForwardedBytes)), (sent.len() as u64, bytes(&sent)));
+        assert_eq!(
+            (total(ArrivedPackets), total(ArrivedBytes)),
+            (offered.len() as u64, bytes(&offered))
+        );
+        assert_eq!(
+            (total(ForwardedPackets), total(ForwardedBytes)),
+            (sent.len() as u64, bytes(&sent))
+        );
         assert_eq!(total(DropsEcn) + total(DropsNotEcn), drops);
     });
 }
@@ -60,11 +87,26 @@ fn packets_and_bytes_are_conserved() {
 #[test]
 fn the_shortcuts_change_nothing() {
     for_seeds(300, |random| {
-        let (mut quick, mut full) = (Rig::new(&[]), Rig { shortcuts: false, ..Rig::new(&[]) });
+        let (mut quick, mut full) = (
+            Rig::new(&[]),
+            Rig {
+                shortcuts: false,
+                ..Rig::new(&[])
+            },
+        );
         for step in 0..2000 {
             let (wait, action) = (random.u32(..2000), random.u8(..200));
-            let skb = Skb::udp([0, 1, 2, 3, 45 << 2][random.usize(..5)], 0, step, random.u32(64..1515));
-            let request = if step == 0 { Vec::new() } else { any_request(random) };
+            let skb = Skb::udp(
+                [0, 1, 2, 3, 45 << 2][random.usize(..5)],
+                0,
+                step,
+                random.u32(64..1515),
+            );
+            let request = if step == 0 {
+                Vec::new()
+            } else {
+                any_request(random)
+            };
             let outcomes = [&mut quick, &mut full].map(|rig| {
                 rig.wait(wait);
                 match action {

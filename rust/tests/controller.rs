@@ -20,15 +20,32 @@ fn probability(rig: &mut Rig) -> f64 {
 fn pi2_follows_the_rfc_through_traffic_stalls_and_idleness() {
     for_seeds(100, |random| {
         let (target, period) = (random.i64(0..50_000), random.i64(1000..=16_000));
-        let (alpha, beta, k) = (2 * random.i64(1..500) + 41, 2 * random.i64(1..2000) + 819, random.i64(1..5));
+        let (alpha, beta, k) = (
+            2 * random.i64(1..500) + 41,
+            2 * random.i64(1..2000) + 819,
+            random.i64(1..5),
+        );
         let drops = random.bool();
-        let mut rig = Rig::new(&[(&TARGET, target), (&TUPDATE, period), (&ALPHA, alpha), (&BETA, beta), (&COUPLING, k), (&DROP_OVERLOAD, drops.into())]);
+        let mut rig = Rig::new(&[
+            (&TARGET, target),
+            (&TUPDATE, period),
+            (&ALPHA, alpha),
+            (&BETA, beta),
+            (&COUPLING, k),
+            (&DROP_OVERLOAD, drops.into()),
+        ]);
         let (mut due, mut base, mut previous) = (rig.now.0 + 1000 * period as u64, 0.0, 0.0);
         for _ in 0..1000 {
             rig.wait(any_size(random, 19) as u32);
             while due <= rig.now.0 {
-                let delay = rig.fifos.delay(Lane::L, Nanos(due)).max(rig.fifos.delay(Lane::Classic, Nanos(due))).0 as f64 / 1e9;
-                base += alpha as f64 / 256.0 * (delay - target as f64 / 1e6) + beta as f64 / 256.0 * (delay - previous);
+                let delay = rig
+                    .fifos
+                    .delay(Lane::L, Nanos(due))
+                    .max(rig.fifos.delay(Lane::Classic, Nanos(due)))
+                    .0 as f64
+                    / 1e9;
+                base += alpha as f64 / 256.0 * (delay - target as f64 / 1e6)
+                    + beta as f64 / 256.0 * (delay - previous);
                 base = base.clamp(0.0, if drops { 1.0 } else { 1.0 / k as f64 });
                 (previous, due) = (delay, due + 1000 * period as u64);
             }
@@ -52,8 +69,14 @@ fn waking_leaves_the_controller_exactly_where_a_timer_would() {
             previous: Nanos(any_size(random, 30)),
         };
         let (start, period) = (Nanos(1 << 40), Nanos(any_size(random, 26) + 1000));
-        let oldest = random.bool().then(|| start.since(Nanos(any_size(random, 30))));
-        let ceiling = if random.bool() { Probability::ALWAYS } else { Probability(random.u32(1..)) };
+        let oldest = random
+            .bool()
+            .then(|| start.since(Nanos(any_size(random, 30))));
+        let ceiling = if random.bool() {
+            Probability::ALWAYS
+        } else {
+            Probability(random.u32(1..))
+        };
         let mut timed = Controller::new(Law::Pi2(pi2), period, start);
         let mut asleep = timed.clone();
 
@@ -61,15 +84,30 @@ fn waking_leaves_the_controller_exactly_where_a_timer_would() {
         for tick in 1..=ticks {
             timed.update(start.plus(period.times(tick)), oldest, ceiling);
         }
-        asleep.update(start.plus(period.times(ticks)).plus(Nanos(random.u64(..period.0))), oldest, ceiling);
+        asleep.update(
+            start
+                .plus(period.times(ticks))
+                .plus(Nanos(random.u64(..period.0))),
+            oldest,
+            ceiling,
+        );
         assert_eq!(asleep, timed);
     });
 }
 
 #[test]
 fn the_largest_gains_saturate_and_never_wrap() {
-    for (alpha, beta, period) in [(37 * 256, 819, 500_000), (ALPHA.max, BETA.max, TUPDATE.max), (ALPHA.max, 1, 1)] {
-        let mut rig = Rig::new(&[(&ALPHA, alpha), (&BETA, beta), (&TUPDATE, period), (&TARGET, 1000)]);
+    for (alpha, beta, period) in [
+        (37 * 256, 819, 500_000),
+        (ALPHA.max, BETA.max, TUPDATE.max),
+        (ALPHA.max, 1, 1),
+    ] {
+        let mut rig = Rig::new(&[
+            (&ALPHA, alpha),
+            (&BETA, beta),
+            (&TUPDATE, period),
+            (&TARGET, 1000),
+        ]);
         rig.send(ECT_0, 1);
         for _ in 0..4 {
             rig.wait(u32::MAX);
@@ -84,16 +122,39 @@ fn the_largest_gains_saturate_and_never_wrap() {
 #[test]
 fn curvy_red_is_a_power_of_the_smoothed_delay() {
     for_seeds(100, |random| {
-        let (foot, range, span, power) = (random.i64(0..5000), random.i64(5000..500_000), 1 << random.u8(..8), random.i32(1..=4));
-        let mut rig = Rig::new(&[(&AQM, 1), (&RED_MIN, foot), (&RED_RANGE, range), (&RED_SMOOTHING, span), (&CURVINESS, power.into()), (&COUPLING, 1), (&DROP_OVERLOAD, 0)]);
+        let (foot, range, span, power) = (
+            random.i64(0..5000),
+            random.i64(5000..500_000),
+            1 << random.u8(..8),
+            random.i32(1..=4),
+        );
+        let mut rig = Rig::new(&[
+            (&AQM, 1),
+            (&RED_MIN, foot),
+            (&RED_RANGE, range),
+            (&RED_SMOOTHING, span),
+            (&CURVINESS, power.into()),
+            (&COUPLING, 1),
+            (&DROP_OVERLOAD, 0),
+        ]);
         rig.send(ECT_0, 30);
         let mut average = 0.0;
         for _ in 0..500 {
             rig.wait(random.u32(..3000));
             rig.send(ECT_0, 1);
-            let delay = rig.now.since(rig.take().expect("there is a queue").stamp.arrival).0 as f64 / 1e3;
+            let delay = rig
+                .now
+                .since(rig.take().expect("there is a queue").stamp.arrival)
+                .0 as f64
+                / 1e3;
             average += (delay - average) / span as f64;
-            assert_near(probability(&mut rig), ((average - foot as f64) / range as f64).clamp(0.0, 1.0).powi(power), 0.002);
+            assert_near(
+                probability(&mut rig),
+                ((average - foot as f64) / range as f64)
+                    .clamp(0.0, 1.0)
+                    .powi(power),
+                0.002,
+            );
         }
     });
 }

@@ -10,14 +10,25 @@ fn ipv4() -> Vec<u8> {
 }
 
 fn find(layers: &[u8], packet: &[u8]) -> Option<usize> {
-    Ip::find(&Skb::raw(&[&[0; 12][..], layers, packet].concat())).map(|ip| usize::from(ip.offset) - 12)
+    Ip::find(&Skb::raw(&[&[0; 12][..], layers, packet].concat()))
+        .map(|ip| usize::from(ip.offset) - 12)
 }
 
 #[test]
 fn depth_is_bounded() {
     let tags = |count| [[0x81, 0, 0, 5].repeat(count), vec![8, 0]].concat();
-    let labels = |count: usize| [vec![0x88, 0x47], [0, 6, 0x40, 64].repeat(count - 1), vec![0, 6, 0x41, 64]].concat();
-    assert_eq!([tags(4), tags(5), labels(8), labels(9)].map(|layers| find(&layers, &ipv4())), [Some(18), None, Some(34), None]);
+    let labels = |count: usize| {
+        [
+            vec![0x88, 0x47],
+            [0, 6, 0x40, 64].repeat(count - 1),
+            vec![0, 6, 0x41, 64],
+        ]
+        .concat()
+    };
+    assert_eq!(
+        [tags(4), tags(5), labels(8), labels(9)].map(|layers| find(&layers, &ipv4())),
+        [Some(18), None, Some(34), None]
+    );
 }
 
 #[test]
@@ -35,7 +46,10 @@ fn marking_changes_the_ecn_field_and_keeps_the_checksum_right() {
         let before = Skb::udp(random.u8(..) | 1 << random.u8(..2), 0, random.u16(..), 100);
         let mut after = before.clone();
         assert!(set_ce(&mut after, 14, false));
-        assert_eq!((after.head[15], after.sum(14, 20)), (before.head[15] | 3, 0xffff));
+        assert_eq!(
+            (after.head[15], after.sum(14, 20)),
+            (before.head[15] | 3, 0xffff)
+        );
         assert!((0..128).all(|at| after.head[at] == before.head[at] || [15, 24, 25].contains(&at)));
     });
 }
@@ -46,9 +60,25 @@ fn a_flow_is_the_innermost_one() {
     let plain = Skb::udp(1, 7, 0, 64);
     let mut outer = Skb::udp(0, 0, 0, 84);
     (outer.head[23], outer.head[26]) = (4, 203);
-    assert_eq!(key(&Skb::raw(&[&outer.head[..34], &ipv4()].concat())), key(&plain));
+    assert_eq!(
+        key(&Skb::raw(&[&outer.head[..34], &ipv4()].concat())),
+        key(&plain)
+    );
     assert_ne!(key(&Skb::udp(1, 8, 0, 64)), key(&plain));
 
-    let ipv6 = |next: u8, rest: &[u8]| Skb::raw(&[&[0; 12][..], &[0x86, 0xdd, 0x60, 0, 0, 0, 0, 0, next, 64], &[1; 32], rest].concat());
-    assert_eq!(key(&ipv6(60, &[17, 0, 0, 0, 0, 0, 0, 0, 1, 2, 3, 4])), key(&ipv6(17, &[1, 2, 3, 4])));
+    let ipv6 = |next: u8, rest: &[u8]| {
+        Skb::raw(
+            &[
+                &[0; 12][..],
+                &[0x86, 0xdd, 0x60, 0, 0, 0, 0, 0, next, 64],
+                &[1; 32],
+                rest,
+            ]
+            .concat(),
+        )
+    };
+    assert_eq!(
+        key(&ipv6(60, &[17, 0, 0, 0, 0, 0, 0, 0, 1, 2, 3, 4])),
+        key(&ipv6(17, &[1, 2, 3, 4]))
+    );
 }

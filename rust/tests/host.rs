@@ -3,7 +3,9 @@
 //! A host for the algorithms, made of the standard library.
 
 use dualpi2_core::aqm::flow::FlowKey;
-use dualpi2_core::aqm::host::{Frame, Intake, Lane, Loss, NoMemory, Outlet, Packet, PerLane, Platform, Queues, Stamp};
+use dualpi2_core::aqm::host::{
+    Frame, Intake, Lane, Loss, NoMemory, Outlet, Packet, PerLane, Platform, Queues, Stamp,
+};
 use dualpi2_core::aqm::units::{Bytes, Nanos};
 use std::cell::Cell;
 use std::collections::VecDeque;
@@ -53,15 +55,39 @@ impl Skb {
     /// Any bytes, as an Ethernet frame.
     pub fn raw(bytes: &[u8]) -> Self {
         let mut head = [0; 128];
-        head.iter_mut().zip(bytes).for_each(|(to, from)| *to = *from);
+        head.iter_mut()
+            .zip(bytes)
+            .for_each(|(to, from)| *to = *from);
         let protocol = u16::from_be_bytes([head[12], head[13]]);
-        Self { head, length: bytes.len().min(head.len()) as u32, protocol, network_offset: 14, stamp: Stamp::default() }
+        Self {
+            head,
+            length: bytes.len().min(head.len()) as u32,
+            protocol,
+            network_offset: 14,
+            stamp: Stamp::default(),
+        }
     }
 
     /// UDP over IPv4, never to be fragmented.
     pub fn udp(traffic_class: u8, port: u16, id: u16, length: u32) -> Self {
-        let words = [0x0800, 0x4500 | u16::from(traffic_class), length as u16 - 14, id, 0x4000, 0x4011, 0, 0xc000, 0x0201, 0xc633, 0x6401, port];
-        let mut skb = Self { length, ..Self::raw(&[&[0; 12][..], &words.map(u16::to_be_bytes).concat()].concat()) };
+        let words = [
+            0x0800,
+            0x4500 | u16::from(traffic_class),
+            length as u16 - 14,
+            id,
+            0x4000,
+            0x4011,
+            0,
+            0xc000,
+            0x0201,
+            0xc633,
+            0x6401,
+            port,
+        ];
+        let mut skb = Self {
+            length,
+            ..Self::raw(&[&[0; 12][..], &words.map(u16::to_be_bytes).concat()].concat())
+        };
         let sum = !skb.sum(14, 20);
         skb.head[24..26].copy_from_slice(&sum.to_be_bytes());
         skb
@@ -69,8 +95,15 @@ impl Skb {
 
     /// The one's-complement sum, which is 0xffff over a sound IPv4 header.
     pub fn sum(&self, offset: usize, length: usize) -> u16 {
-        let sum: u32 = self.head[offset..offset + length].chunks(2).map(|pair| u32::from(pair[0]) * 256 + u32::from(pair[1])).sum();
-        if sum == 0 { 0 } else { ((sum - 1) % 0xffff + 1) as u16 }
+        let sum: u32 = self.head[offset..offset + length]
+            .chunks(2)
+            .map(|pair| u32::from(pair[0]) * 256 + u32::from(pair[1]))
+            .sum();
+        if sum == 0 {
+            0
+        } else {
+            ((sum - 1) % 0xffff + 1) as u16
+        }
     }
 
     pub fn is_marked(&self) -> bool {
@@ -96,7 +129,9 @@ impl Frame for Skb {
     }
 
     fn glance<const N: usize>(&self, offset: usize) -> Option<&[u8; N]> {
-        self.head[..self.size().min(self.head.len())].get(offset..)?.first_chunk()
+        self.head[..self.size().min(self.head.len())]
+            .get(offset..)?
+            .first_chunk()
     }
 
     fn modify<const N: usize>(&mut self, offset: usize) -> Option<&mut [u8; N]> {
@@ -182,7 +217,10 @@ impl Intake for Fifos {
 
 impl Outlet for Fifos {
     fn pop(&mut self, lane: Lane) -> Option<Skb> {
-        self.lanes.of_mut(lane).pop_front().inspect(|skb| *self.bytes.of_mut(lane) -= skb.length)
+        self.lanes
+            .of_mut(lane)
+            .pop_front()
+            .inspect(|skb| *self.bytes.of_mut(lane) -= skb.length)
     }
 
     fn over_limit(&self) -> bool {

@@ -19,7 +19,9 @@ use fastrand::Rng;
 use std::panic::{catch_unwind, resume_unwind, AssertUnwindSafe};
 
 fn for_seeds(count: u64, property: impl Fn(&mut Rng)) {
-    let only = std::env::var("SEED").ok().map(|seed| seed.parse().expect("SEED is a number"));
+    let only = std::env::var("SEED")
+        .ok()
+        .map(|seed| seed.parse().expect("SEED is a number"));
     for seed in only.map_or(0..count, |seed| seed..seed + 1) {
         if let Err(panic) = catch_unwind(AssertUnwindSafe(|| property(&mut Rng::with_seed(seed)))) {
             eprintln!("failed with SEED={seed}");
@@ -36,5 +38,8 @@ fn any_size(random: &mut Rng, bits: u32) -> u64 {
 
 #[track_caller]
 fn assert_near(actual: f64, expected: f64, tolerance: f64) {
-    assert!((actual - expected).abs() <= tolerance, "{actual} is not within {tolerance} of {expected}");
+    assert!(
+        (actual - expected).abs() <= tolerance,
+        "{actual} is not within {tolerance} of {expected}"
+    );
 }

@@ -32,7 +32,10 @@ fn a_dump_fed_back_changes_nothing_and_recreates_the_qdisc() {
             }
             let (shown, controller) = (rig.options(), rig.dualq.controller.clone());
             rig.change(&shown).expect("what is shown is accepted");
-            assert_eq!((rig.options(), &rig.dualq.controller), (shown.clone(), &controller));
+            assert_eq!(
+                (rig.options(), &rig.dualq.controller),
+                (shown.clone(), &controller)
+            );
             let mut fresh = Rig::new(&[]);
             fresh.change(&shown).expect("what is shown is accepted");
             assert_eq!(fresh.options(), shown);
@@ -44,8 +47,14 @@ fn a_dump_fed_back_changes_nothing_and_recreates_the_qdisc() {
 fn a_gain_is_never_more_than_one_unit_from_the_one_given() {
     for (first, second) in (1..60).flat_map(|first| (1..60).map(move |second| (first, second))) {
         let mut rig = Rig::new(&[(&ALPHA, first)]);
-        rig.change(&request(&TABLE, &[(&ALPHA, second)])).expect("it is in range");
-        assert!(dualpi2_core::control::dualpi2::settings(&rig.dualq).get(&ALPHA).abs_diff(second) <= 1);
+        rig.change(&request(&TABLE, &[(&ALPHA, second)]))
+            .expect("it is in range");
+        assert!(
+            dualpi2_core::control::dualpi2::settings(&rig.dualq)
+                .get(&ALPHA)
+                .abs_diff(second)
+                <= 1
+        );
     }
 }
 
@@ -53,11 +62,23 @@ fn a_gain_is_never_more_than_one_unit_from_the_one_given() {
 fn a_value_out_of_range_is_refused_by_name() {
     for table in [&TABLE, &ppv::CSAQM, &ppv::PVPIE, &ppv::PVMARK] {
         for spec in table.specs {
-            let fits = |value: &i64| spec.width == 8 || spec.min < 0 || (0..1 << (8 * spec.width)).contains(value);
-            for value in [spec.min.checked_sub(1), spec.max.checked_add(1)].into_iter().flatten().filter(fits) {
-                let message = table.parse(&request(table, &[(spec, value)])).expect_err(spec.name).to_string();
+            let fits = |value: &i64| {
+                spec.width == 8 || spec.min < 0 || (0..1 << (8 * spec.width)).contains(value)
+            };
+            for value in [spec.min.checked_sub(1), spec.max.checked_add(1)]
+                .into_iter()
+                .flatten()
+                .filter(fits)
+            {
+                let message = table
+                    .parse(&request(table, &[(spec, value)]))
+                    .expect_err(spec.name)
+                    .to_string();
                 // Netlink has room for 79 characters, the qdisc's name included.
-                assert!(message.starts_with(spec.name) && message.len() <= 70, "{message}");
+                assert!(
+                    message.starts_with(spec.name) && message.len() <= 70,
+                    "{message}"
+                );
             }
         }
     }
@@ -67,17 +88,44 @@ fn a_value_out_of_range_is_refused_by_name() {
 fn an_option_that_means_nothing_is_refused_by_name() {
     let cases: [(&[(&Spec, i64)], &str); 9] = [
         (&[(&TSHIFT, 5)], "tshift has no meaning with scheduler wrr"),
-        (&[(&SCHEDULER, 2), (&CLASSIC_PROTECTION, 5)], "classic_protection has no meaning with scheduler strict"),
-        (&[(&SINGLE_QUEUE, 1), (&QPROT, 1)], "qprot has no meaning with single_queue"),
-        (&[(&AQM, 1), (&TARGET, 5)], "target has no meaning with aqm curvy_red"),
+        (
+            &[(&SCHEDULER, 2), (&CLASSIC_PROTECTION, 5)],
+            "classic_protection has no meaning with scheduler strict",
+        ),
+        (
+            &[(&SINGLE_QUEUE, 1), (&QPROT, 1)],
+            "qprot has no meaning with single_queue",
+        ),
+        (
+            &[(&AQM, 1), (&TARGET, 5)],
+            "target has no meaning with aqm curvy_red",
+        ),
         (&[(&CURVINESS, 2)], "curviness has no meaning with aqm pi2"),
-        (&[(&STEP_PACKETS, 2), (&RAMP, 5)], "ramp has no meaning with step_thresh in packets"),
-        (&[(&DROP_OVERLOAD, 0), (&L_DROP, 5)], "l_drop has no meaning with overflow"),
-        (&[(&NO_L4S, 1), (&ECN_MASK, 3)], "any_ect has no meaning with no_l4s"),
-        (&[(&FRAMING, 1)], "atm has no meaning with bandwidth unlimited"),
+        (
+            &[(&STEP_PACKETS, 2), (&RAMP, 5)],
+            "ramp has no meaning with step_thresh in packets",
+        ),
+        (
+            &[(&DROP_OVERLOAD, 0), (&L_DROP, 5)],
+            "l_drop has no meaning with overflow",
+        ),
+        (
+            &[(&NO_L4S, 1), (&ECN_MASK, 3)],
+            "any_ect has no meaning with no_l4s",
+        ),
+        (
+            &[(&FRAMING, 1)],
+            "atm has no meaning with bandwidth unlimited",
+        ),
     ];
     for (options, message) in cases {
-        assert_eq!(Rig::new(&[]).change(&request(&TABLE, options)).expect_err(message).to_string(), message);
+        assert_eq!(
+            Rig::new(&[])
+                .change(&request(&TABLE, options))
+                .expect_err(message)
+                .to_string(),
+            message
+        );
     }
 }
 
@@ -85,9 +133,20 @@ fn an_option_that_means_nothing_is_refused_by_name() {
 #[test]
 fn attribute_numbers_never_change() {
     let list = |table: &dualpi2_core::uapi::options::Table, extension| {
-        let specs = table.specs.iter().filter(|spec| spec.extension == extension);
-        specs.map(|spec| format!("{}:{}/{}", spec.id, spec.name, spec.width)).collect::<Vec<_>>().join(" ")
+        let specs = table
+            .specs
+            .iter()
+            .filter(|spec| spec.extension == extension);
+        specs
+            .map(|spec| format!("{}:{}/{}", spec.id, spec.name, spec.width))
+            .collect::<Vec<_>>()
+            .join(" ")
     };
-    let lists = [list(&TABLE, false), list(&TABLE, true), list(&ppv::CSAQM, false), list(&ppv::PVPIE, false)];
+    let lists = [
+        list(&TABLE, false),
+        list(&TABLE, true),
+        list(&ppv::CSAQM, false),
+        list(&ppv::PVPIE, false),
+    ];
     assert_eq!(lists.join("\n") + "\n", include_str!("attributes.txt"));
 }

@@ -18,7 +18,15 @@ const CARRIED: u8 = 7 << 2;
 fn node(kind: Kind, options: &[(&Spec, i64)]) -> Node<Host> {
     let mut node = create(kind).expect("there is memory");
     let request = request(kind.table(), options);
-    Change::plan(kind, Current::of(&node), Limits::initial(MTU), &request, MTU).expect("the options are valid").commit(&mut node);
+    Change::plan(
+        kind,
+        Current::of(&node),
+        Limits::initial(MTU),
+        &request,
+        MTU,
+    )
+    .expect("the options are valid")
+    .commit(&mut node);
     node
 }
 
@@ -59,7 +67,10 @@ impl Naive {
     fn dequeue(&mut self, now: u64) -> Option<(u16, bool)> {
         loop {
             let (v, size, ect) = self.queue.pop_front()?;
-            let (h_in, h_drop) = (self.h_in.entry(v).or_default(), self.h_drop.entry(v).or_default());
+            let (h_in, h_drop) = (
+                self.h_in.entry(v).or_default(),
+                self.h_drop.entry(v).or_default(),
+            );
             if *h_drop > 0 {
                 *h_drop -= size;
                 *h_in += (*h_drop).min(0);
@@ -73,7 +84,10 @@ impl Naive {
                     sum += **bytes;
                     sum > self.threshold
                 });
-                (self.ctv, self.updated) = (first_too_much.map_or(0, |(&w, _)| u32::from(w) + 1), Some(now));
+                (self.ctv, self.updated) = (
+                    first_too_much.map_or(0, |(&w, _)| u32::from(w) + 1),
+                    Some(now),
+                );
             }
             // Ours alone: the last packet is never dropped.
             if u32::from(v) >= self.ctv || ect || self.queue.is_empty() {
@@ -89,24 +103,54 @@ fn csaqm_agrees_with_a_naive_reading_of_the_paper() {
         // One byte to the microsecond.
         let (threshold, interval) = (random.i64(1..30_000), random.i64(0..3000));
         let room = threshold + random.i64(2000..30_000);
-        let mut node = node(Kind::Csaqm, &[(&CAPACITY, 1_000_000), (&THRESHOLD, threshold), (&MAX_DELAY, room), (&INTERVAL, interval)]);
-        let mut model = Naive { threshold, room, interval: 1000 * interval as u64, ..Naive::default() };
+        let mut node = node(
+            Kind::Csaqm,
+            &[
+                (&CAPACITY, 1_000_000),
+                (&THRESHOLD, threshold),
+                (&MAX_DELAY, room),
+                (&INTERVAL, interval),
+            ],
+        );
+        let mut model = Naive {
+            threshold,
+            room,
+            interval: 1000 * interval as u64,
+            ..Naive::default()
+        };
         let (mut fifos, mut now, spread) = (Fifos::default(), 0, 1 << random.u8(1..16));
         let lowest = random.u16(..u16::MAX - spread);
         for _ in 0..2000 {
             now += random.u64(..500_000);
             if random.u8(..10) < 6 {
-                let (v, size, ect) = (lowest + random.u16(..spread), random.u32(64..1515), random.u8(..4) > 0);
+                let (v, size, ect) = (
+                    lowest + random.u16(..spread),
+                    random.u32(64..1515),
+                    random.u8(..4) > 0,
+                );
                 let before = fifos.count();
                 let skb = Skb::udp(CARRIED | u8::from(ect), 0, v, size);
                 match random.bool().then(|| node.wave_through(&skb)).flatten() {
-                    Some(note) => fifos.push(LANE, skb, Stamp { arrival: Nanos(now), note }),
+                    Some(note) => fifos.push(
+                        LANE,
+                        skb,
+                        Stamp {
+                            arrival: Nanos(now),
+                            note,
+                        },
+                    ),
                     None => node.enqueue(skb, None, Nanos(now), &mut fifos),
                 }
                 assert_eq!(fifos.count() > before, model.arrive(v, size.into(), ect));
             } else {
-                assert_eq!(node.dequeue(Nanos(now), &mut fifos).map(|skb| (value(&skb), skb.is_marked())), model.dequeue(now));
-                let Bottleneck::Csaqm(csaqm) = &node.bottleneck else { unreachable!() };
+                assert_eq!(
+                    node.dequeue(Nanos(now), &mut fifos)
+                        .map(|skb| (value(&skb), skb.is_marked())),
+                    model.dequeue(now)
+                );
+                let Bottleneck::Csaqm(csaqm) = &node.bottleneck else {
+                    unreachable!()
+                };
                 assert_eq!(u32::from(csaqm.last_threshold_value().0), model.ctv);
             }
         }
@@ -121,15 +165,25 @@ fn the_built_in_classes_share_as_the_paper_says() {
     assert_near(at(&gold, 80.0), at(&silver, 20.0), 12.0);
     assert!(at(&silver, 9.9) > at(&gold, 20.1) && at(&silver, 10.1) < at(&gold, 39.9));
     assert!(at(&background, 0.05) > at(&gold, 10.0) && at(&background, 0.2) < at(&gold, 100.0));
-    assert_eq!((at(&voice, 0.063), at(&voice, 0.065), code(0)), (65_535.0, 0.0, Value(0)));
+    assert_eq!(
+        (at(&voice, 0.063), at(&voice, 0.065), code(0)),
+        (65_535.0, 0.0, Value(0))
+    );
 }
 
 /// Sends a packet of 1250 bytes every `gap` from each port, and returns the first port's values.
 fn mark(node: &mut Node<Host>, ports: u16, gap: u64) -> Vec<u16> {
     let (mut fifos, mut values) = (Fifos::default(), Vec::new());
     for (nth, port) in (1000..21_000).flat_map(|nth| (0..ports).map(move |port| (nth, port))) {
-        node.enqueue(Skb::udp(0, port, 0, 1250), Some(1), Nanos(nth * gap), &mut fifos);
-        let skb = node.dequeue(Nanos(nth * gap), &mut fifos).expect("it was queued");
+        node.enqueue(
+            Skb::udp(0, port, 0, 1250),
+            Some(1),
+            Nanos(nth * gap),
+            &mut fifos,
+        );
+        let skb = node
+            .dequeue(Nanos(nth * gap), &mut fifos)
+            .expect("it was queued");
         assert_eq!((skb.head[15], skb.sum(14, 20)), (CARRIED, 0xffff));
         values.extend((port == 0).then(|| value(&skb)));
     }
@@ -138,20 +192,38 @@ fn mark(node: &mut Node<Host>, ports: u16, gap: u64) -> Vec<u16> {
 
 #[test]
 fn the_traffic_up_to_any_rate_gets_at_least_that_rates_value_even_with_a_full_table() {
-    for (gap, ports) in [(100_000, 1), (1_000_000, 1), (100_000_000, 1), (1_000_000, 20)] {
+    for (gap, ports) in [
+        (100_000, 1),
+        (1_000_000, 1),
+        (200_000_000, 1),
+        (1_000_000, 20),
+    ] {
         let mut node = node(Kind::PvMark, &[(&FLOWS, 4)]);
         let values = mark(&mut node, ports, gap);
         for share in [0.1, 0.5, 0.9] {
-            let least = Curve::through(BUILT_IN[0]).at(log2((share * 1e13 / gap as f64) as u64)).0;
-            assert_near(values.iter().filter(|&&value| value >= least).count() as f64 / values.len() as f64, share, 0.03);
+            let least = Curve::through(BUILT_IN[0])
+                .at(log2((share * 1e13 / gap as f64) as u64))
+                .0;
+            assert_near(
+                values.iter().filter(|&&value| value >= least).count() as f64 / values.len() as f64,
+                share,
+                0.03,
+            );
         }
-        assert_eq!(node.marker.is_some_and(|marker| marker.pooled > 0), ports > 4);
+        assert_eq!(
+            node.marker.is_some_and(|marker| marker.pooled > 0),
+            ports > 4
+        );
     }
 }
 
 #[test]
 fn pvpie_sheds_the_lowest_values_and_holds_its_target() {
-    let (mut node, mut fifos, mut random) = (node(Kind::PvPie, &[]), Fifos::default(), fastrand::Rng::with_seed(1));
+    let (mut node, mut fifos, mut random) = (
+        node(Kind::PvPie, &[]),
+        Fifos::default(),
+        fastrand::Rng::with_seed(1),
+    );
     let mut delays = Vec::new();
     // Five arrive for every four that leave.
     for slot in 0..400_000 {
@@ -159,19 +231,43 @@ fn pvpie_sheds_the_lowest_values_and_holds_its_target() {
         if slot == 200_000 {
             (fifos.dropped, delays) = Default::default();
         }
-        node.enqueue(Skb::udp(CARRIED, 0, random.u16(..), 1000), None, now, &mut fifos);
-        delays.extend((slot % 5 != 0).then(|| node.dequeue(now, &mut fifos)).flatten().map(|skb| now.since(skb.stamp.arrival).0));
+        node.enqueue(
+            Skb::udp(CARRIED, 0, random.u16(..), 1000),
+            None,
+            now,
+            &mut fifos,
+        );
+        delays.extend(
+            (slot % 5 != 0)
+                .then(|| node.dequeue(now, &mut fifos))
+                .flatten()
+                .map(|skb| now.since(skb.stamp.arrival).0),
+        );
     }
-    assert!(fifos.dropped.iter().all(|(skb, loss)| *loss == Loss::Aqm && value(skb) < 20_000));
+    assert!(fifos
+        .dropped
+        .iter()
+        .all(|(skb, loss)| *loss == Loss::Aqm && value(skb) < 20_000));
     assert_near(fifos.dropped.len() as f64 / 200_000.0, 0.2, 0.01);
-    assert_near(delays.iter().sum::<u64>() as f64 / delays.len() as f64 / 1e6, 20.0, 1.0);
+    assert_near(
+        delays.iter().sum::<u64>() as f64 / delays.len() as f64 / 1e6,
+        20.0,
+        1.0,
+    );
 }
 
 #[test]
 fn a_function_that_is_not_decreasing_is_refused() {
     let accepts = |points: &[(u64, u64)]| Tvf::new(1, points.iter().copied()).is_ok();
     assert!(accepts(&[(1, 9), (1, 5), (7, 0)]));
-    for points in [&[(1, 5), (2, 6)][..], &[(1, 5), (2, 5)], &[(2, 5), (1, 4)], &[(1, 5)], &[(0, 5), (2, 4)], &[(1, 1 << 32), (2, 4)]] {
+    for points in [
+        &[(1, 5), (2, 6)][..],
+        &[(1, 5), (2, 5)],
+        &[(2, 5), (1, 4)],
+        &[(1, 5)],
+        &[(0, 5), (2, 4)],
+        &[(1, 1 << 32), (2, 4)],
+    ] {
         assert!(!accepts(points), "{points:?}");
     }
 }

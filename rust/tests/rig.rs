@@ -28,7 +28,9 @@ pub fn written(fill: impl FnOnce(&mut Writer<'_>)) -> Vec<u8> {
 
 pub fn request(table: &Table, options: &[(&Spec, i64)]) -> Vec<u8> {
     let mut values = Values::default();
-    options.iter().for_each(|&(spec, value)| values.set(spec, value));
+    options
+        .iter()
+        .for_each(|&(spec, value)| values.set(spec, value));
     written(|out| table.write(&values, out))
 }
 
@@ -43,8 +45,15 @@ pub struct Rig {
 impl Rig {
     pub fn new(options: &[(&Spec, i64)]) -> Self {
         let now = Nanos::SECOND;
-        let mut rig = Self { dualq: create(MTU, now), fifos: Fifos::default(), limits: Limits::initial(MTU), now, shortcuts: true };
-        rig.change(&request(&TABLE, options)).expect("the options are valid");
+        let mut rig = Self {
+            dualq: create(MTU, now),
+            fifos: Fifos::default(),
+            limits: Limits::initial(MTU),
+            now,
+            shortcuts: true,
+        };
+        rig.change(&request(&TABLE, options))
+            .expect("the options are valid");
         rig
     }
 
@@ -63,7 +72,16 @@ impl Rig {
     }
 
     pub fn stats(&mut self, only: Option<Lane>) -> Vec<u8> {
-        written(|out| dualpi2_stats::dump(&mut self.dualq, only, Memory::default(), self.now, &self.fifos, out))
+        written(|out| {
+            dualpi2_stats::dump(
+                &mut self.dualq,
+                only,
+                Memory::default(),
+                self.now,
+                &self.fifos,
+                out,
+            )
+        })
     }
 
     pub fn wait(&mut self, micros: u32) {
@@ -71,9 +89,17 @@ impl Rig {
     }
 
     pub fn offer(&mut self, skb: Skb) {
-        let shortcut = (self.shortcuts && self.fifos.has_room(&skb)).then(|| self.dualq.wave_through(&skb, self.now, &self.fifos));
+        let shortcut = (self.shortcuts && self.fifos.has_room(&skb))
+            .then(|| self.dualq.wave_through(&skb, self.now, &self.fifos));
         if let Some((lane, note)) = shortcut.flatten() {
-            return self.fifos.push(lane, skb, Stamp { arrival: self.now, note });
+            return self.fifos.push(
+                lane,
+                skb,
+                Stamp {
+                    arrival: self.now,
+                    note,
+                },
+            );
         }
         let route = self.dualq.route(&skb, None);
         self.dualq.enqueue(skb, route, self.now, &mut self.fifos);
@@ -84,6 +110,8 @@ impl Rig {
     }
 
     pub fn take(&mut self) -> Option<Skb> {
-        self.dualq.dequeue_quickly(self.now, &mut self.fifos).or_else(|| self.dualq.dequeue(self.now, &mut self.fifos))
+        self.dualq
+            .dequeue_quickly(self.now, &mut self.fifos)
+            .or_else(|| self.dualq.dequeue(self.now, &mut self.fifos))
     }
 }

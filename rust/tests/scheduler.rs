@@ -14,7 +14,10 @@ fn round_robin_gives_classic_its_share_of_the_bytes() {
         let largest = [random.u32(64..1515), random.u32(64..1515)];
         let mut bytes = [0.0; 2];
         for _ in 0..5000 {
-            for (index, (lane, ecn)) in [(Lane::Classic, ECT_0), (Lane::L, ECT_1)].into_iter().enumerate() {
+            for (index, (lane, ecn)) in [(Lane::Classic, ECT_0), (Lane::L, ECT_1)]
+                .into_iter()
+                .enumerate()
+            {
                 if rig.fifos.length(lane) < 2 {
                     rig.offer(Skb::udp(ecn, 0, 0, random.u32(64..=largest[index])));
                 }
@@ -22,7 +25,11 @@ fn round_robin_gives_classic_its_share_of_the_bytes() {
             let skb = rig.take().expect("there is a queue");
             bytes[usize::from(skb.head[15] == ECT_1)] += f64::from(skb.length);
         }
-        assert_near(bytes[0], (bytes[0] + bytes[1]) * percent as f64 / 100.0, 2.0 * 1514.0);
+        assert_near(
+            bytes[0],
+            (bytes[0] + bytes[1]) * percent as f64 / 100.0,
+            2.0 * 1514.0,
+        );
     });
 }
 
@@ -30,12 +37,19 @@ fn round_robin_gives_classic_its_share_of_the_bytes() {
 fn the_time_shifted_fifo_serves_the_longer_wait_after_the_shift() {
     for_seeds(2000, |random| {
         let (shift, speed) = (random.u32(..5000), random.u32(..3));
-        let mut rig = Rig::new(&[(&SCHEDULER, SCHEDULER_TSHIFT), (&TSHIFT, shift.into()), (&TSPEED, speed.into())]);
+        let mut rig = Rig::new(&[
+            (&SCHEDULER, SCHEDULER_TSHIFT),
+            (&TSHIFT, shift.into()),
+            (&TSPEED, speed.into()),
+        ]);
         let (lead, l_delay) = (random.u32(..10_000), random.u32(..1000));
         rig.send(ECT_0, 1);
         rig.wait(lead);
         rig.send(ECT_1, 1);
         rig.wait(l_delay);
-        assert_eq!(rig.take().expect("there is a queue").head[15] == ECT_1, (l_delay << speed) + shift >= lead + l_delay);
+        assert_eq!(
+            rig.take().expect("there is a queue").head[15] == ECT_1,
+            (l_delay << speed) + shift >= lead + l_delay
+        );
     });
 }

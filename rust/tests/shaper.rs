@@ -17,7 +17,13 @@ fn departures(rig: &mut Rig, count: usize, mut lateness: impl FnMut() -> u64) ->
                 times.push(rig.now.0);
                 rig.send(ECT_0, 1);
             }
-            None => rig.now = rig.fifos.wake.expect("it asks to be woken").plus(Nanos(lateness())),
+            None => {
+                rig.now = rig
+                    .fifos
+                    .wake
+                    .expect("it asks to be woken")
+                    .plus(Nanos(lateness()))
+            }
         }
     }
     times
@@ -32,7 +38,11 @@ fn the_rate_holds_with_late_timers_and_is_never_exceeded() {
         let gap = f64::from(MTU.0) * 1e9 / rate as f64;
         for (nth, time) in times.iter().enumerate() {
             let ideal = nth as f64 * gap;
-            assert_near((time - times[0]) as f64, ideal + 500_000.0, 500_001.0 + ideal * 1e-4);
+            assert_near(
+                (time - times[0]) as f64,
+                ideal + 500_000.0,
+                500_001.0 + ideal * 1e-4,
+            );
         }
     });
 }
@@ -42,25 +52,48 @@ fn neither_a_stall_nor_idleness_earns_a_burst() {
     // A packet every 100 µs.
     let mut rig = Rig::new(&[(&BANDWIDTH, 15_140_000), (&DROP_OVERLOAD, 0)]);
     let times = departures(&mut rig, 100, || 50_000_000);
-    assert_eq!(times.chunk_by(|a, b| a == b).map(<[u64]>::len).max(), Some(11));
+    assert_eq!(
+        times.chunk_by(|a, b| a == b).map(<[u64]>::len).max(),
+        Some(11)
+    );
 
     let mut rig = Rig::new(&[(&BANDWIDTH, 15_140_000)]);
     rig.wait(1_000_000);
-    assert!(departures(&mut rig, 10, || 0).windows(2).all(|pair| pair[1] - pair[0] >= 100_000));
+    assert!(departures(&mut rig, 10, || 0)
+        .windows(2)
+        .all(|pair| pair[1] - pair[0] >= 100_000));
 }
 
 #[test]
 fn a_faster_rate_shortens_the_wait_that_has_begun() {
     let mut rig = Rig::new(&[(&BANDWIDTH, 1000)]);
     departures(&mut rig, 1, || 0);
-    rig.change(&request(&TABLE, &[(&BANDWIDTH, 1_514_000)])).expect("it is in range");
+    rig.change(&request(&TABLE, &[(&BANDWIDTH, 1_514_000)]))
+        .expect("it is in range");
     assert!(rig.take().is_none());
-    assert_near(rig.fifos.wake.expect("it asks to be woken").since(rig.now).0 as f64, 1e6, 1000.0);
+    assert_near(
+        rig.fifos
+            .wake
+            .expect("it asks to be woken")
+            .since(rig.now)
+            .0 as f64,
+        1e6,
+        1000.0,
+    );
 }
 
 #[test]
 fn sizes_on_the_wire_are_those_of_tc_cake() {
-    let size = |overhead, mpu, framing, length| Link { overhead, mpu, framing, ..Link::UNLIMITED }.wire_size(&Skb::udp(0, 0, 0, length)).0;
+    let size = |overhead, mpu, framing, length| {
+        Link {
+            overhead,
+            mpu,
+            framing,
+            ..Link::UNLIMITED
+        }
+        .wire_size(&Skb::udp(0, 0, 0, length))
+        .0
+    };
     assert_eq!(size(None, 0, Framing::Plain, 1514), 1514);
     assert_eq!(size(Some(38), 84, Framing::Plain, 1514), 1538);
     assert_eq!(size(Some(38), 84, Framing::Plain, 54), 84);

@@ -18,16 +18,37 @@ fn fixed(probability: f64) -> Probability {
 
 /// The shares of packets that are told to be marked, and dropped.
 fn shares(rig: &mut Rig, ecn: u8, class: Option<Class>, base: f64, native: f64) -> (f64, f64) {
-    let route = rig.dualq.route(&crate::host::Skb::udp(ecn, 0, 0, 100), class);
-    let signals: Vec<_> = (0..TRIALS).map(|_| rig.dualq.signaller.judge(route, fixed(base), fixed(native))).collect();
-    let share = |wanted: fn(&&Signal) -> bool| signals.iter().filter(wanted).count() as f64 / f64::from(TRIALS);
-    (share(|signal| matches!(signal, Signal::Mark(_))), share(|signal| **signal == Signal::Drop))
+    rig.dualq.signaller.persistent = true;
+    let route = rig
+        .dualq
+        .route(&crate::host::Skb::udp(ecn, 0, 0, 100), class);
+    let signals: Vec<_> = (0..TRIALS)
+        .filter_map(|_| {
+            rig.dualq
+                .signaller
+                .judge(route, fixed(base), fixed(native), Some)
+        })
+        .collect();
+    let share = |wanted: fn(&&Signal) -> bool| {
+        signals.iter().filter(wanted).count() as f64 / f64::from(TRIALS)
+    };
+    (
+        share(|signal| matches!(signal, Signal::Mark(_))),
+        share(|signal| **signal == Signal::Drop),
+    )
 }
 
 #[test]
 fn classic_gets_the_square_and_l4s_k_times_the_base() {
     for_seeds(200, |random| {
-        let (thousandths, percent) = (random.i64(100..6000), if random.bool() { 100 } else { random.i64(1..100) });
+        let (thousandths, percent) = (
+            random.i64(100..6000),
+            if random.bool() {
+                100
+            } else {
+                random.i64(1..100)
+            },
+        );
         let mut rig = Rig::new(&[(&FINE_COUPLING, thousandths), (&L_DROP, percent)]);
         let (base, native) = (random.f64(), if random.bool() { 0.0 } else { random.f64() });
         let (coupled, classic) = (base * thousandths as f64 / 1000.0, base * base);
@@ -48,12 +69,27 @@ fn classic_gets_the_square_and_l4s_k_times_the_base() {
 fn unexpected_codepoints_are_treated_as_section_2_5_1_1_says() {
     let mut rig = Rig::new(&[(&RFC_CODEPOINTS, 1), (&FILTER_FIRST, 1)]);
     for ecn in [ECT_0, NOT_ECT] {
-        assert_near(shares(&mut rig, ecn, Some(Class::L), 0.1, 0.0).0, 0.01, 0.001);
-        assert_near(shares(&mut rig, ecn, Some(Class::L), 0.1, 0.8).0, 0.16, 0.001);
+        assert_near(
+            shares(&mut rig, ecn, Some(Class::L), 0.1, 0.0).0,
+            0.01,
+            0.001,
+        );
+        assert_near(
+            shares(&mut rig, ecn, Some(Class::L), 0.1, 0.8).0,
+            0.16,
+            0.001,
+        );
     }
-    assert_near(shares(&mut rig, ECT_1, Some(Class::Classic), 0.1, 0.0).0, 0.2, 0.001);
+    assert_near(
+        shares(&mut rig, ECT_1, Some(Class::Classic), 0.1, 0.0).0,
+        0.2,
+        0.001,
+    );
     let mut rig = Rig::new(&[(&RFC_CODEPOINTS, 1), (&QPROT, 1)]);
-    assert_eq!(shares(&mut rig, NOT_ECT, Some(Class::L), 0.9, 1.0), (0.0, 0.0));
+    assert_eq!(
+        shares(&mut rig, NOT_ECT, Some(Class::L), 0.9, 1.0),
+        (0.0, 0.0)
+    );
 }
 
 /// RFC 9332's `recur()` gives all the signals to one flow here.
@@ -64,22 +100,37 @@ fn flows_in_lockstep_share_the_signals() {
         for packet in 0..100_000 * flows {
             hits[packet % flows] += f64::from(trigger.fires(fixed(1.0 / flows as f64)));
         }
-        hits.iter().for_each(|&hits| assert_near(hits * flows as f64 / 100_000.0, 1.0, 0.05));
+        hits.iter()
+            .for_each(|&hits| assert_near(hits * flows as f64 / 100_000.0, 1.0, 0.05));
     }
 }
 
 fn marks_of_a_burst(rig: &mut Rig, ecn: u8) -> Vec<bool> {
     rig.send(ecn, 4);
     rig.wait(1001);
-    std::iter::from_fn(|| rig.take()).map(|skb| skb.is_marked()).collect()
+    std::iter::from_fn(|| rig.take())
+        .map(|skb| skb.is_marked())
+        .collect()
 }
 
 #[test]
 fn the_floor_spares_the_first_two_packets() {
-    assert_eq!(marks_of_a_burst(&mut Rig::new(&[]), ECT_1), [false, false, true, true]);
-    assert_eq!(marks_of_a_burst(&mut Rig::new(&[(&STEP_FLOOR, 0)]), ECT_1), [true; 4]);
-    assert_eq!(marks_of_a_burst(&mut Rig::new(&[(&MIN_QLEN_STEP, 3)]), ECT_1), [false, false, false, true]);
-    assert_eq!(marks_of_a_burst(&mut Rig::new(&[(&STEP_TIME, 1001)]), ECT_1), [false; 4]);
+    assert_eq!(
+        marks_of_a_burst(&mut Rig::new(&[]), ECT_1),
+        [false, false, true, true]
+    );
+    assert_eq!(
+        marks_of_a_burst(&mut Rig::new(&[(&STEP_FLOOR, 0)]), ECT_1),
+        [true; 4]
+    );
+    assert_eq!(
+        marks_of_a_burst(&mut Rig::new(&[(&MIN_QLEN_STEP, 3)]), ECT_1),
+        [false, false, false, true]
+    );
+    assert_eq!(
+        marks_of_a_burst(&mut Rig::new(&[(&STEP_TIME, 1001)]), ECT_1),
+        [false; 4]
+    );
 }
 
 #[test]
@@ -88,6 +139,24 @@ fn the_ramp_rises_evenly() {
         let mut rig = Rig::new(&[(&STEP_TIME, 800), (&RAMP, 400), (&STEP_FLOOR, 0)]);
         rig.send(ECT_1, 10_000);
         rig.wait(delay);
-        assert_near(std::iter::from_fn(|| rig.take()).filter(|skb| skb.is_marked()).count() as f64 / 10_000.0, expected, 0.005);
+        assert_near(
+            std::iter::from_fn(|| rig.take())
+                .filter(|skb| skb.is_marked())
+                .count() as f64
+                / 10_000.0,
+            expected,
+            0.005,
+        );
+    }
+}
+
+#[test]
+fn only_overload_that_persists_drops_ecn_capable_packets() {
+    for (micros, drops) in [(90_000, false), (130_000, true)] {
+        let mut rig = Rig::new(&[(&TARGET, 0), (&ALPHA, 100_000)]);
+        rig.send(ECT_1, 20);
+        rig.wait(micros);
+        rig.take();
+        assert_eq!(!rig.fifos.dropped.is_empty(), drops);
     }
 }

@@ -8,7 +8,10 @@ use dualpi2_core::aqm::units::{long_divide, Nanos, Probability, Slope};
 fn division_by_shifts_is_division() {
     for_seeds(20_000, |random| {
         let (dividend, divisor) = (any_size(random, 64), any_size(random, 64));
-        assert_eq!(long_divide(dividend, divisor), dividend.checked_div(divisor).unwrap_or(u64::MAX));
+        assert_eq!(
+            long_divide(dividend, divisor),
+            dividend.checked_div(divisor).unwrap_or(u64::MAX)
+        );
     });
 }
 

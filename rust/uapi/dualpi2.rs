@@ -10,51 +10,133 @@ use super::options::{Spec, Table, Unit::*, Values, U32_MAX};
 
 pub const LIMIT: Spec = Spec::number(1, "limit", Packets, 1, U32_MAX).initially(10_000);
 pub const MEMLIMIT: Spec = Spec::number(2, "memlimit", Bytes, 1, U32_MAX);
-pub const TARGET: Spec = Spec::number(3, "target", Micros, 0, U32_MAX).initially(15_000).unless(not_pi2);
-pub const TUPDATE: Spec = Spec::number(4, "tupdate", Micros, 1, 4_294_967).initially(16_000).unless(not_pi2);
-pub const ALPHA: Spec = Spec::number(5, "alpha", Gain, 1, 0x7fff_ffff).initially(41).unless(not_pi2);
-pub const BETA: Spec = Spec::number(6, "beta", Gain, 1, 0x7fff_ffff).initially(819).unless(not_pi2);
+pub const TARGET: Spec = Spec::number(3, "target", Micros, 0, U32_MAX)
+    .initially(15_000)
+    .unless(not_pi2);
+pub const TUPDATE: Spec = Spec::number(4, "tupdate", Micros, 1, 4_294_967)
+    .initially(16_000)
+    .unless(not_pi2);
+pub const ALPHA: Spec = Spec::number(5, "alpha", Gain, 1, 0x7fff_ffff)
+    .initially(41)
+    .unless(not_pi2);
+pub const BETA: Spec = Spec::number(6, "beta", Gain, 1, 0x7fff_ffff)
+    .initially(819)
+    .unless(not_pi2);
 pub const STEP_PACKETS: Spec = Spec::number(7, "step_thresh", Packets, 0, U32_MAX).unless(single);
-pub const STEP_TIME: Spec = Spec::number(8, "step_thresh", Micros, 0, U32_MAX).initially(1000).unless(single);
-pub const MIN_QLEN_STEP: Spec = Spec::number(9, "min_qlen_step", Packets, 0, U32_MAX).initially(0).unless(single);
-pub const COUPLING: Spec = Spec::number(10, "coupling_factor", Count, 1, 255).byte().initially(2);
-pub const DROP_OVERLOAD: Spec = Spec::switch(11, "drop_overload", &["overflow", "drop_on_overload"]).initially(1);
+pub const STEP_TIME: Spec = Spec::number(8, "step_thresh", Micros, 0, U32_MAX)
+    .initially(1000)
+    .unless(single);
+pub const MIN_QLEN_STEP: Spec = Spec::number(9, "min_qlen_step", Packets, 0, U32_MAX)
+    .initially(0)
+    .unless(single);
+pub const COUPLING: Spec = Spec::number(10, "coupling_factor", Count, 1, 255)
+    .byte()
+    .initially(2);
+pub const DROP_OVERLOAD: Spec =
+    Spec::switch(11, "drop_overload", &["overflow", "drop_on_overload"]).initially(1);
 pub const DROP_EARLY: Spec = Spec::switch(12, "drop_early", &["drop_dequeue", "drop_enqueue"]);
-pub const CLASSIC_PROTECTION: Spec = Spec::number(13, "classic_protection", Percent, 0, 100).byte().initially(10).unless(not_wrr);
+pub const CLASSIC_PROTECTION: Spec = Spec::number(13, "classic_protection", Percent, 0, 100)
+    .byte()
+    .initially(10)
+    .unless(not_wrr);
 /// A mask over the ECN field. Mask 2, for ECT(0) and CE, has no keyword; `tc` shows it as mask 3.
-pub const ECN_MASK: Spec = Spec { min: 1, ..Spec::switch(14, "ecn_mask", &["", "l4s_ect", "any_ect", "any_ect"]) }.initially(1).unless(no_l4s);
-pub const SPLIT_GSO: Spec = Spec::switch(15, "split_gso", &["no_split_gso", "split_gso"]).initially(1);
+pub const ECN_MASK: Spec = Spec {
+    min: 1,
+    ..Spec::switch(14, "ecn_mask", &["", "l4s_ect", "any_ect", "any_ect"])
+}
+.initially(1)
+.unless(no_l4s);
+pub const SPLIT_GSO: Spec =
+    Spec::switch(15, "split_gso", &["no_split_gso", "split_gso"]).initially(1);
 
 // Ours.
 
-pub const STEP_FLOOR: Spec = Spec::switch(1, "step_floor", &["no_step_floor", "step_floor"]).extended().initially(1).unless(single);
-pub const SCHEDULER: Spec = Spec::choice(2, "scheduler", &["wrr", "tshift", "strict"]).extended().unless(single);
-pub const TSHIFT: Spec = Spec::number(3, "tshift", Micros, 0, U32_MAX).extended().unless(not_tshift);
-pub const TSPEED: Spec = Spec::number(4, "tspeed", Count, 0, 16).extended().initially(0).unless(not_tshift);
-pub const SINGLE_QUEUE: Spec = Spec::switch(5, "single_queue", &["dual_queue", "single_queue"]).extended();
+pub const STEP_FLOOR: Spec = Spec::switch(1, "step_floor", &["no_step_floor", "step_floor"])
+    .extended()
+    .initially(1)
+    .unless(single);
+pub const SCHEDULER: Spec = Spec::choice(2, "scheduler", &["wrr", "tshift", "strict"])
+    .extended()
+    .unless(single);
+pub const TSHIFT: Spec = Spec::number(3, "tshift", Micros, 0, U32_MAX)
+    .extended()
+    .unless(not_tshift);
+pub const TSPEED: Spec = Spec::number(4, "tspeed", Count, 0, 16)
+    .extended()
+    .initially(0)
+    .unless(not_tshift);
+pub const SINGLE_QUEUE: Spec =
+    Spec::switch(5, "single_queue", &["dual_queue", "single_queue"]).extended();
 pub const AQM: Spec = Spec::choice(6, "aqm", &["pi2", "curvy_red"]).extended();
-pub const RED_MIN: Spec = Spec::number(7, "red_min", Micros, 0, 4_000_000).extended().unless(not_red);
-pub const RED_RANGE: Spec = Spec::number(8, "red_range", Micros, 1, 4_000_000).extended().unless(not_red);
-pub const RED_SMOOTHING: Spec = Spec::number(9, "red_smoothing", Packets, 1, 65_536).extended().unless(not_red);
-pub const CURVINESS: Spec = Spec::number(10, "curviness", Count, 1, 4).extended().unless(not_red);
-pub const RAMP: Spec = Spec::number(11, "ramp", Micros, 0, 4_000_000).extended().initially(0).unless(not_timed_step);
+pub const RED_MIN: Spec = Spec::number(7, "red_min", Micros, 0, 4_000_000)
+    .extended()
+    .unless(not_red);
+pub const RED_RANGE: Spec = Spec::number(8, "red_range", Micros, 1, 4_000_000)
+    .extended()
+    .unless(not_red);
+pub const RED_SMOOTHING: Spec = Spec::number(9, "red_smoothing", Packets, 1, 65_536)
+    .extended()
+    .unless(not_red);
+pub const CURVINESS: Spec = Spec::number(10, "curviness", Count, 1, 4)
+    .extended()
+    .unless(not_red);
+pub const RAMP: Spec = Spec::number(11, "ramp", Micros, 0, 4_000_000)
+    .extended()
+    .initially(0)
+    .unless(not_timed_step);
 /// Takes the place of [`COUPLING`], which then shows the nearest whole number.
-pub const FINE_COUPLING: Spec = Spec::number(12, "coupling_factor", Thousandths, 100, 255_000).extended();
-pub const L_DROP: Spec = Spec::number(13, "l_drop", Percent, 1, 100).extended().initially(100).unless(overflow);
-pub const MARKING: Spec = Spec::choice(14, "marking", &["auto", "l4s_ect", "classic", "any_ect"]).extended().unless(no_l4s);
+pub const FINE_COUPLING: Spec =
+    Spec::number(12, "coupling_factor", Thousandths, 100, 255_000).extended();
+pub const L_DROP: Spec = Spec::number(13, "l_drop", Percent, 1, 100)
+    .extended()
+    .initially(100)
+    .unless(overflow);
+pub const MARKING: Spec = Spec::choice(14, "marking", &["auto", "l4s_ect", "classic", "any_ect"])
+    .extended()
+    .unless(no_l4s);
 pub const NO_L4S: Spec = Spec::switch(15, "no_l4s", &["l4s", "no_l4s"]).extended();
-pub const RFC_CODEPOINTS: Spec = Spec::switch(16, "rfc_codepoints", &["no_rfc_codepoints", "rfc_codepoints"]).extended().unless(single);
-pub const HISTOGRAM: Spec = Spec::number(17, "histogram", Micros, 0, 4_000_000).extended().initially(0);
-pub const BANDWIDTH: Spec = Spec::number(18, "bandwidth", Rate("unlimited"), 0, MAX_RATE).extended().initially(0);
-pub const OVERHEAD: Spec = Spec::number(19, "overhead", Count, -64, 256).extended().unless(unshaped);
+pub const RFC_CODEPOINTS: Spec = Spec::switch(
+    16,
+    "rfc_codepoints",
+    &["no_rfc_codepoints", "rfc_codepoints"],
+)
+.extended()
+.unless(single);
+pub const HISTOGRAM: Spec = Spec::number(17, "histogram", Micros, 0, 4_000_000)
+    .extended()
+    .initially(0);
+pub const BANDWIDTH: Spec = Spec::number(18, "bandwidth", Rate("unlimited"), 0, MAX_RATE)
+    .extended()
+    .initially(0);
+pub const OVERHEAD: Spec = Spec::number(19, "overhead", Count, -64, 256)
+    .extended()
+    .unless(unshaped);
 /// Only in requests: forgets [`OVERHEAD`].
 pub const RAW: Spec = Spec::switch(20, "raw", &["raw"]).extended();
-pub const MPU: Spec = Spec::number(21, "mpu", Count, 0, 256).extended().initially(0).unless(unshaped);
-pub const FRAMING: Spec = Spec::switch(22, "framing", &["noatm", "atm", "ptm"]).extended().unless(unshaped);
-pub const INGRESS: Spec = Spec::switch(23, "ingress", &["egress", "ingress"]).extended().unless(unshaped);
-pub const QPROT: Spec = Spec::switch(24, "qprot", &["no_qprot", "qprot"]).extended().unless(single);
-pub const NQB: Spec = Spec::number(25, "nqb", Dscps, i64::MIN, i64::MAX).extended().initially(0).unless(single);
-pub const FILTER_FIRST: Spec = Spec::switch(26, "filter_first", &["ecn_first", "filter_first"]).extended();
+pub const MPU: Spec = Spec::number(21, "mpu", Count, 0, 256)
+    .extended()
+    .initially(0)
+    .unless(unshaped);
+pub const FRAMING: Spec = Spec::switch(22, "framing", &["noatm", "atm", "ptm"])
+    .extended()
+    .unless(unshaped);
+pub const INGRESS: Spec = Spec::switch(23, "ingress", &["egress", "ingress"])
+    .extended()
+    .unless(unshaped);
+pub const QPROT: Spec = Spec::switch(24, "qprot", &["no_qprot", "qprot"])
+    .extended()
+    .unless(single);
+pub const NQB: Spec = Spec::number(25, "nqb", Dscps, i64::MIN, i64::MAX)
+    .extended()
+    .initially(0)
+    .unless(single);
+pub const FILTER_FIRST: Spec =
+    Spec::switch(26, "filter_first", &["ecn_first", "filter_first"]).extended();
+/// RFC 9957 has 4 ms, which a responsive flow passes in the round trip that it needs to respond.
+pub const QPROT_SCORE: Spec = Spec::number(27, "qprot_score", Micros, 1, 5_000_000)
+    .extended()
+    .initially(100_000)
+    .unless(unprotected);
 
 // The defaults of a variant's own options, which are always shown while it is chosen.
 
@@ -78,12 +160,48 @@ pub const CLASS_CLASSIC: u16 = 3;
 
 pub const TABLE: Table = Table {
     specs: &[
-        &LIMIT, &MEMLIMIT, &TARGET, &TUPDATE, &ALPHA, &BETA, &STEP_PACKETS, &STEP_TIME,
-        &MIN_QLEN_STEP, &COUPLING, &DROP_OVERLOAD, &DROP_EARLY, &CLASSIC_PROTECTION, &ECN_MASK,
-        &SPLIT_GSO, &STEP_FLOOR, &SCHEDULER, &TSHIFT, &TSPEED, &SINGLE_QUEUE, &AQM, &RED_MIN,
-        &RED_RANGE, &RED_SMOOTHING, &CURVINESS, &RAMP, &FINE_COUPLING, &L_DROP, &MARKING, &NO_L4S,
-        &RFC_CODEPOINTS, &HISTOGRAM, &BANDWIDTH, &OVERHEAD, &RAW, &MPU, &FRAMING, &INGRESS, &QPROT,
-        &NQB, &FILTER_FIRST,
+        &LIMIT,
+        &MEMLIMIT,
+        &TARGET,
+        &TUPDATE,
+        &ALPHA,
+        &BETA,
+        &STEP_PACKETS,
+        &STEP_TIME,
+        &MIN_QLEN_STEP,
+        &COUPLING,
+        &DROP_OVERLOAD,
+        &DROP_EARLY,
+        &CLASSIC_PROTECTION,
+        &ECN_MASK,
+        &SPLIT_GSO,
+        &STEP_FLOOR,
+        &SCHEDULER,
+        &TSHIFT,
+        &TSPEED,
+        &SINGLE_QUEUE,
+        &AQM,
+        &RED_MIN,
+        &RED_RANGE,
+        &RED_SMOOTHING,
+        &CURVINESS,
+        &RAMP,
+        &FINE_COUPLING,
+        &L_DROP,
+        &MARKING,
+        &NO_L4S,
+        &RFC_CODEPOINTS,
+        &HISTOGRAM,
+        &BANDWIDTH,
+        &OVERHEAD,
+        &RAW,
+        &MPU,
+        &FRAMING,
+        &INGRESS,
+        &QPROT,
+        &QPROT_SCORE,
+        &NQB,
+        &FILTER_FIRST,
     ],
     opaque: None,
 };
@@ -120,7 +238,13 @@ fn not_tshift(values: &Values) -> Other {
 }
 
 fn not_timed_step(values: &Values) -> Other {
-    single(values).or(values.given(&STEP_PACKETS).map(|_| "step_thresh in packets"))
+    single(values).or(values
+        .given(&STEP_PACKETS)
+        .map(|_| "step_thresh in packets"))
+}
+
+fn unprotected(values: &Values) -> Other {
+    single(values).or((!values.on(&QPROT)).then_some("no_qprot"))
 }
 
 fn overflow(values: &Values) -> Other {

@@ -21,7 +21,9 @@ pub fn upper_edge(bin: usize, range_ns: u64) -> Option<u64> {
 
 /// The bin that holds the packet of rank `permille` in 1000, if there are packets.
 pub fn quantile(counts: &[u64], permille: u64) -> Option<usize> {
-    let total = counts.iter().fold(0, |sum: u64, &count| sum.saturating_add(count));
+    let total = counts
+        .iter()
+        .fold(0, |sum: u64, &count| sum.saturating_add(count));
     let mut seen = 0u64;
     counts.iter().position(|&count| {
         seen = seen.saturating_add(count);

@@ -81,12 +81,17 @@ impl Spec {
     /// An 8-bit option whose values are keywords, the first being the default.
     pub const fn switch(id: u16, name: &'static str, words: &'static [&'static str]) -> Self {
         let max = words.len().saturating_sub(1) as i64;
-        Self::number(id, name, Unit::Switch(words), 0, max).byte().initially(0)
+        Self::number(id, name, Unit::Switch(words), 0, max)
+            .byte()
+            .initially(0)
     }
 
     /// As [`Spec::switch`], with the word after the name.
     pub const fn choice(id: u16, name: &'static str, words: &'static [&'static str]) -> Self {
-        Self { unit: Unit::Choice(words), ..Self::switch(id, name, words) }
+        Self {
+            unit: Unit::Choice(words),
+            ..Self::switch(id, name, words)
+        }
     }
 
     /// Makes the payload one byte.
@@ -96,12 +101,18 @@ impl Spec {
 
     /// Moves the attribute into [`EXTENSION`].
     pub const fn extended(self) -> Self {
-        Self { extension: true, ..self }
+        Self {
+            extension: true,
+            ..self
+        }
     }
 
     /// Sets the default.
     pub const fn initially(self, value: i64) -> Self {
-        Self { default: Some(value), ..self }
+        Self {
+            default: Some(value),
+            ..self
+        }
     }
 
     /// Sets the rule for refusing it.
@@ -166,7 +177,10 @@ pub struct Values {
 
 impl Default for Values {
     fn default() -> Self {
-        Self { present: [false; SLOTS], numbers: [0; SLOTS] }
+        Self {
+            present: [false; SLOTS],
+            numbers: [0; SLOTS],
+        }
     }
 }
 
@@ -200,7 +214,9 @@ impl Values {
     /// Sets or clears a value.
     pub fn assign(&mut self, spec: &Spec, value: Option<i64>) {
         let slot = spec.slot();
-        if let (Some(present), Some(number)) = (self.present.get_mut(slot), self.numbers.get_mut(slot)) {
+        if let (Some(present), Some(number)) =
+            (self.present.get_mut(slot), self.numbers.get_mut(slot))
+        {
             (*present, *number) = (value.is_some(), value.unwrap_or(0));
         }
     }
@@ -237,7 +253,10 @@ impl Table {
         mut visit: impl FnMut(u16, Option<&'static Spec>, &[u8]) -> Result<(), Refusal>,
     ) -> Result<(), Refusal> {
         let find = |kind, extension| {
-            self.specs.iter().copied().find(|spec| spec.id == kind && spec.extension == extension)
+            self.specs
+                .iter()
+                .copied()
+                .find(|spec| spec.id == kind && spec.extension == extension)
         };
         for attribute in Attributes(bytes) {
             match attribute? {
@@ -276,7 +295,9 @@ impl Table {
 
     /// The options that have a value.
     pub fn given<'a>(&self, values: &'a Values) -> impl Iterator<Item = (&'static Spec, i64)> + 'a {
-        self.specs.iter().filter_map(|&spec| Some((spec, values.given(spec)?)))
+        self.specs
+            .iter()
+            .filter_map(|&spec| Some((spec, values.given(spec)?)))
     }
 
     /// Writes a request.

@@ -11,19 +11,40 @@ use super::options::{Spec, Table, Unit::*, Values};
 use super::refusal::Refusal;
 
 pub const DSCP: Spec = Spec::number(3, "dscp", Count, 1, 63).initially(7);
-pub const DEFAULT_VALUE: Spec = Spec::number(4, "default_value", Count, 0, 65_535).initially(0).unless(edge);
+pub const DEFAULT_VALUE: Spec = Spec::number(4, "default_value", Count, 0, 65_535)
+    .initially(0)
+    .unless(edge);
 pub const EDGE: Spec = Spec::switch(5, "edge", &["core", "edge"]);
 
 // The marker.
 
 pub const PER: Spec = Spec::choice(6, "per", &["flow", "src", "dst"]).unless(core);
-pub const FLOWS: Spec = Spec::number(7, "flows", Count, 4, 1 << 20).initially(1024).unless(core);
-pub const AVERAGE: Spec = Spec::number(8, "average", Micros, 1000, 1_000_000).initially(40_000).unless(core);
-pub const CLASS: Spec = Spec { min: 1, ..Spec::choice(9, "class", CLASS_NAMES) }.initially(2).unless(core);
+pub const FLOWS: Spec = Spec::number(7, "flows", Count, 4, 1 << 20)
+    .initially(1024)
+    .unless(core);
+pub const AVERAGE: Spec = Spec::number(8, "average", Micros, 1000, 1_000_000)
+    .initially(100_000)
+    .unless(core);
+pub const CLASS: Spec = Spec {
+    min: 1,
+    ..Spec::choice(9, "class", CLASS_NAMES)
+}
+.initially(2)
+.unless(core);
 /// Repeatable: a class as a 64-bit word, then each point's bits per second and value likewise.
 pub const TVF: u16 = 10;
 
-pub const CLASS_NAMES: &[&str] = &["", "gold", "silver", "background", "voice", "5", "6", "7", "8"];
+pub const CLASS_NAMES: &[&str] = &[
+    "",
+    "gold",
+    "silver",
+    "background",
+    "voice",
+    "5",
+    "6",
+    "7",
+    "8",
+];
 pub const CLASSES: usize = 8;
 pub const MAX_POINTS: usize = 8;
 
@@ -50,16 +71,40 @@ pub const PVMARK: Table = Table {
 
 pub const CSAQM: Table = Table {
     specs: &[
-        &LIMIT, &MEMLIMIT, &THRESHOLD, &MAX_DELAY, &INTERVAL, &CAPACITY, &DSCP, &DEFAULT_VALUE,
-        &EDGE, &PER, &FLOWS, &AVERAGE, &CLASS,
+        &LIMIT,
+        &MEMLIMIT,
+        &THRESHOLD,
+        &MAX_DELAY,
+        &INTERVAL,
+        &CAPACITY,
+        &DSCP,
+        &DEFAULT_VALUE,
+        &EDGE,
+        &PER,
+        &FLOWS,
+        &AVERAGE,
+        &CLASS,
     ],
     opaque: Some(TVF),
 };
 
 pub const PVPIE: Table = Table {
     specs: &[
-        &LIMIT, &MEMLIMIT, &TARGET, &TUPDATE, &ALPHA, &BETA, &MAX_BURST, &ECN, &DSCP,
-        &DEFAULT_VALUE, &EDGE, &PER, &FLOWS, &AVERAGE, &CLASS,
+        &LIMIT,
+        &MEMLIMIT,
+        &TARGET,
+        &TUPDATE,
+        &ALPHA,
+        &BETA,
+        &MAX_BURST,
+        &ECN,
+        &DSCP,
+        &DEFAULT_VALUE,
+        &EDGE,
+        &PER,
+        &FLOWS,
+        &AVERAGE,
+        &CLASS,
     ],
     opaque: Some(TVF),
 };
@@ -84,19 +129,28 @@ impl Tvf {
     /// Checks that the points describe a decreasing function.
     pub fn new(class: u64, given: impl Iterator<Item = (u64, u64)>) -> Result<Self, Refusal> {
         const COUNT: Refusal = Refusal::Invalid("tvf needs 2 to 8 points");
-        let class = usize::try_from(class).ok().filter(|class| (1..=CLASSES).contains(class));
+        let class = usize::try_from(class)
+            .ok()
+            .filter(|class| (1..=CLASSES).contains(class));
         let mut tvf = Self {
             class: class.ok_or(Refusal::Invalid("tvf class must be 1 to 8"))?,
             points: [(0, 0); MAX_POINTS],
             count: 0,
         };
         for (rate, value) in given {
-            let value = u32::try_from(value).map_err(|_| Refusal::Invalid("tvf values must be 0 to 4294967295"))?;
+            let value = u32::try_from(value)
+                .map_err(|_| Refusal::Invalid("tvf values must be 0 to 4294967295"))?;
             if !(1..=1_000_000_000_000).contains(&rate) {
                 return Err(Refusal::Invalid("tvf rates must be 1bit to 1Tbit"));
             }
-            if tvf.points().last().is_some_and(|last| rate < last.0 || value >= last.1) {
-                return Err(Refusal::Invalid("tvf must be decreasing: rates may not fall, and values must"));
+            if tvf
+                .points()
+                .last()
+                .is_some_and(|last| rate < last.0 || value >= last.1)
+            {
+                return Err(Refusal::Invalid(
+                    "tvf must be decreasing: rates may not fall, and values must",
+                ));
             }
             *tvf.points.get_mut(tvf.count).ok_or(COUNT)? = (rate, value);
             tvf.count = tvf.count.saturating_add(1);
@@ -110,7 +164,10 @@ impl Tvf {
         }
         let mut words = words(payload);
         let class = words.next().unwrap_or(0);
-        Self::new(class, core::iter::from_fn(|| words.next().zip(words.next())))
+        Self::new(
+            class,
+            core::iter::from_fn(|| words.next().zip(words.next())),
+        )
     }
 
     pub fn points(&self) -> &[(u64, u32)] {

@@ -48,7 +48,11 @@ impl fmt::Display for Refusal {
                     Unit::Rate(_) => " bytes/s",
                     _ => "",
                 };
-                write!(f, "{} must be {} to {}{unit}", spec.name, spec.min, spec.max)
+                write!(
+                    f,
+                    "{} must be {} to {}{unit}",
+                    spec.name, spec.min, spec.max
+                )
             }
             Self::Conflict(name, other) => write!(f, "{name} has no meaning with {other}"),
             Self::Invalid(sentence) => f.write_str(sentence),

@@ -28,9 +28,18 @@ pub struct Mainline {
 impl Mainline {
     fn fields(&mut self) -> [&mut u32; 12] {
         [
-            &mut self.prob, &mut self.delay_c_us, &mut self.delay_l_us, &mut self.packets_in_c,
-            &mut self.packets_in_l, &mut self.maxq, &mut self.ecn_mark, &mut self.step_marks,
-            &mut self.credit, &mut self.memory_used, &mut self.max_memory_used, &mut self.memory_limit,
+            &mut self.prob,
+            &mut self.delay_c_us,
+            &mut self.delay_l_us,
+            &mut self.packets_in_c,
+            &mut self.packets_in_l,
+            &mut self.maxq,
+            &mut self.ecn_mark,
+            &mut self.step_marks,
+            &mut self.credit,
+            &mut self.memory_used,
+            &mut self.max_memory_used,
+            &mut self.memory_limit,
         ]
     }
 

@@ -62,8 +62,11 @@ tdc() {
 	cd "$work/tdc"
 	jq -s "add | map($filter)" "$TDC"/tc-tests/{qdiscs/dualpi2,infra/qdiscs}.json >cases.json
 	cases=$(jq length cases.json)
-	# A busy emulator is slow.
-	echo "EXTRA_NAMES = {'TIMEOUT': 300}" >tdc_config_local.py
+	cat >tdc_config_local.py <<-END
+		EXTRA_NAMES = {'TIMEOUT': 300}
+		import os
+		ENVIR = dict(os.environ)
+	END
 	unshare --mount sh -c "mount -t sysfs sysfs /sys && ./tdc.py -p $1 -f cases.json" >log 2>&1 || true
 	((cases >= 16 && $(grep -c '^ok [0-9]* [0-9a-f]* - [^#]*$' log) == cases)) || fail "$(tail -n 80 log)"
 	echo "# $cases tdc cases pass with $1" >&3

@@ -15,7 +15,7 @@ pass() {
 	new_link
 	hold dualpi2 "$1"
 	send --mix "${@:2}"
-	sleep 0.1
+	sleep 0.15
 	release
 }
 
@@ -75,8 +75,9 @@ test_overflow_drops_none_of_them() {
 
 # Curvy RED with a long range holds p' well inside 1/100 to 1/2 for a hold of 0.1 to 2 seconds.
 test_l_drop_sets_where_drop_takes_over() {
-	local red="aqm curvy_red red_range 4s red_smoothing 1 coupling_factor 0.5"
+	local red="aqm curvy_red red_range 4s red_smoothing 1 coupling_factor 0.5 bandwidth 15mbit"
 	pass "$red l_drop 1%" count=5000,ecn=ect1,size=100
+	drained
 	stats '."l-queue"."drops-overload" > 0'
 	pass "$red" count=5000,ecn=ect1,size=100
 	stats '.drops == 0 or ."l-queue"."delay-max-ns" >= 4e9'
@@ -155,7 +156,7 @@ test_the_first_step_of_a_huge_gain_saturates() {
 }
 
 test_queue_protection_redirects_the_flow_that_builds_the_queue() {
-	hold dualpi2 "$CALM qprot bandwidth 10mbit"
+	hold dualpi2 "$CALM qprot qprot_score 4ms bandwidth 10mbit"
 	send tag=1,ecn=ect1,count=60
 	stats '.qprot.redirected > 40 and .qprot.redirected == ."pkts-in-c"'
 	capture sh -c 'tc qdisc change dev d0 handle 2: plug release_indefinite'

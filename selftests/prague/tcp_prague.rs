@@ -27,7 +27,12 @@ impl kernel::Module for PragueModule {
     fn init(module: &'static ThisModule) -> Result<Self> {
         static EXACT: Vtable = Vtable::new();
         static COARSE: Vtable = Vtable::new();
-        Ok(Self { _registrations: [EXACT.register::<Prague<false>>(module)?, COARSE.register::<Prague<true>>(module)?] })
+        Ok(Self {
+            _registrations: [
+                EXACT.register::<Prague<false>>(module)?,
+                COARSE.register::<Prague<true>>(module)?,
+            ],
+        })
     }
 }
 
@@ -64,7 +69,13 @@ impl<const COARSE: bool> Prague<COARSE> {
     fn update_alpha(&mut self, (delivered, marked): (u32, u32)) {
         let marks = u64::from(marked.wrapping_sub(self.round_start.1));
         let fraction = ratio(marks << SHIFT, delivered.wrapping_sub(self.round_start.0)).min(ONE);
-        let sixteenth = |value: u64| if COARSE { (value >> (4 + SHIFT - 10)) << (SHIFT - 10) } else { value >> 4 };
+        let sixteenth = |value: u64| {
+            if COARSE {
+                (value >> (4 + SHIFT - 10)) << (SHIFT - 10)
+            } else {
+                value >> 4
+            }
+        };
         let kept = match sixteenth(self.alpha) {
             0 => 0,
             decay => self.alpha.saturating_sub(decay),
@@ -85,7 +96,10 @@ impl<const COARSE: bool> Prague<COARSE> {
     }
 
     fn shrink_by(&mut self, share: u64) {
-        self.window = self.window.saturating_sub((self.window >> 8).saturating_mul(share) >> (SHIFT - 8)).max(MIN_WINDOW);
+        self.window = self
+            .window
+            .saturating_sub((self.window >> 8).saturating_mul(share) >> (SHIFT - 8))
+            .max(MIN_WINDOW);
         self.slow_start_end = self.window;
     }
 }
@@ -109,19 +123,29 @@ impl<const COARSE: bool> Congestion for Prague<COARSE> {
 
     fn on_ack(&mut self, socket: &mut Socket<'_>, acked: u32) {
         let (now, rtt, delivered) = (socket.now(), socket.rtt(), socket.delivered());
-        let virtual_rtt = if self.rounds < EARLY_ROUNDS { rtt } else { rtt.max(VIRTUAL_RTT_US) };
+        let virtual_rtt = if self.rounds < EARLY_ROUNDS {
+            rtt
+        } else {
+            rtt.max(VIRTUAL_RTT_US)
+        };
         let round_from_now = now.saturating_add(virtual_rtt.into());
-        let marks = delivered.1.wrapping_sub(core::mem::replace(&mut self.marks_seen, delivered.1));
+        let marks = delivered
+            .1
+            .wrapping_sub(core::mem::replace(&mut self.marks_seen, delivered.1));
 
         if now >= self.round_end {
             // Alpha keeps its first value until there is a mark to use it on.
             if self.slow_start_end != u64::MAX {
                 self.update_alpha(delivered);
             }
-            (self.round_end, self.round_start, self.rounds) = (round_from_now, delivered, self.rounds.saturating_add(1));
+            (self.round_end, self.round_start, self.rounds) =
+                (round_from_now, delivered, self.rounds.saturating_add(1));
         }
         let in_flight = u64::from(socket.in_flight()) << SHIFT;
-        let window_is_used = self.window <= in_flight.saturating_add(u64::from(acked) << SHIFT).saturating_mul(2);
+        let window_is_used = self.window
+            <= in_flight
+                .saturating_add(u64::from(acked) << SHIFT)
+                .saturating_mul(2);
         if self.state != State::Recovery && window_is_used {
             self.grow(acked.saturating_sub(marks), rtt, virtual_rtt);
         }
@@ -130,9 +154,14 @@ impl<const COARSE: bool> Congestion for Prague<COARSE> {
             self.no_reduction_until = round_from_now;
         }
 
-        let bytes = (self.window.max(in_flight) >> 12).saturating_mul(socket.mss().saturating_add(HEADERS).into());
+        let bytes = (self.window.max(in_flight) >> 12)
+            .saturating_mul(socket.mss().saturating_add(HEADERS).into());
         let pace = ratio(bytes.saturating_mul(1_000_000) >> (SHIFT - 12), rtt);
-        let pace = if self.window < self.slow_start_end >> 1 { pace.saturating_mul(2) } else { pace };
+        let pace = if self.window < self.slow_start_end >> 1 {
+            pace.saturating_mul(2)
+        } else {
+            pace
+        };
         socket.set(self.window.div_ceil(ONE) as u32, pace);
     }
 

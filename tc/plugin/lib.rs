@@ -7,7 +7,13 @@ use dualpi2_tc::Qdisc;
 use std::ffi::{c_char, c_int, c_void, CStr, CString};
 use std::{fs, ptr, slice};
 
-type Parse = unsafe extern "C" fn(*const QdiscUtil, c_int, *const *const c_char, *mut c_void, *const c_char) -> c_int;
+type Parse = unsafe extern "C" fn(
+    *const QdiscUtil,
+    c_int,
+    *const *const c_char,
+    *mut c_void,
+    *const c_char,
+) -> c_int;
 type Print = unsafe extern "C" fn(*const QdiscUtil, *mut c_void, *const u16) -> c_int;
 
 /// iproute2's `struct qdisc_util`.
@@ -25,7 +31,13 @@ pub struct QdiscUtil {
 // What `tc` exports. Its `print_*` family is avoided: a colour argument's values have changed
 // between versions.
 extern "C" {
-    fn addattr_l(message: *mut c_void, room: c_int, kind: c_int, data: *const c_void, length: c_int) -> c_int;
+    fn addattr_l(
+        message: *mut c_void,
+        room: c_int,
+        kind: c_int,
+        data: *const c_void,
+        length: c_int,
+    ) -> c_int;
     fn is_json_context() -> bool;
     fn get_json_writer() -> *mut c_void;
     fn jsonw_name(writer: *mut c_void, name: *const c_char);
@@ -73,33 +85,52 @@ unsafe fn qdisc(util: *const QdiscUtil) -> Option<Qdisc> {
 }
 
 fn mainline_is_loaded() -> bool {
-    fs::read_to_string("/sys/module/sch_dualpi2/version").is_ok_and(|version| !version.starts_with("rust-"))
+    fs::read_to_string("/sys/module/sch_dualpi2/version")
+        .is_ok_and(|version| !version.starts_with("rust-"))
 }
 
-unsafe extern "C" fn parse_options(util: *const QdiscUtil, count: c_int, words: *const *const c_char, message: *mut c_void, _: *const c_char) -> c_int {
+unsafe extern "C" fn parse_options(
+    util: *const QdiscUtil,
+    count: c_int,
+    words: *const *const c_char,
+    message: *mut c_void,
+    _: *const c_char,
+) -> c_int {
     const NESTED_OPTIONS: c_int = 0x8000 | 2;
     // Far less than the 64 KiB that `tc` sets aside for a request.
     const ROOM: c_int = 8192;
 
     // SAFETY: `tc` passes `count` C strings.
-    let words: Vec<_> = (0..count).map(|index| unsafe { CStr::from_ptr(*words.offset(index as isize)) }.to_string_lossy()).collect();
+    let words: Vec<_> = (0..count)
+        .map(|index| unsafe { CStr::from_ptr(*words.offset(index as isize)) }.to_string_lossy())
+        .collect();
     let words: Vec<&str> = words.iter().map(AsRef::as_ref).collect();
     // SAFETY: `tc` passes back our own structure.
     let Some(qdisc) = (unsafe { qdisc(util) }) else {
         return -1;
     };
-    let request = qdisc.parse(&words).and_then(|request| match request.extension() {
-        Some(option) if mainline_is_loaded() => Err(format!(
-            "\"{option}\" needs the Rust sch_dualpi2 module, but the kernel's own is loaded"
-        )),
-        _ => Ok(request),
-    });
+    let request = qdisc
+        .parse(&words)
+        .and_then(|request| match request.extension() {
+            Some(option) if mainline_is_loaded() => Err(format!(
+                "\"{option}\" needs the Rust sch_dualpi2 module, but the kernel's own is loaded"
+            )),
+            _ => Ok(request),
+        });
     match request {
         Ok(request) => {
             request.notes.iter().for_each(|note| eprintln!("{note}"));
             let bytes = request.encode();
             // SAFETY: `message` is the request that `tc` is building, and `bytes` is that long.
-            unsafe { addattr_l(message, ROOM, NESTED_OPTIONS, bytes.as_ptr().cast(), bytes.len() as c_int) }
+            unsafe {
+                addattr_l(
+                    message,
+                    ROOM,
+                    NESTED_OPTIONS,
+                    bytes.as_ptr().cast(),
+                    bytes.len() as c_int,
+                )
+            }
         }
         Err(error) => {
             eprintln!("{}: {error}", qdisc.name());
@@ -108,12 +139,20 @@ unsafe extern "C" fn parse_options(util: *const QdiscUtil, count: c_int, words: 
     }
 }
 
-unsafe extern "C" fn print_options(util: *const QdiscUtil, file: *mut c_void, attribute: *const u16) -> c_int {
+unsafe extern "C" fn print_options(
+    util: *const QdiscUtil,
+    file: *mut c_void,
+    attribute: *const u16,
+) -> c_int {
     // SAFETY: These are `tc`'s arguments for printing.
     unsafe { print(util, file, attribute, Qdisc::show_options) }
 }
 
-unsafe extern "C" fn print_stats(util: *const QdiscUtil, file: *mut c_void, attribute: *const u16) -> c_int {
+unsafe extern "C" fn print_stats(
+    util: *const QdiscUtil,
+    file: *mut c_void,
+    attribute: *const u16,
+) -> c_int {
     // SAFETY: These are `tc`'s arguments for printing.
     unsafe { print(util, file, attribute, Qdisc::show_stats) }
 }
@@ -121,14 +160,22 @@ unsafe extern "C" fn print_stats(util: *const QdiscUtil, file: *mut c_void, attr
 /// # Safety
 ///
 /// `util` must be ours, `file` a `FILE`, and `attribute` null or a whole netlink attribute.
-unsafe fn print(util: *const QdiscUtil, file: *mut c_void, attribute: *const u16, show: fn(Qdisc, &[u8]) -> Option<Shown>) -> c_int {
+unsafe fn print(
+    util: *const QdiscUtil,
+    file: *mut c_void,
+    attribute: *const u16,
+    show: fn(Qdisc, &[u8]) -> Option<Shown>,
+) -> c_int {
     if attribute.is_null() {
         return 0;
     }
     // SAFETY: An attribute starts with its length, which includes its four-byte header. The
     // caller vouches for the rest, and a JSON context has a writer.
     unsafe {
-        let payload = slice::from_raw_parts(attribute.add(2).cast(), usize::from(*attribute).saturating_sub(4));
+        let payload = slice::from_raw_parts(
+            attribute.add(2).cast(),
+            usize::from(*attribute).saturating_sub(4),
+        );
         let Some(shown) = qdisc(util).and_then(|qdisc| show(qdisc, payload)) else {
             return -1;
         };

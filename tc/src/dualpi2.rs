@@ -30,7 +30,7 @@ const LINKS: &[(&str, i64, Option<i64>, Option<i64>)] = &[
 ];
 
 /// The `step_thresh` and `ramp` of the keyword `wifi`, in microseconds.
-const WIFI: (i64, i64) = (4000, 8000);
+const WIFI: (i64, i64) = (5000, 4000);
 const NQB_DSCP: i64 = 45;
 /// The largest round trip over the typical one, when only one is given.
 const RTT_RATIO: i64 = 6;
@@ -39,8 +39,20 @@ const MAX_RTT: Spec = Spec::number(0, "max_rtt", Unit::Micros, 1, U32_MAX);
 const TYPICAL_RTT: Spec = Spec::number(0, "typical_rtt", Unit::Micros, 1, U32_MAX);
 
 pub fn usage() -> Vec<String> {
-    let fixed = ["max_rtt TIME", "typical_rtt TIME", "wifi", "no_nqb", "no_histogram", "unlimited", "conservative"];
-    fixed.into_iter().chain(LINKS.iter().map(|link| link.0)).map(String::from).collect()
+    let fixed = [
+        "max_rtt TIME",
+        "typical_rtt TIME",
+        "wifi",
+        "no_nqb",
+        "no_histogram",
+        "unlimited",
+        "conservative",
+    ];
+    fixed
+        .into_iter()
+        .chain(LINKS.iter().map(|link| link.0))
+        .map(String::from)
+        .collect()
 }
 
 /// What is known only once the whole line has been read.
@@ -52,7 +64,12 @@ pub struct Shorthands {
 
 impl Shorthands {
     /// Reads `word` and its argument, if it is one of these.
-    pub fn read(&mut self, word: &str, words: &mut Words, request: &mut Request) -> Result<bool, String> {
+    pub fn read(
+        &mut self,
+        word: &str,
+        words: &mut Words,
+        request: &mut Request,
+    ) -> Result<bool, String> {
         let values = &mut request.values;
         match word {
             "max_rtt" => self.max_rtt = Some(argument(&MAX_RTT, words.next())?),
@@ -60,8 +77,21 @@ impl Shorthands {
             "step_thresh" => {
                 let word = words.next();
                 let in_packets = word.and_then(units::packets).is_some();
-                let value = argument(if in_packets { &STEP_PACKETS } else { &STEP_TIME }, word)
-                    .map_err(|_| complaint("step_thresh", "a time such as 1ms, or packets such as 3p", word))?;
+                let value = argument(
+                    if in_packets {
+                        &STEP_PACKETS
+                    } else {
+                        &STEP_TIME
+                    },
+                    word,
+                )
+                .map_err(|_| {
+                    complaint(
+                        "step_thresh",
+                        "a time such as 1ms, or packets such as 3p",
+                        word,
+                    )
+                })?;
                 values.assign(&STEP_PACKETS, in_packets.then_some(value));
                 values.assign(&STEP_TIME, (!in_packets).then_some(value));
             }
@@ -76,7 +106,11 @@ impl Shorthands {
                 values.set(&STEP_TIME, WIFI.0);
                 values.set(&RAMP, WIFI.1);
             }
-            "nqb" if !words.peek().is_some_and(|next| next.starts_with(|c: char| c.is_ascii_digit())) => {
+            "nqb"
+                if !words
+                    .peek()
+                    .is_some_and(|next| next.starts_with(|c: char| c.is_ascii_digit())) =>
+            {
                 values.set(&NQB, 1i64 << NQB_DSCP);
             }
             "no_nqb" => values.set(&NQB, 0),
@@ -94,7 +128,8 @@ impl Shorthands {
             // CAKE still takes this word, and ignores it.
             "via-ethernet" => {}
             _ => {
-                let Some(&(_, overhead, framing, mpu)) = LINKS.iter().find(|link| link.0 == word) else {
+                let Some(&(_, overhead, framing, mpu)) = LINKS.iter().find(|link| link.0 == word)
+                else {
                     return Ok(false);
                 };
                 let total = (values.get(&OVERHEAD) + overhead).to_string();
@@ -118,20 +153,37 @@ impl Shorthands {
         let tupdate = typical.min(max / 3).max(1);
         let max_seconds = max as f64 / 1e6;
         let alpha = 0.1 * (tupdate as f64 / 1e6) / (max_seconds * max_seconds);
-        let derived = [(&TARGET, typical as f64), (&TUPDATE, tupdate as f64), (&ALPHA, alpha), (&BETA, 0.3 / max_seconds)];
+        let derived = [
+            (&TARGET, typical as f64),
+            (&TUPDATE, tupdate as f64),
+            (&ALPHA, alpha),
+            (&BETA, 0.3 / max_seconds),
+        ];
 
         let mut shown = Vec::new();
         for (spec, number) in derived {
             let value = argument(spec, Some(&number.to_string())).map_err(|error| {
-                format!("\"max_rtt\" {} and \"typical_rtt\" {} are out of reach: {error}", show_time(max), show_time(typical))
+                format!(
+                    "\"max_rtt\" {} and \"typical_rtt\" {} are out of reach: {error}",
+                    show_time(max),
+                    show_time(typical)
+                )
             })?;
             if request.values.given(spec).is_some() {
-                request.notes.push(format!("dualpi2: \"{}\" is ignored, as the round-trip times set it", spec.name));
+                request.notes.push(format!(
+                    "dualpi2: \"{}\" is ignored, as the round-trip times set it",
+                    spec.name
+                ));
             }
             request.values.set(spec, value);
             shown.push(show::text(spec, value));
         }
-        request.notes.push(format!("dualpi2: max_rtt {} typical_rtt {} give {}", show_time(max), show_time(typical), shown.join(" ")));
+        request.notes.push(format!(
+            "dualpi2: max_rtt {} typical_rtt {} give {}",
+            show_time(max),
+            show_time(typical),
+            shown.join(" ")
+        ));
         Ok(())
     }
 }
@@ -149,12 +201,23 @@ pub fn show(values: &Values) -> Shown {
         }
 
         let either = |off: &str, on: &str| Json::Text(if value == 0 { off } else { on }.into());
-        let renamed = [(&MEMLIMIT, "memory-limit"), (&STEP_PACKETS, "step-thresh-pkts"), (&STEP_TIME, "step-thresh-us"), (&COUPLING, "coupling"), (&CLASSIC_PROTECTION, "c-protection")];
+        let renamed = [
+            (&MEMLIMIT, "memory-limit"),
+            (&STEP_PACKETS, "step-thresh-pkts"),
+            (&STEP_TIME, "step-thresh-us"),
+            (&COUPLING, "coupling"),
+            (&CLASSIC_PROTECTION, "c-protection"),
+        ];
         match renamed.iter().find(|(other, _)| is(other)) {
             Some((_, key)) => shown.member(key, show::json(spec, value)),
             None if is(&DROP_OVERLOAD) => shown.member("drop-overload", either("overflow", "drop")),
-            None if is(&DROP_EARLY) => shown.member("drop-early", either("drop-dequeue", "drop-enqueue")),
-            None if is(&ECN_MASK) => shown.member("ecn-mask", Json::Text(show::text(spec, value).replace('_', "-"))),
+            None if is(&DROP_EARLY) => {
+                shown.member("drop-early", either("drop-dequeue", "drop-enqueue"))
+            }
+            None if is(&ECN_MASK) => shown.member(
+                "ecn-mask",
+                Json::Text(show::text(spec, value).replace('_', "-")),
+            ),
             None if is(&SPLIT_GSO) && value == 0 => {}
             None if is(&SPLIT_GSO) => shown.member("split-gso", Json::Null),
             None => shown.member(spec.name, show::json(spec, value)),

@@ -24,7 +24,12 @@ pub enum Qdisc {
 }
 
 impl Qdisc {
-    pub const ALL: [Self; 4] = [Self::DualPi2, Self::Ppv(Kind::Csaqm), Self::Ppv(Kind::PvPie), Self::Ppv(Kind::PvMark)];
+    pub const ALL: [Self; 4] = [
+        Self::DualPi2,
+        Self::Ppv(Kind::Csaqm),
+        Self::Ppv(Kind::PvPie),
+        Self::Ppv(Kind::PvMark),
+    ];
 
     pub fn named(name: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|qdisc| qdisc.name() == name)

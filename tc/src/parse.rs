@@ -30,14 +30,20 @@ impl Request {
         for tvf in &self.tvfs {
             Tvf::write(tvf.class, tvf.points(), &mut writer);
         }
-        let length = writer.finish().expect("every option at once takes under 2 KiB");
+        let length = writer
+            .finish()
+            .expect("every option at once takes under 2 KiB");
         bytes.truncate(length);
         bytes
     }
 
     /// The first option that mainline's module lacks.
     pub fn extension(&self) -> Option<String> {
-        let (spec, value) = self.qdisc.table().given(&self.values).find(|(spec, _)| spec.extension)?;
+        let (spec, value) = self
+            .qdisc
+            .table()
+            .given(&self.values)
+            .find(|(spec, _)| spec.extension)?;
         Some(show::text(spec, value))
     }
 
@@ -49,7 +55,12 @@ impl Request {
 }
 
 pub fn request(qdisc: Qdisc, words: &[&str]) -> Result<Request, String> {
-    let mut request = Request { qdisc, values: Values::default(), tvfs: Vec::new(), notes: Vec::new() };
+    let mut request = Request {
+        qdisc,
+        values: Values::default(),
+        tvfs: Vec::new(),
+        notes: Vec::new(),
+    };
     let mut shorthands = dualpi2::Shorthands::default();
     let mut words = words.iter().copied().peekable();
     while let Some(word) = words.next() {
@@ -79,16 +90,24 @@ fn read_plain(word: &str, words: &mut Words, request: &mut Request) -> Result<()
         }
     }
     let usage = usage(request.qdisc);
-    Err(if word == "help" { usage } else { format!("what is {word:?}?\n{usage}") })
+    Err(if word == "help" {
+        usage
+    } else {
+        format!("what is {word:?}?\n{usage}")
+    })
 }
 
 /// The last match, as `any_ect` stands for two masks and means the higher.
 fn index_of(spec: &Spec, word: &str) -> Option<i64> {
-    (spec.min..=spec.max).rev().find(|&value| spec.word(value) == Some(word))
+    (spec.min..=spec.max)
+        .rev()
+        .find(|&value| spec.word(value) == Some(word))
 }
 
 fn choices(spec: &Spec) -> String {
-    let mut words: Vec<_> = (spec.min..=spec.max).filter_map(|value| spec.word(value)).collect();
+    let mut words: Vec<_> = (spec.min..=spec.max)
+        .filter_map(|value| spec.word(value))
+        .collect();
     words.dedup();
     words.join(" | ")
 }
@@ -103,13 +122,21 @@ pub fn argument(spec: &Spec, word: Option<&str>) -> Result<i64, String> {
         // Truncated as by iproute2, but not to below a value that was shown to six places.
         Unit::Gain => units::fraction(word).map(|hertz| (hertz * 256.0 + 0.001) as i64),
         Unit::Percent => units::percent(word),
-        Unit::Thousandths => units::fraction(word).or(units::integer(word).map(|whole| whole as f64)).map(|k| (k * 1000.0).round() as i64),
+        Unit::Thousandths => units::fraction(word)
+            .or(units::integer(word).map(|whole| whole as f64))
+            .map(|k| (k * 1000.0).round() as i64),
         Unit::Rate(zero) if word == zero => Some(0),
-        Unit::Rate(_) => units::bits_per_second(word).filter(|&bits| bits == 0 || bits >= 8 * MIN_RATE).map(|bits| bits / 8),
-        Unit::Dscps => word.split(',').try_fold(0, |mask, dscp| Some(mask | (1 << units::integer(dscp).filter(|dscp| (0..64).contains(dscp))?))),
+        Unit::Rate(_) => units::bits_per_second(word)
+            .filter(|&bits| bits == 0 || bits >= 8 * MIN_RATE)
+            .map(|bits| bits / 8),
+        Unit::Dscps => word.split(',').try_fold(0, |mask, dscp| {
+            Some(mask | (1 << units::integer(dscp).filter(|dscp| (0..64).contains(dscp))?))
+        }),
         Unit::Switch(_) | Unit::Choice(_) => index_of(spec, word),
     });
-    value.filter(|&value| spec.allows(value)).ok_or_else(|| complaint(spec.name, &accepted(spec), word))
+    value
+        .filter(|&value| spec.allows(value))
+        .ok_or_else(|| complaint(spec.name, &accepted(spec), word))
 }
 
 pub fn complaint(name: &str, accepted: &str, word: Option<&str>) -> String {
@@ -120,7 +147,11 @@ pub fn complaint(name: &str, accepted: &str, word: Option<&str>) -> String {
 }
 
 fn accepted(spec: &Spec) -> String {
-    let range = format!("{} to {}", show::value(spec, spec.min), show::value(spec, spec.max));
+    let range = format!(
+        "{} to {}",
+        show::value(spec, spec.min),
+        show::value(spec, spec.max)
+    );
     match spec.unit {
         Unit::Count => format!("a whole number from {range}"),
         Unit::Packets => format!("a number of packets from {} to {}", spec.min, spec.max),
@@ -129,7 +160,11 @@ fn accepted(spec: &Spec) -> String {
         Unit::Gain => format!("a gain in Hz from 0.003907 to {}", spec.max / 256),
         Unit::Percent => format!("a percentage from {range}"),
         Unit::Thousandths => format!("a number from {range}"),
-        Unit::Rate(zero) => format!("\"{zero}\" or a rate from {} to {}", show::value(spec, MIN_RATE), show::value(spec, spec.max)),
+        Unit::Rate(zero) => format!(
+            "\"{zero}\" or a rate from {} to {}",
+            show::value(spec, MIN_RATE),
+            show::value(spec, spec.max)
+        ),
         Unit::Dscps => "DSCPs from 0 to 63, joined by commas".into(),
         Unit::Switch(_) | Unit::Choice(_) => choices(spec),
     }

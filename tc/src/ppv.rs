@@ -14,7 +14,9 @@ pub const USAGE: &str = "tvf CLASS RATE:VALUE,RATE:VALUE,...";
 
 /// A class by its name or its number.
 fn class(name: &'static str, word: Option<&str>) -> Result<i64, String> {
-    let number = word.and_then(units::integer).filter(|&number| CLASS.allows(number));
+    let number = word
+        .and_then(units::integer)
+        .filter(|&number| CLASS.allows(number));
     number.map_or_else(|| argument(&Spec { name, ..CLASS }, word), Ok)
 }
 
@@ -27,12 +29,20 @@ pub fn read(word: &str, words: &mut Words, request: &mut Request) -> Result<bool
             let word = words.next();
             let point = |text: &str| {
                 let (rate, value) = text.split_once(':')?;
-                let value = units::fraction(value).filter(|value| *value >= 0.0 && value.fract() == 0.0)?;
+                let value =
+                    units::fraction(value).filter(|value| *value >= 0.0 && value.fract() == 0.0)?;
                 Some((units::bits_per_second(rate)? as u64, value as u64))
             };
             let points: Option<Vec<_>> = word.and_then(|word| word.split(',').map(point).collect());
-            let points = points.ok_or_else(|| complaint("tvf", "a class and then points such as 1mbit:1000,1gbit:1", word))?;
-            let tvf = Tvf::new(class as u64, points.into_iter()).map_err(|refusal| refusal.to_string())?;
+            let points = points.ok_or_else(|| {
+                complaint(
+                    "tvf",
+                    "a class and then points such as 1mbit:1000,1gbit:1",
+                    word,
+                )
+            })?;
+            let tvf = Tvf::new(class as u64, points.into_iter())
+                .map_err(|refusal| refusal.to_string())?;
             request.tvfs.retain(|earlier| earlier.class != tvf.class);
             request.tvfs.push(tvf);
         }
@@ -48,11 +58,21 @@ pub fn show(kind: Kind, values: &Values, payload: &[u8]) -> Shown {
         shown.member(spec.name, show::json(spec, value));
     }
     let mut functions = Vec::new();
-    for tvf in Attributes(payload).of_kind(TVF).filter_map(|payload| Tvf::parse(payload).ok()) {
+    for tvf in Attributes(payload)
+        .of_kind(TVF)
+        .filter_map(|payload| Tvf::parse(payload).ok())
+    {
         let class = show::value(&CLASS, tvf.class as i64);
-        let points: Vec<_> = tvf.points().iter().map(|&(rate, value)| format!("{}:{value}", units::show_rate(rate))).collect();
+        let points: Vec<_> = tvf
+            .points()
+            .iter()
+            .map(|&(rate, value)| format!("{}:{value}", units::show_rate(rate)))
+            .collect();
         shown.say(&format!("tvf {class} {}", points.join(",")));
-        let pairs = tvf.points().iter().map(|&(rate, value)| Json::numbers([rate, value.into()]));
+        let pairs = tvf
+            .points()
+            .iter()
+            .map(|&(rate, value)| Json::numbers([rate, value.into()]));
         functions.push((class, Json::List(pairs.collect())));
     }
     if !functions.is_empty() {

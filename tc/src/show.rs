@@ -56,8 +56,13 @@ pub fn value(spec: &Spec, value: i64) -> String {
         Unit::Thousandths => (value as f64 / 1000.0).to_string(),
         Unit::Rate(zero) if value == 0 => zero.into(),
         Unit::Rate(_) => show_rate((value as u64).saturating_mul(8)),
-        Unit::Dscps => dscps(value).map(|dscp| dscp.to_string()).collect::<Vec<_>>().join(","),
-        Unit::Switch(_) | Unit::Choice(_) => spec.word(value).map_or_else(|| value.to_string(), String::from),
+        Unit::Dscps => dscps(value)
+            .map(|dscp| dscp.to_string())
+            .collect::<Vec<_>>()
+            .join(","),
+        Unit::Switch(_) | Unit::Choice(_) => spec
+            .word(value)
+            .map_or_else(|| value.to_string(), String::from),
     }
 }
 

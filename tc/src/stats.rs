@@ -11,7 +11,8 @@ pub fn dualpi2(payload: &[u8]) -> Option<Shown> {
     let (stats, ours) = Mainline::parse(payload)?;
     let mut shown = Shown::default();
     // A class has only its own queue's group, and the rest would be the whole qdisc's.
-    let is_class = Counters::find(ours, Group::L).is_some() != Counters::find(ours, Group::Classic).is_some();
+    let is_class =
+        Counters::find(ours, Group::L).is_some() != Counters::find(ours, Group::Classic).is_some();
     if !is_class {
         mainline(&stats, &mut shown);
     }
@@ -26,7 +27,19 @@ pub fn ppv(payload: &[u8]) -> Shown {
 }
 
 fn mainline(stats: &Mainline, shown: &mut Shown) {
-    let Mainline { delay_c_us, delay_l_us, packets_in_c, packets_in_l, maxq, ecn_mark, step_marks, memory_used, max_memory_used, memory_limit, .. } = *stats;
+    let Mainline {
+        delay_c_us,
+        delay_l_us,
+        packets_in_c,
+        packets_in_l,
+        maxq,
+        ecn_mark,
+        step_marks,
+        memory_used,
+        max_memory_used,
+        memory_limit,
+        ..
+    } = *stats;
     let prob = f64::from(stats.prob) / f64::from(u32::MAX);
     let credit = stats.credit as i32;
     let next = if credit > 0 { "C-queue" } else { "L-queue" };
@@ -61,24 +74,37 @@ fn groups(payload: &[u8], shown: &mut Shown) {
         let Some(counters) = Counters::find(payload, group) else {
             continue;
         };
-        let mut numbers: Vec<_> = Counter::ALL.iter().filter_map(|&counter| Some((counter.key(), counters.get(counter)?))).collect();
-        if let (Some(sum), Some(packets)) = (counters.get(Counter::DelaySum), counters.get(Counter::ForwardedPackets)) {
+        let mut numbers: Vec<_> = Counter::ALL
+            .iter()
+            .filter_map(|&counter| Some((counter.key(), counters.get(counter)?)))
+            .collect();
+        if let (Some(sum), Some(packets)) = (
+            counters.get(Counter::DelaySum),
+            counters.get(Counter::ForwardedPackets),
+        ) {
             numbers.push(("delay-mean-ns", sum.checked_div(packets).unwrap_or(0)));
         }
         let bins: Vec<u64> = counters.histogram().collect();
         let mut lists = Vec::new();
         if let Some(range) = counters.get(Counter::HistogramRange) {
             let longest = counters.get(Counter::DelayMax).unwrap_or(0);
-            let p99 = quantile(&bins, 990).and_then(|bin| upper_edge(bin, range)).map_or(longest, |edge| edge.min(longest));
+            let p99 = quantile(&bins, 990)
+                .and_then(|bin| upper_edge(bin, range))
+                .map_or(longest, |edge| edge.min(longest));
             numbers.push(("delay-p99-ns", p99));
-            lists.push(("histogram-edges-ns".to_string(), Json::numbers((0..bins.len()).filter_map(|bin| upper_edge(bin, range)))));
+            lists.push((
+                "histogram-edges-ns".to_string(),
+                Json::numbers((0..bins.len()).filter_map(|bin| upper_edge(bin, range))),
+            ));
             lists.push(("histogram".to_string(), Json::numbers(bins)));
         }
 
         let items = numbers.iter().map(|&(key, number)| item(key, number));
         shown.text += &wrapped(&format!("{}:", group.key().replace('-', "_")), items);
         shown.text += "\n";
-        let members = numbers.into_iter().map(|(key, number)| (key.to_string(), Json::Unsigned(number)));
+        let members = numbers
+            .into_iter()
+            .map(|(key, number)| (key.to_string(), Json::Unsigned(number)));
         shown.member(group.key(), Json::Object(members.chain(lists).collect()));
     }
 }

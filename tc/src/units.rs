@@ -7,7 +7,10 @@ fn scaled(text: &str, units: &[(&[&str], f64)]) -> Option<f64> {
     units.iter().find_map(|(names, scale)| {
         names.iter().find_map(|name| {
             let (number, unit) = text.split_at_checked(text.len().checked_sub(name.len())?)?;
-            let number = number.parse::<f64>().ok().filter(|number| number.is_finite())?;
+            let number = number
+                .parse::<f64>()
+                .ok()
+                .filter(|number| number.is_finite())?;
             unit.eq_ignore_ascii_case(name).then_some(number * scale)
         })
     })
@@ -25,7 +28,14 @@ pub fn fraction(text: &str) -> Option<f64> {
 
 /// Microseconds, which is also what a bare number means.
 pub fn micros(text: &str) -> Option<i64> {
-    rounded(scaled(text, &[(&["", "us", "usec", "usecs"], 1.0), (&["ms", "msec", "msecs"], 1e3), (&["s", "sec", "secs"], 1e6)])?)
+    rounded(scaled(
+        text,
+        &[
+            (&["", "us", "usec", "usecs"], 1.0),
+            (&["ms", "msec", "msecs"], 1e3),
+            (&["s", "sec", "secs"], 1e6),
+        ],
+    )?)
 }
 
 /// Bits per second, which is also what a bare number means.
@@ -39,24 +49,41 @@ pub fn bits_per_second(text: &str) -> Option<i64> {
             }
         }
     }
-    rounded(units.iter().find_map(|(name, scale)| scaled(text, &[(&[name], *scale)]))?)
+    rounded(
+        units
+            .iter()
+            .find_map(|(name, scale)| scaled(text, &[(&[name], *scale)]))?,
+    )
 }
 
 /// Bytes, with binary prefixes.
 pub fn bytes(text: &str) -> Option<i64> {
     const K: f64 = 1024.0;
-    let number = scaled(text, &[(&["", "b"], 1.0), (&["k", "kb"], K), (&["m", "mb"], K * K), (&["g", "gb"], K * K * K)])?;
+    let number = scaled(
+        text,
+        &[
+            (&["", "b"], 1.0),
+            (&["k", "kb"], K),
+            (&["m", "mb"], K * K),
+            (&["g", "gb"], K * K * K),
+        ],
+    )?;
     rounded(number)
 }
 
 /// A whole number, in decimal or after `0x`.
 pub fn integer(text: &str) -> Option<i64> {
-    text.strip_prefix("0x").map_or_else(|| text.parse().ok(), |hex| i64::from_str_radix(hex, 16).ok())
+    text.strip_prefix("0x").map_or_else(
+        || text.parse().ok(),
+        |hex| i64::from_str_radix(hex, 16).ok(),
+    )
 }
 
 /// A whole number that says it counts packets.
 pub fn packets(text: &str) -> Option<i64> {
-    ["p", "pkt", "pkts", "packet", "packets"].iter().find_map(|unit| text.strip_suffix(unit)?.parse().ok())
+    ["p", "pkt", "pkts", "packet", "packets"]
+        .iter()
+        .find_map(|unit| text.strip_suffix(unit)?.parse().ok())
 }
 
 /// A percentage, with or without its sign.
@@ -73,7 +100,10 @@ pub fn show_time(micros: i64) -> String {
     };
     let scientific = format!("{number:.2e}");
     match scientific.split_once('e') {
-        Some((mantissa, "3")) => format!("{}e+03{unit}", mantissa.trim_end_matches('0').trim_end_matches('.')),
+        Some((mantissa, "3")) => format!(
+            "{}e+03{unit}",
+            mantissa.trim_end_matches('0').trim_end_matches('.')
+        ),
         _ => format!("{}{unit}", scientific.parse::<f64>().unwrap_or(number)),
     }
 }

@@ -26,11 +26,23 @@ impl Instance {
     pub fn all(socket: &Socket, only: Option<u32>) -> Result<Vec<Self>> {
         let mut names = HashMap::new();
         let mut parse = |qdisc: &Message| {
-            (qdisc.attribute(TCA_KIND)? == b"dualpi2\0" && only.is_none_or(|only| only == qdisc.ifindex)).then_some(())?;
+            (qdisc.attribute(TCA_KIND)? == b"dualpi2\0"
+                && only.is_none_or(|only| only == qdisc.ifindex))
+            .then_some(())?;
             let (mainline, extension) = Mainline::parse(qdisc.attribute(TCA_XSTATS)?)?;
             // A device can vanish between the dump and the question.
-            let device = names.entry(qdisc.ifindex).or_insert_with(|| if_indextoname(qdisc.ifindex).ok()).clone()?.into_bytes();
-            Some(Self { device, handle: qdisc.handle, parent: qdisc.parent, mainline, extension: extension.to_vec() })
+            let device = names
+                .entry(qdisc.ifindex)
+                .or_insert_with(|| if_indextoname(qdisc.ifindex).ok())
+                .clone()?
+                .into_bytes();
+            Some(Self {
+                device,
+                handle: qdisc.handle,
+                parent: qdisc.parent,
+                mainline,
+                extension: extension.to_vec(),
+            })
         };
         let mut instances: Vec<_> = socket.qdiscs()?.iter().filter_map(&mut parse).collect();
         instances.sort_by(|a, b| a.key().cmp(&b.key()));

@@ -30,8 +30,13 @@ struct Arguments {
 }
 
 fn interval(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().filter(|seconds| (0.05..=86_400.0).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or("it takes a number of seconds from 0.05 to 86400")
+    let seconds = text
+        .parse()
+        .ok()
+        .filter(|seconds| (0.05..=86_400.0).contains(seconds));
+    seconds
+        .map(Duration::from_secs_f64)
+        .ok_or("it takes a number of seconds from 0.05 to 86400")
 }
 
 /// Gives the terminal back as it was, however the view ends.
@@ -49,10 +54,19 @@ impl Screen {
         let mut out = stdout().lock();
         for (row, line) in (0..rows).zip(lines) {
             let line: String = line.chars().take(columns.into()).collect();
-            queue!(out, cursor::MoveTo(0, row), Clear(ClearType::CurrentLine), Print(line))?;
+            queue!(
+                out,
+                cursor::MoveTo(0, row),
+                Clear(ClearType::CurrentLine),
+                Print(line)
+            )?;
         }
         if let Some(row) = u16::try_from(lines.len()).ok().filter(|&row| row < rows) {
-            queue!(out, cursor::MoveTo(0, row), Clear(ClearType::FromCursorDown))?;
+            queue!(
+                out,
+                cursor::MoveTo(0, row),
+                Clear(ClearType::FromCursorDown)
+            )?;
         }
         Ok(out.flush()?)
     }
@@ -61,7 +75,8 @@ impl Screen {
     fn wait_until(&self, deadline: Instant) -> Result<bool> {
         while event::poll(deadline.saturating_duration_since(Instant::now()))? {
             if let Event::Key(key) = event::read()? {
-                let interrupt = key.code == KeyCode::Char('c') && key.modifiers == KeyModifiers::CONTROL;
+                let interrupt =
+                    key.code == KeyCode::Char('c') && key.modifiers == KeyModifiers::CONTROL;
                 if interrupt || matches!(key.code, KeyCode::Char('q') | KeyCode::Esc) {
                     return Ok(false);
                 }
@@ -79,7 +94,9 @@ impl Drop for Screen {
 }
 
 fn run(arguments: Arguments) -> Result<()> {
-    let index = |name: &str| nix::net::if_::if_nametoindex(name).with_context(|| format!("there is no device {name:?}"));
+    let index = |name: &str| {
+        nix::net::if_::if_nametoindex(name).with_context(|| format!("there is no device {name:?}"))
+    };
     let device = arguments.device.as_deref().map(index).transpose()?;
     let socket = Socket::open()?;
     let (mut before, mut then) = (Instance::all(&socket, device)?, Instant::now());
@@ -87,7 +104,9 @@ fn run(arguments: Arguments) -> Result<()> {
         return Ok(stdout().write_all(prometheus::render(&before).as_bytes())?);
     }
 
-    let screen = (arguments.count.is_none() && stdout().is_terminal()).then(Screen::enter).transpose()?;
+    let screen = (arguments.count.is_none() && stdout().is_terminal())
+        .then(Screen::enter)
+        .transpose()?;
     if let Some(screen) = &screen {
         screen.draw(&table::render(&before, &before, arguments.interval))?;
     }
@@ -110,7 +129,9 @@ fn run(arguments: Arguments) -> Result<()> {
 
 fn main() -> std::process::ExitCode {
     match run(Arguments::parse()) {
-        Err(error) if error.downcast_ref().map(io::Error::kind) != Some(io::ErrorKind::BrokenPipe) => {
+        Err(error)
+            if error.downcast_ref().map(io::Error::kind) != Some(io::ErrorKind::BrokenPipe) =>
+        {
             eprintln!("dualpi2-top: {error:#}");
             std::process::ExitCode::FAILURE
         }

@@ -10,37 +10,117 @@ type Samples = &'static [(Counter, &'static str)];
 
 /// Each family's name and help, and the counters in it with their extra label.
 const PER_QUEUE: &[(&str, &str, Samples)] = &[
-    ("arrived_packets_total", "Packets that came to the queue.", &[(ArrivedPackets, "")]),
-    ("arrived_bytes_total", "Bytes that came to the queue.", &[(ArrivedBytes, "")]),
-    ("forwarded_packets_total", "Packets sent on.", &[(ForwardedPackets, "")]),
-    ("forwarded_bytes_total", "Bytes sent on.", &[(ForwardedBytes, "")]),
-    ("marks_total", "CE marks by cause.", &[(MarksStep, "step"), (MarksCoupled, "coupled"), (MarksClassic, "classic")]),
-    ("drops_total", "Drops by cause.", &[(DropsLimit, "limit"), (DropsAqm, "aqm"), (DropsStep, "step"), (DropsOverload, "overload")]),
-    ("ecn_drops_total", "Drops of ECN-capable packets.", &[(DropsEcn, "")]),
+    (
+        "arrived_packets_total",
+        "Packets that came to the queue.",
+        &[(ArrivedPackets, "")],
+    ),
+    (
+        "arrived_bytes_total",
+        "Bytes that came to the queue.",
+        &[(ArrivedBytes, "")],
+    ),
+    (
+        "forwarded_packets_total",
+        "Packets sent on.",
+        &[(ForwardedPackets, "")],
+    ),
+    (
+        "forwarded_bytes_total",
+        "Bytes sent on.",
+        &[(ForwardedBytes, "")],
+    ),
+    (
+        "marks_total",
+        "CE marks by cause.",
+        &[
+            (MarksStep, "step"),
+            (MarksCoupled, "coupled"),
+            (MarksClassic, "classic"),
+        ],
+    ),
+    (
+        "drops_total",
+        "Drops by cause.",
+        &[
+            (DropsLimit, "limit"),
+            (DropsAqm, "aqm"),
+            (DropsStep, "step"),
+            (DropsOverload, "overload"),
+        ],
+    ),
+    (
+        "ecn_drops_total",
+        "Drops of ECN-capable packets.",
+        &[(DropsEcn, "")],
+    ),
 ];
 
 /// The name, type, help, group, counter, and its units in one of the metric's.
 const PER_QDISC: &[(&str, &str, &str, Group, Counter, f64)] = &[
-    ("overloaded", "gauge", "Whether an overload episode is open.", Group::Overload, Active, 1.0),
-    ("overload_episodes_total", "counter", "Overload episodes begun.", Group::Overload, Episodes, 1.0),
-    ("overload_seconds_total", "counter", "Time in overload.", Group::Overload, TotalTime, 1e9),
-    ("redirected_packets_total", "counter", "Packets that queue protection sent to Classic.", Group::Protection, Redirected, 1.0),
+    (
+        "overloaded",
+        "gauge",
+        "Whether an overload episode is open.",
+        Group::Overload,
+        Active,
+        1.0,
+    ),
+    (
+        "overload_episodes_total",
+        "counter",
+        "Overload episodes begun.",
+        Group::Overload,
+        Episodes,
+        1.0,
+    ),
+    (
+        "overload_seconds_total",
+        "counter",
+        "Time in overload.",
+        Group::Overload,
+        TotalTime,
+        1e9,
+    ),
+    (
+        "redirected_packets_total",
+        "counter",
+        "Packets that queue protection sent to Classic.",
+        Group::Protection,
+        Redirected,
+        1.0,
+    ),
 ];
 
 /// A label's value. A name that is not printable UTF-8 is spelt with `\x` escapes, and so is one
 /// with a backslash, which keeps different names apart.
 fn label(instance: &Instance) -> String {
-    let plain = std::str::from_utf8(&instance.device).ok().filter(|name| !name.contains(|c: char| c.is_control() || c == '\\'));
-    plain.map_or_else(|| instance.device_name(), String::from).replace('\\', r"\\").replace('"', "\\\"")
+    let plain = std::str::from_utf8(&instance.device)
+        .ok()
+        .filter(|name| !name.contains(|c: char| c.is_control() || c == '\\'));
+    plain
+        .map_or_else(|| instance.device_name(), String::from)
+        .replace('\\', r"\\")
+        .replace('"', "\\\"")
 }
 
 fn labels(instance: &Instance) -> String {
-    format!("device=\"{}\",handle=\"{}\",parent=\"{}\"", label(instance), instance.handle_name(), instance.parent_name())
+    format!(
+        "device=\"{}\",handle=\"{}\",parent=\"{}\"",
+        label(instance),
+        instance.handle_name(),
+        instance.parent_name()
+    )
 }
 
 fn queues(instances: &[Instance]) -> impl Iterator<Item = (String, Counters<'_>)> {
     instances.iter().flat_map(|instance| {
-        QUEUES.into_iter().filter_map(move |(group, name)| Some((format!("{},queue=\"{name}\"", labels(instance)), instance.group(group)?)))
+        QUEUES.into_iter().filter_map(move |(group, name)| {
+            Some((
+                format!("{},queue=\"{name}\"", labels(instance)),
+                instance.group(group)?,
+            ))
+        })
     })
 }
 
@@ -48,27 +128,59 @@ pub fn render(instances: &[Instance]) -> String {
     let mut lines = Vec::new();
     let mut family = |name: &str, kind: &str, help: &str, samples: Vec<String>| {
         if !samples.is_empty() {
-            lines.push(format!("# HELP dualpi2_{name} {help}\n# TYPE dualpi2_{name} {kind}\n"));
-            lines.extend(samples.iter().map(|sample| format!("dualpi2_{name}{sample}\n")));
+            lines.push(format!(
+                "# HELP dualpi2_{name} {help}\n# TYPE dualpi2_{name} {kind}\n"
+            ));
+            lines.extend(
+                samples
+                    .iter()
+                    .map(|sample| format!("dualpi2_{name}{sample}\n")),
+            );
         }
     };
 
-    let probability = |instance: &Instance| format!("{{{}}} {}", labels(instance), instance.probability());
-    family("base_probability", "gauge", "The controller's base probability.", instances.iter().map(probability).collect());
+    let probability =
+        |instance: &Instance| format!("{{{}}} {}", labels(instance), instance.probability());
+    family(
+        "base_probability",
+        "gauge",
+        "The controller's base probability.",
+        instances.iter().map(probability).collect(),
+    );
     for &(name, help, counters) in PER_QUEUE {
         let samples = queues(instances).flat_map(|(labels, queue)| {
             counters.iter().filter_map(move |&(counter, cause)| {
-                let cause = if cause.is_empty() { String::new() } else { format!(",cause=\"{cause}\"") };
+                let cause = if cause.is_empty() {
+                    String::new()
+                } else {
+                    format!(",cause=\"{cause}\"")
+                };
                 Some(format!("{{{labels}{cause}}} {}", queue.get(counter)?))
             })
         });
         family(name, "counter", help, samples.collect());
     }
     let delays = queues(instances).flat_map(|(labels, queue)| delay_samples(&labels, queue));
-    family("delay_seconds", "histogram", "Queuing delay of forwarded packets.", delays.collect());
+    family(
+        "delay_seconds",
+        "histogram",
+        "Queuing delay of forwarded packets.",
+        delays.collect(),
+    );
     for &(name, kind, help, group, counter, scale) in PER_QDISC {
-        let sample = |instance: &Instance| Some(format!("{{{}}} {}", labels(instance), instance.group(group)?.get(counter)? as f64 / scale));
-        family(name, kind, help, instances.iter().filter_map(sample).collect());
+        let sample = |instance: &Instance| {
+            Some(format!(
+                "{{{}}} {}",
+                labels(instance),
+                instance.group(group)?.get(counter)? as f64 / scale
+            ))
+        };
+        family(
+            name,
+            kind,
+            help,
+            instances.iter().filter_map(sample).collect(),
+        );
     }
     lines.concat()
 }
@@ -81,11 +193,17 @@ fn delay_samples(labels: &str, queue: Counters<'_>) -> Vec<String> {
     for (bin, packets) in queue.histogram().enumerate() {
         below += packets;
         if let Some(edge) = upper_edge(bin, range) {
-            samples.push(format!("_bucket{{{labels},le=\"{}\"}} {below}", edge as f64 / 1e9));
+            samples.push(format!(
+                "_bucket{{{labels},le=\"{}\"}} {below}",
+                edge as f64 / 1e9
+            ));
         }
     }
     samples.push(format!("_bucket{{{labels},le=\"+Inf\"}} {count}"));
-    samples.push(format!("_sum{{{labels}}} {}", queue.get(DelaySum).unwrap_or(0) as f64 / 1e9));
+    samples.push(format!(
+        "_sum{{{labels}}} {}",
+        queue.get(DelaySum).unwrap_or(0) as f64 / 1e9
+    ));
     samples.push(format!("_count{{{labels}}} {count}"));
     samples
 }

@@ -5,7 +5,9 @@
 use anyhow::{bail, Context, Result};
 use dualpi2_core::uapi::netlink::Attributes;
 use nix::libc::{NLMSG_DONE, NLMSG_ERROR, NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, RTM_GETQDISC};
-use nix::sys::socket::{recv, send, socket, AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType};
+use nix::sys::socket::{
+    recv, send, socket, AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType,
+};
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 
@@ -42,12 +44,22 @@ pub struct Refused {
 pub struct Socket(OwnedFd);
 
 fn word(bytes: &[u8], offset: usize) -> Result<u32> {
-    Ok(u32::from_ne_bytes(*bytes.get(offset..).and_then(<[u8]>::first_chunk).context("a netlink message is cut short")?))
+    Ok(u32::from_ne_bytes(
+        *bytes
+            .get(offset..)
+            .and_then(<[u8]>::first_chunk)
+            .context("a netlink message is cut short")?,
+    ))
 }
 
 impl Socket {
     pub fn open() -> Result<Self> {
-        let socket = socket(AddressFamily::Netlink, SockType::Raw, SockFlag::SOCK_CLOEXEC, SockProtocol::NetlinkRoute);
+        let socket = socket(
+            AddressFamily::Netlink,
+            SockType::Raw,
+            SockFlag::SOCK_CLOEXEC,
+            SockProtocol::NetlinkRoute,
+        );
         Ok(Self(socket.context("cannot open a netlink socket")?))
     }
 
@@ -64,11 +76,25 @@ impl Socket {
     }
 
     /// Sends one request, and collects the replies.
-    pub fn request(&self, kind: u16, flags: i32, message: &Message) -> Result<Result<Vec<Message>, Refused>> {
+    pub fn request(
+        &self,
+        kind: u16,
+        flags: i32,
+        message: &Message,
+    ) -> Result<Result<Vec<Message>, Refused>> {
         let length = (HEADER + TCMSG + message.attributes.len()) as u32;
         let flags = (flags | NLM_F_REQUEST | NLM_F_ACK) as u16;
-        let mut bytes = [&length.to_ne_bytes()[..], &kind.to_ne_bytes(), &flags.to_ne_bytes()].concat();
-        bytes.extend([0, 0, 0, message.ifindex, message.handle, message.parent, 0].map(u32::to_ne_bytes).concat());
+        let mut bytes = [
+            &length.to_ne_bytes()[..],
+            &kind.to_ne_bytes(),
+            &flags.to_ne_bytes(),
+        ]
+        .concat();
+        bytes.extend(
+            [0, 0, 0, message.ifindex, message.handle, message.parent, 0]
+                .map(u32::to_ne_bytes)
+                .concat(),
+        );
         bytes.extend(&message.attributes);
         send(self.0.as_raw_fd(), &bytes, MsgFlags::empty())?;
 
@@ -79,15 +105,25 @@ impl Socket {
             let mut rest = &buffer[..received];
             while !rest.is_empty() {
                 let length = word(rest, 0)? as usize;
-                let body = rest.get(HEADER..length).context("a netlink message is cut short")?;
-                if matches!(i32::from(u16::from_ne_bytes([rest[4], rest[5]])), NLMSG_DONE | NLMSG_ERROR) {
+                let body = rest
+                    .get(HEADER..length)
+                    .context("a netlink message is cut short")?;
+                if matches!(
+                    i32::from(u16::from_ne_bytes([rest[4], rest[5]])),
+                    NLMSG_DONE | NLMSG_ERROR
+                ) {
                     return Ok(match word(body, 0)? as i32 {
                         0.. => Ok(replies),
                         code => Err(refusal(code, body)),
                     });
                 }
                 let (ifindex, handle, parent) = (word(body, 4)?, word(body, 8)?, word(body, 12)?);
-                replies.push(Message { ifindex, handle, parent, attributes: body.get(TCMSG..).unwrap_or_default().to_vec() });
+                replies.push(Message {
+                    ifindex,
+                    handle,
+                    parent,
+                    attributes: body.get(TCMSG..).unwrap_or_default().to_vec(),
+                });
                 rest = rest.get(length.next_multiple_of(4)..).unwrap_or_default();
             }
         }
@@ -97,7 +133,17 @@ impl Socket {
 /// An error holds its code, the request, and then any message if the socket asked for those.
 fn refusal(code: i32, body: &[u8]) -> Refused {
     let request = word(body, 4).unwrap_or(0) as usize;
-    let text = Attributes(body.get(4 + request.next_multiple_of(4)..).unwrap_or_default()).of_kind(1).next();
-    let message = String::from_utf8_lossy(text.unwrap_or_default()).trim_end_matches('\0').into();
-    Refused { error: io::Error::from_raw_os_error(-code), message }
+    let text = Attributes(
+        body.get(4 + request.next_multiple_of(4)..)
+            .unwrap_or_default(),
+    )
+    .of_kind(1)
+    .next();
+    let message = String::from_utf8_lossy(text.unwrap_or_default())
+        .trim_end_matches('\0')
+        .into();
+    Refused {
+        error: io::Error::from_raw_os_error(-code),
+        message,
+    }
 }

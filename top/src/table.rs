@@ -18,12 +18,20 @@ pub fn render(before: &[Instance], after: &[Instance], elapsed: Duration) -> Vec
     let mut blocks: Vec<_> = after
         .iter()
         .map(|now| {
-            let then = before.binary_search_by(|then| then.key().cmp(&now.key())).ok().map(|index| &before[index]);
+            let then = before
+                .binary_search_by(|then| then.key().cmp(&now.key()))
+                .ok()
+                .map(|index| &before[index]);
             block(then, now, elapsed.as_secs_f64())
         })
         .collect();
     blocks.sort_by_key(|&(bytes, _)| std::cmp::Reverse(bytes));
-    let heading = line("DEVICE", ["PARENT", "Q", "Mb/s", "pkt/s", "mean ms", "p99 ms", "max ms", "mark%", "drop%", ""]);
+    let heading = line(
+        "DEVICE",
+        [
+            "PARENT", "Q", "Mb/s", "pkt/s", "mean ms", "p99 ms", "max ms", "mark%", "drop%", "",
+        ],
+    );
     let mut lines = vec![heading];
     lines.extend(blocks.into_iter().flat_map(|(_, lines)| lines));
     if after.is_empty() {
@@ -34,17 +42,33 @@ pub fn render(before: &[Instance], after: &[Instance], elapsed: Duration) -> Vec
 
 fn block(then: Option<&Instance>, now: &Instance, seconds: f64) -> (u64, Vec<String>) {
     let (device, parent) = (now.device_name(), now.parent_name());
-    let overloaded = now.group(Group::Overload).and_then(|overload| overload.get(Active)) == Some(1);
+    let overloaded = now
+        .group(Group::Overload)
+        .and_then(|overload| overload.get(Active))
+        == Some(1);
     let mut total = 0;
     let mut lines = Vec::new();
     for (group, name) in QUEUES {
         let Some(queue) = now.group(group) else {
-            return (0, vec![format!("{device:<15} {parent:<9} mainline's module keeps no counters per queue")]);
+            return (
+                0,
+                vec![format!(
+                    "{device:<15} {parent:<9} mainline's module keeps no counters per queue"
+                )],
+            );
         };
         // Counters that went backwards were reset, and then all they hold is new.
-        let earlier = then.and_then(|then| then.group(group)).filter(|then| then.get(ArrivedPackets) <= queue.get(ArrivedPackets));
-        let interval = Interval { earlier, now: queue };
-        let (packets, bytes) = (interval.sum(&[ForwardedPackets]), interval.sum(&[ForwardedBytes]));
+        let earlier = then
+            .and_then(|then| then.group(group))
+            .filter(|then| then.get(ArrivedPackets) <= queue.get(ArrivedPackets));
+        let interval = Interval {
+            earlier,
+            now: queue,
+        };
+        let (packets, bytes) = (
+            interval.sum(&[ForwardedPackets]),
+            interval.sum(&[ForwardedBytes]),
+        );
         let ratio = |part: u64, whole: u64, scale: f64| match whole {
             0 => "-".into(),
             _ => format!("{:.2}", part as f64 * scale / whole as f64),
@@ -60,8 +84,16 @@ fn block(then: Option<&Instance>, now: &Instance, seconds: f64) -> (u64, Vec<Str
                 &ratio(interval.sum(&[DelaySum]), packets, 1e-6),
                 &interval.delay(990),
                 &interval.delay(1000),
-                &ratio(interval.sum(&[MarksStep, MarksCoupled, MarksClassic]), packets, 100.0),
-                &ratio(interval.sum(&[DropsEcn, DropsNotEcn]), interval.sum(&[ForwardedPackets, DropsEcn, DropsNotEcn]), 100.0),
+                &ratio(
+                    interval.sum(&[MarksStep, MarksCoupled, MarksClassic]),
+                    packets,
+                    100.0,
+                ),
+                &ratio(
+                    interval.sum(&[DropsEcn, DropsNotEcn]),
+                    interval.sum(&[ForwardedPackets, DropsEcn, DropsNotEcn]),
+                    100.0,
+                ),
                 if overloaded { "overload" } else { "" },
             ],
         ));
@@ -76,19 +108,44 @@ struct Interval<'a> {
 
 impl Interval<'_> {
     fn sum(&self, counters: &[Counter]) -> u64 {
-        let earlier = |counter| self.earlier.and_then(|earlier| earlier.get(counter)).unwrap_or(0);
-        counters.iter().map(|&counter| self.now.get(counter).unwrap_or(0).saturating_sub(earlier(counter))).sum()
+        let earlier = |counter| {
+            self.earlier
+                .and_then(|earlier| earlier.get(counter))
+                .unwrap_or(0)
+        };
+        counters
+            .iter()
+            .map(|&counter| {
+                self.now
+                    .get(counter)
+                    .unwrap_or(0)
+                    .saturating_sub(earlier(counter))
+            })
+            .sum()
     }
 
     /// The upper edge of the quantile's bin, in milliseconds.
     fn delay(&self, permille: u64) -> String {
         let range = self.now.get(HistogramRange);
-        let earlier = self.earlier.filter(|earlier| earlier.get(HistogramRange) == range);
-        let earlier = earlier.into_iter().flat_map(Counters::histogram).chain(std::iter::repeat(0));
-        let bins: Vec<_> = self.now.histogram().zip(earlier).map(|(now, then)| now.saturating_sub(then)).collect();
+        let earlier = self
+            .earlier
+            .filter(|earlier| earlier.get(HistogramRange) == range);
+        let earlier = earlier
+            .into_iter()
+            .flat_map(Counters::histogram)
+            .chain(std::iter::repeat(0));
+        let bins: Vec<_> = self
+            .now
+            .histogram()
+            .zip(earlier)
+            .map(|(now, then)| now.saturating_sub(then))
+            .collect();
         match range.zip(quantile(&bins, permille)) {
             None => "-".into(),
-            Some((range, bin)) => upper_edge(bin, range).map_or(format!(">{}", range as f64 / 1e6), |edge| format!("{:.2}", edge as f64 / 1e6)),
+            Some((range, bin)) => upper_edge(bin, range)
+                .map_or(format!(">{}", range as f64 / 1e6), |edge| {
+                    format!("{:.2}", edge as f64 / 1e6)
+                }),
         }
     }
 }

@@ -13,35 +13,71 @@ fn instance(device: &[u8], packets: u64) -> Instance {
     writer.nest(EXTENSION, |out| {
         for group in [Group::L, Group::Classic] {
             out.nest(group as u16, |out| {
-                let sent = [(ArrivedPackets, packets), (ForwardedPackets, packets), (ForwardedBytes, 1250 * packets)];
+                let sent = [
+                    (ArrivedPackets, packets),
+                    (ForwardedPackets, packets),
+                    (ForwardedBytes, 1250 * packets),
+                ];
                 write_counters(&sent, out);
-                write_counters(&[(DelaySum, 500_000 * packets), (MarksStep, packets / 10), (HistogramRange, 819_200_000)], out);
-                out.put_with(HISTOGRAM, |out| (0..49).for_each(|bin| out.raw(&(u64::from(bin == 5) * packets).to_ne_bytes())));
+                write_counters(
+                    &[
+                        (DelaySum, 500_000 * packets),
+                        (MarksStep, packets / 10),
+                        (HistogramRange, 819_200_000),
+                    ],
+                    out,
+                );
+                out.put_with(HISTOGRAM, |out| {
+                    (0..49).for_each(|bin| out.raw(&(u64::from(bin == 5) * packets).to_ne_bytes()))
+                });
             });
         }
     });
-    Instance { device: device.into(), handle: 0x1_0000, parent: ROOT, extension, ..Instance::default() }
+    Instance {
+        device: device.into(),
+        handle: 0x1_0000,
+        parent: ROOT,
+        extension,
+        ..Instance::default()
+    }
 }
 
 fn row(before: u64, after: u64) -> String {
-    let lines = table::render(&[instance(b"eth0", before)], &[instance(b"eth0", after)], Duration::from_secs(2));
+    let lines = table::render(
+        &[instance(b"eth0", before)],
+        &[instance(b"eth0", after)],
+        Duration::from_secs(2),
+    );
     lines[1].split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
 #[test]
 fn the_table_shows_the_interval_alone() {
-    assert_eq!(row(5000, 7000), "eth0 root L 10.00 1000 0.50 0.60 0.60 10.00 0.00");
+    assert_eq!(
+        row(5000, 7000),
+        "eth0 root L 10.00 1000 0.50 0.60 0.60 10.00 0.00"
+    );
     assert_eq!(row(7000, 7000), "eth0 root L 0.00 0 - - - - -");
     assert_eq!(row(7000, 2000), row(0, 2000), "after a reset");
 }
 
 #[test]
 fn device_names_stay_text() {
-    for (name, label) in [(&b"a\"}{b"[..], r#"a\"}{b"#), ("é".as_bytes(), "é"), (b"\x1b[2J\xff", r"\\x1b[2J\\xff"), (br"\xff", r"\\\\xff")] {
+    for (name, label) in [
+        (&b"a\"}{b"[..], r#"a\"}{b"#),
+        ("é".as_bytes(), "é"),
+        (b"\x1b[2J\xff", r"\\x1b[2J\\xff"),
+        (br"\xff", r"\\\\xff"),
+    ] {
         let instances = [instance(name, 3)];
         let expected = format!("dualpi2_forwarded_packets_total{{device=\"{label}\",handle=\"1:\",parent=\"root\",queue=\"l\"}} 3\n");
-        assert!(prometheus::render(&instances).contains(&expected), "{label}");
-        assert!(!table::render(&[], &instances, Duration::from_secs(1)).concat().contains(char::is_control));
+        assert!(
+            prometheus::render(&instances).contains(&expected),
+            "{label}"
+        );
+        assert!(!table::render(&[], &instances, Duration::from_secs(1))
+            .concat()
+            .contains(char::is_control));
     }
 }
 
@@ -49,6 +85,9 @@ fn device_names_stay_text() {
 fn buckets_are_cumulative() {
     let text = prometheus::render(&[instance(b"eth0", 3)]);
     for (edge, count) in [("0.0005", 0), ("0.0006", 3), ("0.8192", 3), ("+Inf", 3)] {
-        assert!(text.contains(&format!("queue=\"l\",le=\"{edge}\"}} {count}\n")), "{edge}");
+        assert!(
+            text.contains(&format!("queue=\"l\",le=\"{edge}\"}} {count}\n")),
+            "{edge}"
+        );
     }
 }

@@ -45,13 +45,21 @@ impl Route {
 
     #[inline(always)]
     fn new(flags: u8, ip: Ip) -> Self {
-        Self(u32::from(flags) | if ip.v6 { Self::V6 } else { 0 } | (u32::from(ip.offset) << Self::OFFSET_SHIFT))
+        Self(
+            u32::from(flags)
+                | if ip.v6 { Self::V6 } else { 0 }
+                | (u32::from(ip.offset) << Self::OFFSET_SHIFT),
+        )
     }
 
     /// The lane.
     #[inline]
     pub fn lane(self) -> Lane {
-        if self.0 & Self::IN_L != 0 { Lane::L } else { Lane::Classic }
+        if self.0 & Self::IN_L != 0 {
+            Lane::L
+        } else {
+            Lane::Classic
+        }
     }
 
     /// The kind of signal.
@@ -143,7 +151,11 @@ impl Rules {
     fn flags(&self, ecn: Ecn, class: Option<Class>, nqb: bool) -> u8 {
         let markable = ecn != Ecn::NOT_ECT && !(self.no_l4s && ecn == Ecn::ECT_1);
         let scalable = !self.no_l4s && ecn.0 & self.marking_mask.unwrap_or(self.queue_mask) != 0;
-        let in_classic = if scalable { Treatment::Scalable } else { Treatment::Classic };
+        let in_classic = if scalable {
+            Treatment::Scalable
+        } else {
+            Treatment::Classic
+        };
         let in_l = match (scalable, self.single_queue) {
             (true, _) | (_, true) => in_classic,
             _ if self.protected && !markable => Treatment::Exempt,
@@ -175,7 +187,10 @@ pub struct Classifier {
 impl Classifier {
     /// Prepares the rules.
     pub fn new(rules: Rules) -> Self {
-        Self { rules, by_ecn: [0, 1, 2, 3].map(|ecn| rules.flags(Ecn(ecn), None, false)) }
+        Self {
+            rules,
+            by_ecn: [0, 1, 2, 3].map(|ecn| rules.flags(Ecn(ecn), None, false)),
+        }
     }
 
     /// The rules.
@@ -203,6 +218,12 @@ impl Classifier {
     /// Routes a packet that has no class, and no DSCP of the `nqb` list.
     #[inline(always)]
     pub fn route_by_ecn(&self, ip: Ip) -> Route {
-        Route::new(self.by_ecn.get(usize::from(ip.ecn().0)).copied().unwrap_or(0), ip)
+        Route::new(
+            self.by_ecn
+                .get(usize::from(ip.ecn().0))
+                .copied()
+                .unwrap_or(0),
+            ip,
+        )
     }
 }

@@ -30,7 +30,12 @@ pub struct Controller {
 impl Controller {
     /// Starts with no signals.
     pub fn new(law: Law, period: Nanos, now: Nanos) -> Self {
-        Self { law, period, due: now.plus(period), probability: Probability::NEVER }
+        Self {
+            law,
+            period,
+            due: now.plus(period),
+            probability: Probability::NEVER,
+        }
     }
 
     /// The law, with its settings.
@@ -57,7 +62,10 @@ impl Controller {
         let count = further.saturating_add(1);
         let probability = match &mut self.law {
             Law::Pi2(pi2) => {
-                pi2.step(oldest.map_or(Nanos::ZERO, |arrival| self.due.since(arrival)), ceiling);
+                pi2.step(
+                    oldest.map_or(Nanos::ZERO, |arrival| self.due.since(arrival)),
+                    ceiling,
+                );
                 match oldest {
                     _ if further == 0 => {}
                     Some(_) => pi2.stall(further, self.period, ceiling),
@@ -83,7 +91,9 @@ impl Controller {
     #[inline(always)]
     pub fn observe(&mut self, delay: Nanos, now: Nanos, queues: &impl Queues, coupling: &Coupling) {
         if let Law::CurvyRed(red) = &mut self.law {
-            let longest = delay.max(queues.delay(Lane::Classic, now)).max(queues.delay(Lane::L, now));
+            let longest = delay
+                .max(queues.delay(Lane::Classic, now))
+                .max(queues.delay(Lane::L, now));
             self.probability = red.observe(longest).min(coupling.ceiling());
         }
     }
@@ -92,7 +102,9 @@ impl Controller {
     pub fn retune(&mut self, mut law: Law, period: Nanos, now: Nanos, ceiling: Probability) {
         match (&mut law, &self.law) {
             (Law::Pi2(new), Law::Pi2(old)) => (new.level, new.previous) = (old.level, old.previous),
-            (Law::Pi2(new), Law::CurvyRed(old)) => (new.level, new.previous) = (self.probability.level(), old.average),
+            (Law::Pi2(new), Law::CurvyRed(old)) => {
+                (new.level, new.previous) = (self.probability.level(), old.average)
+            }
             (Law::CurvyRed(new), Law::CurvyRed(old)) => new.average = old.average,
             (Law::CurvyRed(new), Law::Pi2(old)) => new.average = old.previous,
         }

@@ -68,11 +68,16 @@ impl Counters {
 
     /// Marks of all causes.
     pub fn marks(&self) -> u64 {
-        self.marks_step.wrapping_add(self.marks_coupled).wrapping_add(self.marks_classic)
+        self.marks_step
+            .wrapping_add(self.marks_coupled)
+            .wrapping_add(self.marks_classic)
     }
 
     /// Drops of all causes.
     pub fn drops(&self) -> u64 {
-        self.drops_limit.wrapping_add(self.drops_aqm).wrapping_add(self.drops_step).wrapping_add(self.drops_overload)
+        self.drops_limit
+            .wrapping_add(self.drops_aqm)
+            .wrapping_add(self.drops_step)
+            .wrapping_add(self.drops_overload)
     }
 }

@@ -22,7 +22,9 @@ pub struct CurvyRed {
 impl CurvyRed {
     /// Takes in one delay, and returns the base probability.
     pub fn observe(&mut self, delay: Nanos) -> Probability {
-        let step = delay.minus(self.average).wrapping_shr(self.smoothing.into());
+        let step = delay
+            .minus(self.average)
+            .wrapping_shr(self.smoothing.into());
         self.average = Nanos(self.average.0.saturating_add_signed(step));
         self.probability()
     }

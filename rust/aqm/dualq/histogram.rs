@@ -21,7 +21,11 @@ pub struct Histogram {
 impl Histogram {
     /// Covers delays up to `range`.
     pub fn new(range: Nanos) -> Self {
-        Self { range, scale: divide(1 << 53, range.0), bins: PerLane([[0; BINS]; 2]) }
+        Self {
+            range,
+            scale: divide(1 << 53, range.0),
+            bins: PerLane([[0; BINS]; 2]),
+        }
     }
 
     /// The range.
@@ -32,7 +36,11 @@ impl Histogram {
     /// Counts a packet.
     #[inline]
     pub fn record(&mut self, lane: Lane, delay: Nanos) {
-        let units = if delay < self.range { (delay.0.wrapping_mul(self.scale) >> 40) as u32 } else { 8192 };
+        let units = if delay < self.range {
+            (delay.0.wrapping_mul(self.scale) >> 40) as u32
+        } else {
+            8192
+        };
         let doublings = 29u32.saturating_sub(units.leading_zeros());
         let bin = (doublings << 2).wrapping_add(units.wrapping_shr(doublings));
         if let Some(bin) = self.bins.of_mut(lane).get_mut(bin as usize) {

@@ -84,7 +84,10 @@ impl<P: Platform> DualQ<P> {
     #[inline(always)]
     pub fn advance(&mut self, now: Nanos, queues: &impl Queues) {
         if self.controller.is_due(now) {
-            let oldest = [Lane::L, Lane::Classic].into_iter().filter_map(|lane| queues.head_arrival(lane)).min();
+            let oldest = [Lane::L, Lane::Classic]
+                .into_iter()
+                .filter_map(|lane| queues.head_arrival(lane))
+                .min();
             if self.update(now, oldest) {
                 queues.request_report();
             }
@@ -95,16 +98,23 @@ impl<P: Platform> DualQ<P> {
     #[inline(never)]
     fn update(&mut self, now: Nanos, oldest: Option<Nanos>) -> bool {
         let coupling = &self.signaller.coupling;
-        let was_saturated = coupling.is_saturated(self.controller.probability());
         let elapsed = self.controller.update(now, oldest, coupling.ceiling());
         let overloaded = oldest.is_some() && coupling.is_saturated(self.controller.probability());
-        overloaded && self.episodes.note(now, if was_saturated { elapsed } else { self.controller.period })
+        // Several updates at once mean a stalled link, and all of that time counts.
+        let opens = overloaded && self.episodes.note(now, elapsed);
+        self.signaller.persistent = self.episodes.is_persistent(now);
+        opens
     }
 
     /// The usual arrival, made cheap: a packet that has room and no class, and needs nothing but
     /// to be queued. Returns its lane and note, or else leaves it to [`DualQ::enqueue`].
     #[inline(always)]
-    pub fn wave_through(&mut self, packet: &impl Packet, now: Nanos, queues: &impl Queues) -> Option<(Lane, u32)> {
+    pub fn wave_through(
+        &mut self,
+        packet: &impl Packet,
+        now: Nanos,
+        queues: &impl Queues,
+    ) -> Option<(Lane, u32)> {
         if !self.plain || self.controller.is_due(now) {
             return None;
         }
@@ -125,12 +135,26 @@ impl<P: Platform> DualQ<P> {
             return (Lane::Classic, route.0);
         }
         self.counters.of_mut(Lane::L).queued();
-        (Lane::L, if self.signaller.threshold.covers(route, in_l) { route.under_threshold() } else { route }.0)
+        (
+            Lane::L,
+            if self.signaller.threshold.covers(route, in_l) {
+                route.under_threshold()
+            } else {
+                route
+            }
+            .0,
+        )
     }
 
     /// Queues or drops a packet.
     #[inline(always)]
-    pub fn enqueue<Q: Intake>(&mut self, mut packet: Q::Packet, mut route: Route, now: Nanos, queues: &mut Q) {
+    pub fn enqueue<Q: Intake>(
+        &mut self,
+        mut packet: Q::Packet,
+        mut route: Route,
+        now: Nanos,
+        queues: &mut Q,
+    ) {
         self.advance(now, queues);
         if self.protection.is_some() && route.lane() == Lane::L {
             route = self.protect(&packet, route, now, queues);
@@ -139,8 +163,13 @@ impl<P: Platform> DualQ<P> {
             return self.discard(packet, route, Loss::Limit, queues);
         }
         if self.signal_on_arrival {
-            let signal = self.signaller.judge(route, self.base_probability(queues), Probability::NEVER);
-            if let Err(loss) = self.apply(signal, route.lane(), &mut packet, &mut route) {
+            if let Some(loss) = self.signal(
+                route.lane(),
+                &mut packet,
+                &mut route,
+                self.base_probability(queues),
+                Probability::NEVER,
+            ) {
                 return self.discard(packet, route, loss, queues);
             }
         }
@@ -152,7 +181,13 @@ impl<P: Platform> DualQ<P> {
     }
 
     #[inline(always)]
-    fn protect<Q: Intake>(&mut self, packet: &Q::Packet, route: Route, now: Nanos, queues: &Q) -> Route {
+    fn protect<Q: Intake>(
+        &mut self,
+        packet: &Q::Packet,
+        route: Route,
+        now: Nanos,
+        queues: &Q,
+    ) -> Route {
         let Some(protection) = &mut self.protection else {
             return route;
         };
@@ -162,7 +197,11 @@ impl<P: Platform> DualQ<P> {
             known_pace: self.shaper.as_ref().and_then(|shaper| shaper.pace()),
             threshold: self.signaller.threshold.top(),
         };
-        let flow = || Ip::find(packet).map(|ip| FlowKey::of(packet, ip)).unwrap_or_default();
+        let flow = || {
+            Ip::find(packet)
+                .map(|ip| FlowKey::of(packet, ip))
+                .unwrap_or_default()
+        };
         match protection.sanctions(&lane, packet.charge(), now, flow) {
             true => route.redirected(),
             false => route,
@@ -175,7 +214,11 @@ impl<P: Platform> DualQ<P> {
     /// stall when a child that they know to be busy gives them nothing.
     #[inline(always)]
     pub fn dequeue<Q: Outlet>(&mut self, now: Nanos, queues: &mut Q) -> Option<Q::Packet> {
-        if let Some(time) = self.shaper.as_ref().and_then(|shaper| shaper.blocked_until(now)) {
+        if let Some(time) = self
+            .shaper
+            .as_ref()
+            .and_then(|shaper| shaper.blocked_until(now))
+        {
             queues.wake_at(time);
             return None;
         }
@@ -213,24 +256,40 @@ impl<P: Platform> DualQ<P> {
 
     /// Takes a lane's first packet, and returns it unless it is dropped.
     #[inline(always)]
-    fn serve<const PLAIN: bool, Q: Outlet>(&mut self, lane: Lane, contended: bool, now: Nanos, queues: &mut Q) -> Option<Q::Packet> {
+    fn serve<const PLAIN: bool, Q: Outlet>(
+        &mut self,
+        lane: Lane,
+        contended: bool,
+        now: Nanos,
+        queues: &mut Q,
+    ) -> Option<Q::Packet> {
         let mut packet = queues.pop(lane)?;
         let (stamp, length) = (packet.stamp(), packet.charge());
         // The clock is monotonic.
         let delay = Nanos(now.0.wrapping_sub(stamp.arrival.0));
         let mut route = Route(stamp.note);
         if !PLAIN {
-            self.controller.observe(delay, now, queues, &self.signaller.coupling);
+            self.controller
+                .observe(delay, now, queues, &self.signaller.coupling);
         }
 
         let native = match lane {
-            Lane::L => self.signaller.threshold.probability(route, delay, queues.length(Lane::L)),
+            Lane::L => self
+                .signaller
+                .threshold
+                .probability(route, delay, queues.length(Lane::L)),
             Lane::Classic => Probability::NEVER,
         };
-        let base = if !PLAIN && self.signal_on_arrival { Probability::NEVER } else { self.base_probability(queues) };
+        let base = if !PLAIN && self.signal_on_arrival {
+            Probability::NEVER
+        } else {
+            self.base_probability(queues)
+        };
         if (native.0 | base.0) != 0 {
-            let signal = self.signaller.judge(route, base, native);
-            if let (Err(loss), false) = (self.apply(signal, lane, &mut packet, &mut route), queues.is_empty()) {
+            if let Some(loss) = self
+                .signal(lane, &mut packet, &mut route, base, native)
+                .filter(|_| !queues.is_empty())
+            {
                 self.discard(packet, route, loss, queues);
                 return None;
             }
@@ -264,24 +323,42 @@ impl<P: Platform> DualQ<P> {
         base
     }
 
+    /// Marks the packet if that is due, or says why it must be dropped.
     #[inline(always)]
-    fn apply(&mut self, signal: Signal, lane: Lane, packet: &mut impl Packet, route: &mut Route) -> Result<(), Loss> {
-        match signal {
-            Signal::Pass => Ok(()),
-            Signal::Drop => Err(Loss::Overload),
-            Signal::Mark(_) if route.was_marked() => Ok(()),
-            Signal::Mark(cause) if route.is_markable() && set_ce(packet, route.ip_offset(), route.is_v6()) => {
-                self.counters.of_mut(lane).marked(cause);
-                *route = route.marked();
-                Ok(())
-            }
-            Signal::Mark(cause) => Err(cause.as_loss()),
-        }
+    fn signal(
+        &mut self,
+        lane: Lane,
+        packet: &mut impl Packet,
+        route: &mut Route,
+        base: Probability,
+        native: Probability,
+    ) -> Option<Loss> {
+        let counters = self.counters.of_mut(lane);
+        self.signaller.judge(
+            *route,
+            base,
+            native,
+            #[inline(always)]
+            |signal| match signal {
+                Signal::Drop => Some(Loss::Overload),
+                Signal::Mark(_) if route.was_marked() => None,
+                Signal::Mark(cause)
+                    if route.is_markable() && set_ce(packet, route.ip_offset(), route.is_v6()) =>
+                {
+                    counters.marked(cause);
+                    *route = route.marked();
+                    None
+                }
+                Signal::Mark(cause) => Some(cause.as_loss()),
+            },
+        )
     }
 
     #[inline(always)]
     fn discard<Q: Queues>(&mut self, packet: Q::Packet, route: Route, loss: Loss, queues: &mut Q) {
-        self.counters.of_mut(route.lane()).dropped(packet.charge(), loss, route.is_markable());
+        self.counters
+            .of_mut(route.lane())
+            .dropped(packet.charge(), loss, route.is_markable());
         if let Some(shaper) = &mut self.shaper {
             shaper.dropped(&packet);
         }
@@ -306,6 +383,7 @@ impl<P: Platform> DualQ<P> {
     pub fn reset(&mut self) {
         self.controller.reset();
         self.scheduler.restart();
+        self.signaller.persistent = false;
         (self.counters, self.longest, self.episodes) = Default::default();
         if let Some(protection) = &mut self.protection {
             protection.reset();

@@ -28,7 +28,10 @@ impl Pi2 {
     /// One update.
     pub fn step(&mut self, delay: Nanos, ceiling: Probability) {
         let change = self.change(delay, delay.minus(self.previous));
-        self.level = self.level.saturating_add_signed(change).min(ceiling.level());
+        self.level = self
+            .level
+            .saturating_add_signed(change)
+            .min(ceiling.level());
         self.previous = delay;
     }
 
@@ -43,19 +46,36 @@ impl Pi2 {
     /// The changes grow evenly, so the level first only falls and then only rises, and clamping
     /// each of those two sums equals clamping every term.
     pub fn stall(&mut self, count: u64, period: Nanos, ceiling: Probability) {
-        let change = |nth: u64| self.change(self.previous.plus(period.times(nth)), period.minus(Nanos::ZERO));
+        let change = |nth: u64| {
+            self.change(
+                self.previous.plus(period.times(nth)),
+                period.minus(Nanos::ZERO),
+            )
+        };
         let growth = period.times(self.alpha.into()).0;
         let series = |least: i64, terms: u64| {
             let steps = terms.saturating_mul(terms.saturating_sub(1)) >> 1;
-            least.unsigned_abs().saturating_mul(terms).saturating_add(steps.saturating_mul(growth))
+            least
+                .unsigned_abs()
+                .saturating_mul(terms)
+                .saturating_add(steps.saturating_mul(growth))
         };
         let falling = match change(1) {
             0.. => 0,
-            first => divide(first.unsigned_abs().saturating_sub(1), growth).saturating_add(1).min(count),
+            first => divide(first.unsigned_abs().saturating_sub(1), growth)
+                .saturating_add(1)
+                .min(count),
         };
         let fall = series(change(falling), falling);
-        let rise = series(change(falling.saturating_add(1)), count.saturating_sub(falling));
-        self.level = self.level.saturating_sub(fall).saturating_add(rise).min(ceiling.level());
+        let rise = series(
+            change(falling.saturating_add(1)),
+            count.saturating_sub(falling),
+        );
+        self.level = self
+            .level
+            .saturating_sub(fall)
+            .saturating_add(rise)
+            .min(ceiling.level());
         self.previous = self.previous.plus(period.times(count));
     }
 }

@@ -14,7 +14,6 @@ const RANGE_SHIFT: u32 = 19;
 const AGING_SHIFT: u32 = 11;
 const FLOOR: Bytes = Bytes(2 * 2000);
 const DEFAULT_CRITICAL_DELAY: Nanos = Nanos::from_micros(1000);
-const CRITICAL_SCORE: Nanos = Nanos::from_micros(4000);
 const MAX_SCORE: Nanos = Nanos::from_micros(5_000_000);
 
 /// A flow's score is the time left until its bucket expires, so it ages by itself.
@@ -38,6 +37,8 @@ pub struct LaneState {
 
 /// The scores of the flows that have lately added to a queue.
 pub struct Protection<P: Platform> {
+    /// A flow is sanctioned when its score passes this, at the critical delay.
+    pub critical_score: Nanos,
     secret: P::Secret,
     buckets: [Bucket; BUCKETS],
     shared: Bucket,
@@ -52,6 +53,7 @@ pub struct Protection<P: Platform> {
 impl<P: Platform> Default for Protection<P> {
     fn default() -> Self {
         Self {
+            critical_score: Nanos::ZERO,
             secret: P::secret(),
             buckets: [Bucket::default(); BUCKETS],
             shared: Bucket::default(),
@@ -65,7 +67,13 @@ impl<P: Platform> Default for Protection<P> {
 impl<P: Platform> Protection<P> {
     /// Scores a packet, and says whether it must go to Classic.
     #[inline(never)]
-    pub fn sanctions(&mut self, lane: &LaneState, length: Bytes, now: Nanos, flow: impl FnOnce() -> FlowKey) -> bool {
+    pub fn sanctions(
+        &mut self,
+        lane: &LaneState,
+        length: Bytes,
+        now: Nanos,
+        flow: impl FnOnce() -> FlowKey,
+    ) -> bool {
         // The wait ahead of this packet. The head's age lags behind that, and so serves only
         // until the link's pace has been measured.
         let (delay, floor) = match lane.known_pace.or(self.meter.pace()) {
@@ -73,7 +81,7 @@ impl<P: Platform> Protection<P> {
             None => (lane.head_age, Nanos::ZERO),
         };
         let critical = lane.threshold.unwrap_or(DEFAULT_CRITICAL_DELAY);
-        let foot = critical.max(floor);
+        let foot = critical.since(Nanos(1 << RANGE_SHIFT)).max(floor);
         let excess = delay.since(foot).0.min(1 << RANGE_SHIFT);
         if excess == 0 && delay <= critical {
             // No score can grow and none can be acted on, so the flow need not be hashed.
@@ -85,7 +93,8 @@ impl<P: Platform> Protection<P> {
         let score = bucket.expiry.since(now).plus(added).min(MAX_SCORE);
         bucket.expiry = now.plus(score);
 
-        let harmful = delay > critical && delay.times(score.0) > critical.times(CRITICAL_SCORE.0);
+        let harmful =
+            delay > critical && delay.times(score.0) > critical.times(self.critical_score.0);
         let sanctioned = harmful || score == MAX_SCORE;
         count(&mut self.redirected, sanctioned);
         sanctioned
@@ -94,11 +103,16 @@ impl<P: Platform> Protection<P> {
     fn bucket(&mut self, hash: u64, now: Nanos) -> &mut Bucket {
         let candidates = [hash, hash >> 5].map(|bits| bits as usize & (BUCKETS - 1));
         let find = |wanted: &dyn Fn(&Bucket) -> bool| {
-            candidates.into_iter().find(|&index| self.buckets.get(index).is_some_and(wanted))
+            candidates
+                .into_iter()
+                .find(|&index| self.buckets.get(index).is_some_and(wanted))
         };
-        let index = find(&|bucket| bucket.owner == hash).or_else(|| find(&|bucket| bucket.expiry <= now));
+        let index =
+            find(&|bucket| bucket.owner == hash).or_else(|| find(&|bucket| bucket.expiry <= now));
         count(&mut self.pooled, index.is_none());
-        let bucket = index.and_then(|index| self.buckets.get_mut(index)).unwrap_or(&mut self.shared);
+        let bucket = index
+            .and_then(|index| self.buckets.get_mut(index))
+            .unwrap_or(&mut self.shared);
         bucket.owner = hash;
         bucket
     }

@@ -33,7 +33,11 @@ impl Scheduler {
     pub fn wrr(classic_weight: u8, mtu: Bytes) -> Self {
         let lead = i32::from(classic_weight).wrapping_mul(2).wrapping_sub(100);
         let initial = lead.saturating_mul(i32::try_from(mtu.0).unwrap_or(i32::MAX));
-        Self::Wrr { classic_weight, credit: initial.into(), initial }
+        Self::Wrr {
+            classic_weight,
+            credit: initial.into(),
+            initial,
+        }
     }
 
     /// The lane to serve.
@@ -42,19 +46,31 @@ impl Scheduler {
         let classic = match *self {
             Self::Wrr { credit, .. } => credit > 0,
             Self::TimeShift { shift, speed } => {
-                let l = queues.delay(Lane::L, now).times(1u64.wrapping_shl(speed.into()));
+                let l = queues
+                    .delay(Lane::L, now)
+                    .times(1u64.wrapping_shl(speed.into()));
                 queues.delay(Lane::Classic, now) > l.plus(shift)
             }
             Self::Strict => false,
         };
-        if classic { Lane::Classic } else { Lane::L }
+        if classic {
+            Lane::Classic
+        } else {
+            Lane::L
+        }
     }
 
     /// Accounts for a packet sent while the other lane waited.
     #[inline(always)]
     pub fn charge(&mut self, lane: Lane, length: Bytes) {
-        if let Self::Wrr { classic_weight, credit, .. } = self {
-            let weight = i64::from(*classic_weight).wrapping_sub(if lane == Lane::L { 0 } else { 100 });
+        if let Self::Wrr {
+            classic_weight,
+            credit,
+            ..
+        } = self
+        {
+            let weight =
+                i64::from(*classic_weight).wrapping_sub(if lane == Lane::L { 0 } else { 100 });
             *credit = credit.wrapping_add(weight.wrapping_mul(length.0.into()));
         }
     }
@@ -62,7 +78,10 @@ impl Scheduler {
     /// Forgets old debts once the queues have been empty.
     #[inline(always)]
     pub fn restart(&mut self) {
-        if let Self::Wrr { credit, initial, .. } = self {
+        if let Self::Wrr {
+            credit, initial, ..
+        } = self
+        {
             *credit = (*initial).into();
         }
     }

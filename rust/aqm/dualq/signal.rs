@@ -7,11 +7,9 @@ use crate::aqm::dice::Trigger;
 use crate::aqm::host::Loss;
 use crate::aqm::units::{divide, Nanos, Probability, Slope};
 
-/// What to do to a packet.
+/// A congestion signal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Signal {
-    /// Nothing.
-    Pass,
     /// Mark it, or drop it if it cannot be marked.
     Mark(Cause),
     /// Drop it, ECN-capable or not.
@@ -32,7 +30,11 @@ pub enum Cause {
 impl Cause {
     /// The same cause for a packet that had to be dropped.
     pub fn as_loss(self) -> Loss {
-        if self == Self::Step { Loss::Step } else { Loss::Aqm }
+        if self == Self::Step {
+            Loss::Step
+        } else {
+            Loss::Aqm
+        }
     }
 }
 
@@ -52,7 +54,12 @@ impl Coupling {
     /// With `drops`, overload begins where k · p′ reaches `drop_percent`. Without, p′ stops at
     /// 1/k and the queue is left to overflow.
     pub fn new(thousandths: u32, drop_percent: u8, drops: bool) -> Self {
-        let over_k = |percent: u8| Probability::saturating(divide(u64::from(percent).wrapping_mul(10 << 32), thousandths.into()));
+        let over_k = |percent: u8| {
+            Probability::saturating(divide(
+                u64::from(percent).wrapping_mul(10 << 32),
+                thousandths.into(),
+            ))
+        };
         Self {
             thousandths,
             factor: divide((u64::from(thousandths) << 16).wrapping_add(999), 1000) as u32,
@@ -83,7 +90,11 @@ impl Coupling {
     /// The highest p′.
     #[inline]
     pub fn ceiling(&self) -> Probability {
-        if self.drops { Probability::ALWAYS } else { self.saturation }
+        if self.drops {
+            Probability::ALWAYS
+        } else {
+            self.saturation
+        }
     }
 }
 
@@ -116,7 +127,11 @@ impl Threshold {
         if !route.is_under_threshold() {
             return Probability::NEVER;
         }
-        let measure = if self.in_packets { behind.into() } else { delay.0 };
+        let measure = if self.in_packets {
+            behind.into()
+        } else {
+            delay.0
+        };
         // A drop is for a queue that still stands, so its floor is tested on leaving.
         if measure <= self.start || (behind == 0 && self.floor && !route.is_markable()) {
             Probability::NEVER
@@ -141,6 +156,8 @@ pub struct Signaller {
     pub coupling: Coupling,
     /// The L queue's own AQM.
     pub threshold: Threshold,
+    /// Whether saturation has lasted long enough to count as overload.
+    pub persistent: bool,
     scalable: Trigger,
     classic: Trigger,
 }
@@ -148,37 +165,65 @@ pub struct Signaller {
 impl Signaller {
     /// `seed` spreads the signals.
     pub fn new(coupling: Coupling, threshold: Threshold, seed: u32) -> Self {
-        Self { coupling, threshold, scalable: Trigger::new(seed), classic: Trigger::new(!seed) }
+        Self {
+            coupling,
+            threshold,
+            persistent: false,
+            scalable: Trigger::new(seed),
+            classic: Trigger::new(!seed),
+        }
     }
 
-    /// Judges a packet by the base probability and by the L queue's `native` one.
+    /// Judges a packet by the base probability and by the L queue's `native` one, and passes any
+    /// signal to `give`.
     #[inline(always)]
-    pub fn judge(&mut self, route: Route, base: Probability, native: Probability) -> Signal {
-        let overloaded = self.coupling.is_saturated(base) && self.coupling.drops;
-        let (base, cause) = match route.treatment() {
-            Treatment::Scalable => {
-                if overloaded && self.classic.fires(base.squared()) {
-                    return Signal::Drop;
-                }
-                let spared = overloaded && !route.is_markable();
-                let coupled = if spared { Probability::NEVER } else { self.coupling.scalable(base) };
-                return match self.scalable.fires(native.max(coupled)) {
-                    false => Signal::Pass,
-                    true if native >= coupled => Signal::Mark(Cause::Step),
-                    true => Signal::Mark(Cause::Coupled),
-                };
-            }
-            Treatment::Classic => (base, Cause::Classic),
-            Treatment::ClassicInL => match native.and(self.coupling.inverse) {
-                equivalent if equivalent > base && !overloaded => (equivalent, Cause::Step),
-                _ => (base, Cause::Classic),
-            },
-            Treatment::Exempt => return Signal::Pass,
-        };
-        match self.classic.fires(base.squared()) {
-            false => Signal::Pass,
-            true if overloaded => Signal::Drop,
-            true => Signal::Mark(cause),
+    pub fn judge<T>(
+        &mut self,
+        route: Route,
+        base: Probability,
+        native: Probability,
+        give: impl FnOnce(Signal) -> Option<T>,
+    ) -> Option<T> {
+        let overloaded = self.persistent && self.coupling.drops && self.coupling.is_saturated(base);
+        if overloaded
+            && route.treatment() != Treatment::Exempt
+            && self.classic.fires(base.squared())
+        {
+            return give(Signal::Drop);
         }
+        let cause = match route.treatment() {
+            Treatment::Scalable => {
+                // In overload, a packet that cannot be marked has had its share of drops.
+                let coupled = if overloaded && !route.is_markable() {
+                    Probability::NEVER
+                } else {
+                    self.coupling.scalable(base)
+                };
+                let (probability, cause) = if native >= coupled {
+                    (native, Cause::Step)
+                } else {
+                    (coupled, Cause::Coupled)
+                };
+                self.scalable.fires(probability).then_some(cause)?
+            }
+            _ if overloaded => return None,
+            Treatment::Classic => self
+                .classic
+                .fires(base.squared())
+                .then_some(Cause::Classic)?,
+            Treatment::ClassicInL => {
+                let equivalent = native.and(self.coupling.inverse);
+                let cause = if equivalent > base {
+                    Cause::Step
+                } else {
+                    Cause::Classic
+                };
+                self.classic
+                    .fires(base.max(equivalent).squared())
+                    .then_some(cause)?
+            }
+            Treatment::Exempt => return None,
+        };
+        give(Signal::Mark(cause))
     }
 }

@@ -10,7 +10,7 @@ use super::Value;
 use crate::aqm::header::{edit_ipv4, edit_ipv6, Ip};
 use crate::aqm::host::Frame;
 
-const IPV4_DSCP: u16 = 0x00fc;
+const ECN: u8 = 3;
 const IPV6_DSCP: u32 = 0x0fc0_0000;
 const FLOW_LABEL: u32 = 0x000f_ffff;
 
@@ -31,7 +31,10 @@ impl Carrier {
     /// The value, if there is one.
     #[inline(always)]
     pub fn read(self, frame: &impl Frame, ip: Ip) -> Option<Value> {
-        self.flags(ip).then(|| field(frame, ip)).flatten().map(Value)
+        self.flags(ip)
+            .then(|| field(frame, ip))
+            .flatten()
+            .map(Value)
     }
 
     /// Stores a value, if the header has room for one.
@@ -39,17 +42,24 @@ impl Carrier {
     pub fn write(self, frame: &mut impl Frame, ip: Ip, Value(value): Value) -> bool {
         if ip.v6 {
             let flag = u32::from(self.dscp) << 22;
-            return edit_ipv6(frame, ip.offset, |word| (word & !(IPV6_DSCP | FLOW_LABEL)) | flag | u32::from(value));
+            return edit_ipv6(frame, ip.offset, |word| {
+                (word & !(IPV6_DSCP | FLOW_LABEL)) | flag | u32::from(value)
+            });
         }
-        let flag = u16::from(self.dscp) << 2;
-        field(frame, ip).is_some() && edit_ipv4(frame, ip.offset, |[first, length, _]| [(first & !IPV4_DSCP) | flag, length, value])
+        field(frame, ip).is_some()
+            && edit_ipv4(
+                frame,
+                ip.offset,
+                |class| (self.dscp << 2) | (class & ECN),
+                Some(value),
+            )
     }
 
     /// Takes away the claim to hold a value.
     pub fn erase(frame: &mut impl Frame, ip: Ip) -> bool {
         match ip.v6 {
             true => edit_ipv6(frame, ip.offset, |word| word & !IPV6_DSCP),
-            false => edit_ipv4(frame, ip.offset, |[first, length, id]| [first & !IPV4_DSCP, length, id]),
+            false => edit_ipv4(frame, ip.offset, |class| class & ECN, None),
         }
     }
 }
@@ -58,9 +68,12 @@ impl Carrier {
 #[inline(always)]
 fn field(frame: &impl Frame, ip: Ip) -> Option<u16> {
     const ONLY_DONT_FRAGMENT: [u8; 2] = [0x40, 0];
-    let [_, _, label_high, label_low, id_high, id_low, flags, offset] = frame.read(ip.offset.into())?;
+    let [_, _, label_high, label_low, id_high, id_low, flags, offset] =
+        frame.read(ip.offset.into())?;
     match ip.v6 {
         true => Some(u16::from_be_bytes([label_high, label_low])),
-        false => ([flags, offset] == ONLY_DONT_FRAGMENT).then_some(u16::from_be_bytes([id_high, id_low])),
+        false => {
+            ([flags, offset] == ONLY_DONT_FRAGMENT).then_some(u16::from_be_bytes([id_high, id_low]))
+        }
     }
 }

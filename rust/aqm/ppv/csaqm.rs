@@ -76,7 +76,10 @@ impl<P: Platform> Csaqm<P> {
     fn resize(&mut self) {
         let pace = self.pace();
         let bytes = |time| pace.map_or(u32::MAX, |pace| pace.bytes_in(time).0);
-        (self.threshold_bytes, self.max_bytes) = (bytes(self.settings.threshold), bytes(self.settings.max_delay));
+        (self.threshold_bytes, self.max_bytes) = (
+            bytes(self.settings.threshold),
+            bytes(self.settings.max_delay),
+        );
     }
 
     /// Takes a packet in if nothing need be pushed out for it.
@@ -92,7 +95,11 @@ impl<P: Platform> Csaqm<P> {
     /// Makes room for a packet, and says whether it may be queued.
     #[inline(always)]
     pub fn admit(&mut self, value: Value, Bytes(length): Bytes) -> bool {
-        let excess = self.waiting.total().saturating_add(length).saturating_sub(self.max_bytes);
+        let excess = self
+            .waiting
+            .total()
+            .saturating_add(length)
+            .saturating_sub(self.max_bytes);
         // An empty queue takes any packet, however slow the link.
         if excess != 0 && self.waiting.total() != 0 && !self.push_out(value, excess.min(length)) {
             return false;
@@ -105,7 +112,11 @@ impl<P: Platform> Csaqm<P> {
     #[cold]
     #[inline(never)]
     fn push_out(&mut self, value: Value, mut needed: u32) -> bool {
-        if self.waiting.value_at(needed.saturating_sub(1)).is_none_or(|highest| highest >= value) {
+        if self
+            .waiting
+            .value_at(needed.saturating_sub(1))
+            .is_none_or(|highest| highest >= value)
+        {
             return false;
         }
         while let Some(lowest) = self.waiting.value_at(0).filter(|_| needed != 0) {
@@ -155,9 +166,13 @@ impl<P: Platform> Csaqm<P> {
         self.next_update = now.plus(self.settings.interval);
         self.resize();
         // The least value such that it and all above it fit in C × D.
-        let last_excess = self.waiting.total().checked_sub(self.threshold_bytes.saturating_add(1));
+        let last_excess = self
+            .waiting
+            .total()
+            .checked_sub(self.threshold_bytes.saturating_add(1));
         let highest_excess = last_excess.and_then(|position| self.waiting.value_at(position));
-        self.threshold_value = highest_excess.map_or(Value(0), |Value(value)| Value(value.saturating_add(1)));
+        self.threshold_value =
+            highest_excess.map_or(Value(0), |Value(value)| Value(value.saturating_add(1)));
     }
 
     /// Records a departure.

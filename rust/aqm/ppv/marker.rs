@@ -41,11 +41,16 @@ impl Entry {
     #[inline]
     fn measure(&mut self, length: Bytes, now: Nanos, average: Slope) -> i32 {
         let gap = now.since(self.last);
-        self.bytes = self.bytes.less(Bytes(average.at(gap).of(self.bytes.0))).plus(length);
+        self.bytes = self
+            .bytes
+            .less(Bytes(average.at(gap).of(self.bytes.0)))
+            .plus(length);
         self.last = now;
         // A flow slower than a packet per averaging time is measured by its last gap.
         let span = gap.clamp(Nanos::ZERO, Nanos::SECOND).max(average.range());
-        log2(self.bytes.into()).wrapping_sub(log2(span.0)).wrapping_add(LOG_BITS_PER_SECOND)
+        log2(self.bytes.into())
+            .wrapping_sub(log2(span.0))
+            .wrapping_add(LOG_BITS_PER_SECOND)
     }
 }
 
@@ -73,7 +78,10 @@ impl<P: Platform> Marker<P> {
     /// The built-in classes, and room for `flows`.
     pub fn new(flows: usize) -> Result<Self, NoMemory> {
         let mut curves = P::table(CLASSES, Curve::default())?;
-        curves.iter_mut().zip(BUILT_IN).for_each(|(curve, points)| *curve = Curve::through(points));
+        curves
+            .iter_mut()
+            .zip(BUILT_IN)
+            .for_each(|(curve, points)| *curve = Curve::through(points));
         Ok(Self {
             per: Per::Flow,
             average: Slope::default(),
@@ -94,15 +102,34 @@ impl<P: Platform> Marker<P> {
 
     /// Measures a packet, and draws its value.
     #[inline(never)]
-    pub fn value(&mut self, packet: &impl Packet, ip: Option<Ip>, class: Option<u16>, now: Nanos) -> Value {
+    pub fn value(
+        &mut self,
+        packet: &impl Packet,
+        ip: Option<Ip>,
+        class: Option<u16>,
+        now: Nanos,
+    ) -> Value {
         let index_of = |class: u16| usize::from(class).wrapping_sub(1);
-        let defined = |&index: &usize| self.curves.get(index).is_some_and(|curve| !curve.points().is_empty());
-        let class = class.map(index_of).filter(defined).unwrap_or(index_of(self.default_class));
+        let defined = |&index: &usize| {
+            self.curves
+                .get(index)
+                .is_some_and(|curve| !curve.points().is_empty())
+        };
+        let class = class
+            .map(index_of)
+            .filter(defined)
+            .unwrap_or(index_of(self.default_class));
 
         let mut flow = ip.map_or(FlowKey::default(), |ip| match self.per {
             Per::Flow => FlowKey::of(packet, ip),
-            Per::Source => FlowKey { destination: [0; 2], ..FlowKey::hosts(packet, ip) },
-            Per::Destination => FlowKey { source: [0; 2], ..FlowKey::hosts(packet, ip) },
+            Per::Source => FlowKey {
+                destination: [0; 2],
+                ..FlowKey::hosts(packet, ip)
+            },
+            Per::Destination => FlowKey {
+                source: [0; 2],
+                ..FlowKey::hosts(packet, ip)
+            },
         });
         flow.transport |= (class as u64) << 48;
         let index = self.entry_for(P::hash(&self.secret, &flow), class, now);
@@ -110,7 +137,9 @@ impl<P: Platform> Marker<P> {
         count(&mut self.valued, 1u8);
         let log_share = log2(self.dice.roll().0.into()).wrapping_sub(32 << 11);
         match (self.entries.get_mut(index), self.curves.get(class)) {
-            (Some(entry), Some(curve)) => curve.at(entry.measure(packet.charge(), now, self.average).wrapping_add(log_share)),
+            (Some(entry), Some(curve)) => curve.at(entry
+                .measure(packet.charge(), now, self.average)
+                .wrapping_add(log_share)),
             _ => Value(0),
         }
     }
@@ -122,14 +151,25 @@ impl<P: Platform> Marker<P> {
         let flows = self.flows();
         let start = Probability(hash as u32).of(flows.saturating_sub(WAYS - 1) as u32) as usize;
         let start = start.min(flows.saturating_sub(WAYS));
-        let ways = self.entries.get_mut(start..start.wrapping_add(WAYS)).unwrap_or_default();
+        let ways = self
+            .entries
+            .get_mut(start..start.wrapping_add(WAYS))
+            .unwrap_or_default();
         if let Some(way) = ways.iter().position(|entry| entry.owner == hash) {
             return start.wrapping_add(way);
         }
         let horizon = now.since(self.average.range());
-        match ways.iter_mut().enumerate().find(|(_, entry)| entry.last <= horizon) {
+        match ways
+            .iter_mut()
+            .enumerate()
+            .find(|(_, entry)| entry.last <= horizon)
+        {
             Some((way, entry)) => {
-                *entry = Entry { owner: hash, last: horizon, bytes: Bytes(0) };
+                *entry = Entry {
+                    owner: hash,
+                    last: horizon,
+                    bytes: Bytes(0),
+                };
                 start.wrapping_add(way)
             }
             None => {

@@ -75,18 +75,28 @@ impl<P: Platform> Node<P> {
             return None;
         };
         let value = Ip::glance(packet, |ip| self.carrier.read(packet, ip))?;
-        csaqm.admit_if_roomy(value, packet.charge()).then_some(value.0.into())
+        csaqm
+            .admit_if_roomy(value, packet.charge())
+            .then_some(value.0.into())
     }
 
     /// Queues or drops a packet, which a filter may have put in a marker's `class`.
     #[inline(always)]
-    pub fn enqueue<Q: Intake>(&mut self, mut packet: Q::Packet, class: Option<u16>, now: Nanos, queues: &mut Q) {
+    pub fn enqueue<Q: Intake>(
+        &mut self,
+        mut packet: Q::Packet,
+        class: Option<u16>,
+        now: Nanos,
+        queues: &mut Q,
+    ) {
         let ip = Ip::find(&packet);
         let Some(value) = self.value_of(&mut packet, ip, class, now) else {
             return self.discard(packet, Loss::Limit, queues);
         };
         if let Bottleneck::PvPie(pie) = &mut self.bottleneck {
-            if pie.arrives(value, packet.charge(), now, queues) && !(pie.ecn && self.mark(&mut packet)) {
+            if pie.arrives(value, packet.charge(), now, queues)
+                && !(pie.ecn && self.mark(&mut packet))
+            {
                 return self.discard(packet, Loss::Aqm, queues);
             }
         }
@@ -96,14 +106,27 @@ impl<P: Platform> Node<P> {
                 _ => true,
             };
         match admitted {
-            true => queues.push(LANE, packet, Stamp { arrival: now, note: value.0.into() }),
+            true => queues.push(
+                LANE,
+                packet,
+                Stamp {
+                    arrival: now,
+                    note: value.0.into(),
+                },
+            ),
             false => self.discard(packet, Loss::Limit, queues),
         }
     }
 
     /// `None` if the packet must not go on: it holds its sender's value and cannot be written to.
     #[inline(always)]
-    fn value_of(&mut self, packet: &mut impl Packet, ip: Option<Ip>, class: Option<u16>, now: Nanos) -> Option<Value> {
+    fn value_of(
+        &mut self,
+        packet: &mut impl Packet,
+        ip: Option<Ip>,
+        class: Option<u16>,
+        now: Nanos,
+    ) -> Option<Value> {
         let Some(marker) = &mut self.marker else {
             let carried = ip.and_then(|ip| self.carrier.read(packet, ip));
             count(&mut self.counters.unmarked, carried.is_none());
@@ -134,7 +157,10 @@ impl<P: Platform> Node<P> {
                     queues.discard(packet, Loss::Limit);
                     continue;
                 }
-                if value < csaqm.threshold_value(now) && !self.mark(&mut packet) && !queues.is_empty() {
+                if value < csaqm.threshold_value(now)
+                    && !self.mark(&mut packet)
+                    && !queues.is_empty()
+                {
                     self.discard(packet, Loss::Aqm, queues);
                     continue;
                 }
@@ -153,14 +179,22 @@ impl<P: Platform> Node<P> {
 
     #[inline(never)]
     fn mark(&mut self, packet: &mut impl Packet) -> bool {
-        let marked = Ip::find(packet).is_some_and(|ip| ip.ecn() != Ecn::NOT_ECT && set_ce(packet, ip.offset, ip.v6));
+        let marked = Ip::find(packet)
+            .is_some_and(|ip| ip.ecn() != Ecn::NOT_ECT && set_ce(packet, ip.offset, ip.v6));
         count(&mut self.counters.marks, marked);
         marked
     }
 
     #[inline(always)]
     fn discard<Q: Queues>(&mut self, packet: Q::Packet, loss: Loss, queues: &mut Q) {
-        count(if loss == Loss::Limit { &mut self.counters.drops_limit } else { &mut self.counters.drops_aqm }, 1u8);
+        count(
+            if loss == Loss::Limit {
+                &mut self.counters.drops_limit
+            } else {
+                &mut self.counters.drops_aqm
+            },
+            1u8,
+        );
         queues.discard(packet, loss);
     }
 

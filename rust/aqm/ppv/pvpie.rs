@@ -68,9 +68,17 @@ impl<P: Platform> PvPie<P> {
 
     /// Records an arrival, and says whether it is to be marked or dropped.
     #[inline(always)]
-    pub fn arrives(&mut self, value: Value, length: Bytes, now: Nanos, queues: &impl Queues) -> bool {
+    pub fn arrives(
+        &mut self,
+        value: Value,
+        length: Bytes,
+        now: Nanos,
+        queues: &impl Queues,
+    ) -> bool {
         if now.since(self.last_update) >= self.settings.period {
-            let delay = self.meter.pace().map_or(queues.delay(LANE, now), |pace| pace.time_for(waiting(queues)));
+            let delay = self.meter.pace().map_or(queues.delay(LANE, now), |pace| {
+                pace.time_for(waiting(queues))
+            });
             self.update(now, delay);
         }
         if let Some(bin) = self.arrivals.get_mut(usize::from(value.0 >> BIN_SHIFT)) {
@@ -94,14 +102,22 @@ impl<P: Platform> PvPie<P> {
         self.threshold_value = if spared { Value(0) } else { self.quantile() };
 
         let kept = divide(MEMORY.since(elapsed).0 << 16, MEMORY.0);
-        self.arrivals.iter_mut().for_each(|bin| *bin = bin.saturating_mul(kept) >> 16);
+        self.arrivals
+            .iter_mut()
+            .for_each(|bin| *bin = bin.saturating_mul(kept) >> 16);
     }
 
     /// PIE's update (RFC 8033), whose steps shrink with the probability.
     fn control(&mut self, delay: Nanos, elapsed: Nanos) {
         const PERMILLE: u64 = PERCENT / 10;
         const TENTH: u64 = 10 * PERCENT;
-        let Settings { target, alpha, beta, max_burst, .. } = self.settings;
+        let Settings {
+            target,
+            alpha,
+            beta,
+            max_burst,
+            ..
+        } = self.settings;
         let integral = delay.minus(target).saturating_mul(alpha.into());
         let step = integral.saturating_add(delay.minus(self.previous).saturating_mul(beta.into()));
         let step = match self.level {
@@ -110,23 +126,38 @@ impl<P: Platform> PvPie<P> {
             PERCENT..TENTH => step >> 1,
             _ => step.saturating_mul(2).min(2 * PERCENT as i64),
         };
-        self.level = self.level.saturating_add_signed(step).min(Probability::FULL_LEVEL);
+        self.level = self
+            .level
+            .saturating_add_signed(step)
+            .min(Probability::FULL_LEVEL);
 
         let settled = self.level == 0 && delay.max(self.previous).times(2) < target;
-        self.allowance = if settled { max_burst } else { self.allowance.since(elapsed) };
+        self.allowance = if settled {
+            max_burst
+        } else {
+            self.allowance.since(elapsed)
+        };
         self.previous = delay;
     }
 
     fn quantile(&self) -> Value {
-        let total = self.arrivals.iter().fold(0u64, |sum, &bin| sum.saturating_add(bin));
-        let mut below = total.saturating_mul((Probability::from_level(self.level).0 >> 8).into()) >> 24;
+        let total = self
+            .arrivals
+            .iter()
+            .fold(0u64, |sum, &bin| sum.saturating_add(bin));
+        let mut below =
+            total.saturating_mul((Probability::from_level(self.level).0 >> 8).into()) >> 24;
         if below == 0 {
             return Value(0);
         }
         for (index, &bin) in self.arrivals.iter().enumerate() {
             match below.checked_sub(bin) {
                 Some(rest) => below = rest,
-                None => return Value(((index as u16) << BIN_SHIFT) | divide(below << BIN_SHIFT, bin) as u16),
+                None => {
+                    return Value(
+                        ((index as u16) << BIN_SHIFT) | divide(below << BIN_SHIFT, bin) as u16,
+                    )
+                }
             }
         }
         Value(u16::MAX)
@@ -134,6 +165,12 @@ impl<P: Platform> PvPie<P> {
 
     pub(super) fn reset(&mut self) {
         self.arrivals.fill(0);
-        (self.meter, self.level, self.previous, self.allowance, self.threshold_value) = Default::default();
+        (
+            self.meter,
+            self.level,
+            self.previous,
+            self.allowance,
+            self.threshold_value,
+        ) = Default::default();
     }
 }

@@ -22,7 +22,11 @@ pub struct Tally<P: Platform> {
 impl<P: Platform> Tally<P> {
     /// An empty one.
     pub fn new() -> Result<Self, NoMemory> {
-        Ok(Self { bytes: P::table(VALUES, 0)?, sums: P::table(SUMS, 0)?, total: 0 })
+        Ok(Self {
+            bytes: P::table(VALUES, 0)?,
+            sums: P::table(SUMS, 0)?,
+            total: 0,
+        })
     }
 
     /// The bytes of all values.
@@ -39,7 +43,10 @@ impl<P: Platform> Tally<P> {
     /// Adds bytes.
     #[inline(always)]
     pub fn add(&mut self, Value(value): Value, bytes: u32) {
-        let add = |sum: Option<&mut u32>| sum.into_iter().for_each(|sum| *sum = sum.wrapping_add(bytes));
+        let add = |sum: Option<&mut u32>| {
+            sum.into_iter()
+                .for_each(|sum| *sum = sum.wrapping_add(bytes))
+        };
         add(Some(&mut self.total));
         add(self.bytes.get_mut(usize::from(value)));
         // The fixed length spares a bounds check at each level.
@@ -59,12 +66,24 @@ impl<P: Platform> Tally<P> {
     /// With all bytes in rising order of value, the value of the one at `position`.
     pub fn value_at(&self, mut position: u32) -> Option<Value> {
         let mut prefix = 0usize;
-        for level in LEVELS.map(|(start, _)| self.sums.get(start..)).into_iter().chain([Some(&*self.bytes)]) {
-            let digit = level?.get(prefix << 4..)?.first_chunk::<16>()?.iter().position(|&sum| {
-                let found = position < sum;
-                position = if found { position } else { position.wrapping_sub(sum) };
-                found
-            })?;
+        for level in LEVELS
+            .map(|(start, _)| self.sums.get(start..))
+            .into_iter()
+            .chain([Some(&*self.bytes)])
+        {
+            let digit = level?
+                .get(prefix << 4..)?
+                .first_chunk::<16>()?
+                .iter()
+                .position(|&sum| {
+                    let found = position < sum;
+                    position = if found {
+                        position
+                    } else {
+                        position.wrapping_sub(sum)
+                    };
+                    found
+                })?;
             prefix = (prefix << 4) | digit;
         }
         Some(Value(prefix as u16))

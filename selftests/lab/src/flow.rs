@@ -28,19 +28,40 @@ pub struct Sender {
 }
 
 const fn tcp(name: &'static str, congestion: &'static str, scalable: bool) -> Sender {
-    Sender { name, congestion: Some(congestion), scalable, needs_ecn_route: false, to_ect1: false }
+    Sender {
+        name,
+        congestion: Some(congestion),
+        scalable,
+        needs_ecn_route: false,
+        to_ect1: false,
+    }
 }
 
 static SENDERS: [Sender; 8] = [
     tcp("cubic", "cubic", false),
     tcp("reno", "reno", false),
-    Sender { needs_ecn_route: true, ..tcp("ecn-cubic", "cubic", false) },
-    Sender { to_ect1: true, ..tcp("dctcp", "dctcp", true) },
+    Sender {
+        needs_ecn_route: true,
+        ..tcp("ecn-cubic", "cubic", false)
+    },
+    Sender {
+        to_ect1: true,
+        ..tcp("dctcp", "dctcp", true)
+    },
     tcp("dctcp-ect0", "dctcp", true),
     // The kernel gives these ECT(1) for the handshake, and then falls back to ECT(0).
-    Sender { to_ect1: true, ..tcp("prague", "prague", true) },
-    Sender { to_ect1: true, ..tcp("prague-coarse", "prague-coarse", true) },
-    Sender { congestion: None, ..tcp("udp", "", false) },
+    Sender {
+        to_ect1: true,
+        ..tcp("prague", "prague", true)
+    },
+    Sender {
+        to_ect1: true,
+        ..tcp("prague-coarse", "prague-coarse", true)
+    },
+    Sender {
+        congestion: None,
+        ..tcp("udp", "", false)
+    },
 ];
 
 /// An amount, or so much for each bit per second of the link.
@@ -99,7 +120,12 @@ impl Flow {
     }
 
     fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
-        let word = |words: &[&str]| words.iter().position(|word| *word == value).ok_or(format!("{key} takes {}, not {value:?}", words.join(", ")));
+        let word = |words: &[&str]| {
+            words
+                .iter()
+                .position(|word| *word == value)
+                .ok_or(format!("{key} takes {}, not {value:?}", words.join(", ")))
+        };
         match (key, self.is_udp()) {
             ("count", _) => self.count = number(key, value, 0..=200)?,
             ("rtt", _) => self.rtt = Some(value.parse()?),
@@ -132,9 +158,17 @@ impl Flow {
     }
 }
 
-fn number<T: FromStr + PartialOrd + fmt::Display>(key: &str, text: &str, range: RangeInclusive<T>) -> Result<T, String> {
+fn number<T: FromStr + PartialOrd + fmt::Display>(
+    key: &str,
+    text: &str,
+    range: RangeInclusive<T>,
+) -> Result<T, String> {
     let value = text.parse().ok().filter(|value| range.contains(value));
-    value.ok_or(format!("{key} takes a number from {} to {}, not {text:?}", range.start(), range.end()))
+    value.ok_or(format!(
+        "{key} takes a number from {} to {}, not {text:?}",
+        range.start(),
+        range.end()
+    ))
 }
 
 impl FromStr for Flow {
@@ -142,7 +176,9 @@ impl FromStr for Flow {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let parts: Vec<_> = text.split(',').map(str::trim).collect();
-        let sender = SENDERS.iter().find(|sender| sender.name.eq_ignore_ascii_case(parts[0]));
+        let sender = SENDERS
+            .iter()
+            .find(|sender| sender.name.eq_ignore_ascii_case(parts[0]));
         let mut flow = Self {
             text: parts.join(","),
             sender: sender.ok_or(format!("there is no sender {:?}\n{HELP}", parts[0]))?,
@@ -161,7 +197,9 @@ impl FromStr for Flow {
             poisson: false,
         };
         for part in &parts[1..] {
-            let (key, value) = part.split_once('=').ok_or(format!("{part:?} is not KEY=VALUE"))?;
+            let (key, value) = part
+                .split_once('=')
+                .ok_or(format!("{part:?} is not KEY=VALUE"))?;
             flow.set(key.trim(), value.trim())?;
         }
         match flow.stop {

@@ -91,19 +91,27 @@ struct Arguments {
     job: Option<String>,
 }
 
-const EXAMPLE: &str = "Example: lab --rate 50mbit --rtt 20ms --flow prague --flow cubic --qdisc dualpi2 --qdisc fifo";
+const EXAMPLE: &str =
+    "Example: lab --rate 50mbit --rtt 20ms --flow prague --flow cubic --qdisc dualpi2 --qdisc fifo";
 
 fn read_up_to(path: &Path, mebibytes: u64) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    fs::File::open(path)?.take((mebibytes << 20) + 1).read_to_end(&mut bytes)?;
-    ensure!(bytes.len() as u64 <= mebibytes << 20, "it is larger than {mebibytes} MiB");
+    fs::File::open(path)?
+        .take((mebibytes << 20) + 1)
+        .read_to_end(&mut bytes)?;
+    ensure!(
+        bytes.len() as u64 <= mebibytes << 20,
+        "it is larger than {mebibytes} MiB"
+    );
     Ok(bytes)
 }
 
 impl Arguments {
     fn scenario(&self) -> Result<Scenario> {
         let mut scenario = match &self.scenario {
-            Some(path) => read_up_to(path, 1).and_then(|bytes| Scenario::parse(&bytes)).with_context(|| path.display().to_string())?,
+            Some(path) => read_up_to(path, 1)
+                .and_then(|bytes| Scenario::parse(&bytes))
+                .with_context(|| path.display().to_string())?,
             None => Scenario::parse(include_bytes!("default.toml"))?,
         };
         fn replace<T: Clone>(list: &mut Vec<T>, given: &[T]) {
@@ -115,7 +123,10 @@ impl Arguments {
         replace(&mut scenario.rtts, &self.rtt);
         replace(&mut scenario.qdiscs, &self.qdisc);
         if !self.flow.is_empty() {
-            scenario.mixes = vec![Mix { name: None, flows: self.flow.clone() }];
+            scenario.mixes = vec![Mix {
+                name: None,
+                flows: self.flow.clone(),
+            }];
         }
         scenario.duration = self.duration.unwrap_or(scenario.duration);
         scenario.warmup = self.warmup.unwrap_or(scenario.warmup);
@@ -127,13 +138,23 @@ impl Arguments {
     }
 
     fn measure(&self, scenario: Scenario, folder: &Path) -> Result<Results> {
-        ensure!(self.here || self.capture.is_none(), "--capture needs --here");
+        ensure!(
+            self.here || self.capture.is_none(),
+            "--capture needs --here"
+        );
         let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
         let launcher = Launcher {
-            guest: (!self.here).then(|| env::var("LAB_GUEST")).transpose().context("start the lab with scripts/lab, or give --here")?,
+            guest: (!self.here)
+                .then(|| env::var("LAB_GUEST"))
+                .transpose()
+                .context("start the lab with scripts/lab, or give --here")?,
             build: env::var("LAB_BUILD").unwrap_or_default(),
             // One kernel holds one of the two dualpi2 modules at a time.
-            workers: if self.here { 1 } else { self.jobs.map_or(cores, NonZero::get) },
+            workers: if self.here {
+                1
+            } else {
+                self.jobs.map_or(cores, NonZero::get)
+            },
             capture: self.capture.clone(),
         };
         fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
@@ -142,8 +163,15 @@ impl Arguments {
             fs::remove_file(&journal)?;
         }
         let runs = launcher.run_all(&scenario.jobs(), &journal)?;
-        let results = Results { version: results::VERSION, scenario, runs };
-        write_whole(&folder.join("results.json"), &serde_json::to_string(&results)?)?;
+        let results = Results {
+            version: results::VERSION,
+            scenario,
+            runs,
+        };
+        write_whole(
+            &folder.join("results.json"),
+            &serde_json::to_string(&results)?,
+        )?;
         Ok(results)
     }
 }
@@ -151,7 +179,9 @@ impl Arguments {
 /// Replaces a file in one step, so that stopping cannot leave half of one.
 fn write_whole(path: &Path, text: &str) -> Result<()> {
     let partial = path.with_extension("partial");
-    fs::write(&partial, text).and_then(|()| fs::rename(&partial, path)).with_context(|| format!("cannot write {}", path.display()))
+    fs::write(&partial, text)
+        .and_then(|()| fs::rename(&partial, path))
+        .with_context(|| format!("cannot write {}", path.display()))
 }
 
 fn run(arguments: &Arguments) -> Result<()> {
@@ -162,13 +192,31 @@ fn run(arguments: &Arguments) -> Result<()> {
     }
     let (results, folder) = match &arguments.report {
         Some(path) => {
-            let results = read_up_to(path, 1024).and_then(|bytes| Results::parse(&bytes)).with_context(|| path.display().to_string())?;
-            (results, arguments.out.clone().unwrap_or(path.with_file_name("")))
+            let results = read_up_to(path, 1024)
+                .and_then(|bytes| Results::parse(&bytes))
+                .with_context(|| path.display().to_string())?;
+            (
+                results,
+                arguments.out.clone().unwrap_or(path.with_file_name("")),
+            )
         }
-        None if arguments.check => return Ok(writeln!(stdout, "{}", serde_json::to_string_pretty(&arguments.scenario()?)?)?),
+        None if arguments.check => {
+            return Ok(writeln!(
+                stdout,
+                "{}",
+                serde_json::to_string_pretty(&arguments.scenario()?)?
+            )?)
+        }
         None => {
-            let name = arguments.scenario.as_deref().and_then(Path::file_stem).unwrap_or("custom".as_ref());
-            let folder = arguments.out.clone().unwrap_or(Path::new("results").join(name));
+            let name = arguments
+                .scenario
+                .as_deref()
+                .and_then(Path::file_stem)
+                .unwrap_or("custom".as_ref());
+            let folder = arguments
+                .out
+                .clone()
+                .unwrap_or(Path::new("results").join(name));
             (arguments.measure(arguments.scenario()?, &folder)?, folder)
         }
     };

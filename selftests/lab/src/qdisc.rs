@@ -39,7 +39,10 @@ impl Qdisc {
             line if self.is_mainline() => line.replacen("mainline", "dualpi2", 1),
             line => line.into(),
         };
-        line.replace("{rate}", &rate.to_string()).split(' ').map(String::from).collect()
+        line.replace("{rate}", &rate.to_string())
+            .split(' ')
+            .map(String::from)
+            .collect()
     }
 }
 
@@ -54,8 +57,14 @@ impl FromStr for Qdisc {
         let words = qdisc.words(Rate(1_000_000));
         let words: Vec<_> = words.iter().map(String::as_str).collect();
         // Mistakes in our own qdiscs' options can be found before any guest boots.
-        match dualpi2_tc::Qdisc::named(words[0]).map(|ours| ours.parse(&words[1..])).transpose()?.and_then(|request| request.extension()) {
-            Some(option) if qdisc.is_mainline() => Err(format!("mainline has no option {option:?}")),
+        match dualpi2_tc::Qdisc::named(words[0])
+            .map(|ours| ours.parse(&words[1..]))
+            .transpose()?
+            .and_then(|request| request.extension())
+        {
+            Some(option) if qdisc.is_mainline() => {
+                Err(format!("mainline has no option {option:?}"))
+            }
             _ => Ok(qdisc),
         }
     }

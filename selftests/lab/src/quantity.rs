@@ -56,8 +56,12 @@ impl FromStr for Time {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let micros = with_unit(text).and_then(|text| units::micros(&text)).filter(|&micros| micros <= 3_600_000_000);
-        micros.map(|micros| Self(micros as u64)).ok_or(format!("{text:?} is not a time of up to 3600s, such as 20ms"))
+        let micros = with_unit(text)
+            .and_then(|text| units::micros(&text))
+            .filter(|&micros| micros <= 3_600_000_000);
+        micros.map(|micros| Self(micros as u64)).ok_or(format!(
+            "{text:?} is not a time of up to 3600s, such as 20ms"
+        ))
     }
 }
 
@@ -81,10 +85,16 @@ impl FromStr for Rate {
 
     fn from_str(text: &str) -> Result<Self, String> {
         if text.to_lowercase().ends_with("bps") {
-            return Err(format!("{text:?} is ambiguous, as tc takes bps for bytes; write it like 50mbit"));
+            return Err(format!(
+                "{text:?} is ambiguous, as tc takes bps for bytes; write it like 50mbit"
+            ));
         }
-        let bits = with_unit(text).and_then(|text| units::bits_per_second(&text)).filter(|bits| (8000..=10_000_000_000).contains(bits));
-        bits.map(|bits| Self(bits as u64)).ok_or(format!("{text:?} is not a rate from 8kbit to 10gbit, such as 50mbit"))
+        let bits = with_unit(text)
+            .and_then(|text| units::bits_per_second(&text))
+            .filter(|bits| (8000..=10_000_000_000).contains(bits));
+        bits.map(|bits| Self(bits as u64)).ok_or(format!(
+            "{text:?} is not a rate from 8kbit to 10gbit, such as 50mbit"
+        ))
     }
 }
 

@@ -82,17 +82,27 @@ pub fn mean(values: impl Iterator<Item = f64>) -> Option<f64> {
 
 impl Results {
     pub fn parse(bytes: &[u8]) -> Result<Self> {
-        let json: serde_json::Value = serde_json::from_slice(bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes))?;
-        ensure!(json["version"] == VERSION, "this lab reads results of version {VERSION}, and these say {}", json["version"]);
+        let json: serde_json::Value =
+            serde_json::from_slice(bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(bytes))?;
+        ensure!(
+            json["version"] == VERSION,
+            "this lab reads results of version {VERSION}, and these say {}",
+            json["version"]
+        );
         let results: Self = serde_json::from_value(json)?;
-        let whole = results.runs.iter().all(|run| run.groups.len() == run.job.mix.flows.len());
+        let whole = results
+            .runs
+            .iter()
+            .all(|run| run.groups.len() == run.job.mix.flows.len());
         ensure!(whole, "a run's groups do not match its flows");
         Ok(results)
     }
 
     /// The runs of each mix, rate and RTT.
     pub fn cases(&self) -> impl Iterator<Item = &[Run]> {
-        self.runs.chunk_by(|a, b| (&a.job.mix, a.job.rate, a.job.rtt) == (&b.job.mix, b.job.rate, b.job.rtt))
+        self.runs.chunk_by(|a, b| {
+            (&a.job.mix, a.job.rate, a.job.rtt) == (&b.job.mix, b.job.rate, b.job.rtt)
+        })
     }
 
     pub fn all_cells(&self) -> impl Iterator<Item = &[Run]> {

@@ -36,40 +36,85 @@ impl Launcher {
             Some(guest) => Command::new(guest),
             None => Command::new(env::current_exe()?),
         };
-        command.arg("--job").arg(serde_json::to_string(job)?).args(self.capture.iter().flat_map(|folder| ["--capture", folder]));
-        let output = command.stdin(Stdio::null()).output().context("cannot start a guest")?;
+        command
+            .arg("--job")
+            .arg(serde_json::to_string(job)?)
+            .args(self.capture.iter().flat_map(|folder| ["--capture", folder]));
+        let output = command
+            .stdin(Stdio::null())
+            .output()
+            .context("cannot start a guest")?;
         let text = String::from_utf8_lossy(&output.stdout);
-        ensure!(output.status.success(), "{}", format!("{text}{}", String::from_utf8_lossy(&output.stderr)).trim_end());
-        Ok(serde_json::from_str(text.lines().last().unwrap_or_default())?)
+        ensure!(
+            output.status.success(),
+            "{}",
+            format!("{text}{}", String::from_utf8_lossy(&output.stderr)).trim_end()
+        );
+        Ok(serde_json::from_str(
+            text.lines().last().unwrap_or_default(),
+        )?)
     }
 
     /// The runs in the order of `jobs`.
     pub fn run_all(&self, jobs: &[Job], journal: &Path) -> Result<Vec<Run>> {
         let kept = fs::read(journal).unwrap_or_default();
         // The last line of a stopped run may be torn.
-        let entries = kept.split(|&byte| byte == b'\n').filter_map(|line| serde_json::from_slice::<Entry>(line).ok());
+        let entries = kept
+            .split(|&byte| byte == b'\n')
+            .filter_map(|line| serde_json::from_slice::<Entry>(line).ok());
         let key = |job: &Job| serde_json::to_string(job).unwrap_or_default();
-        let mut earlier: std::collections::HashMap<_, _> =
-            entries.filter(|entry| entry.build == self.build).map(|entry| (key(&entry.run.job), entry.run)).collect();
+        let mut earlier: std::collections::HashMap<_, _> = entries
+            .filter(|entry| entry.build == self.build)
+            .map(|entry| (key(&entry.run.job), entry.run))
+            .collect();
         let runs: Vec<_> = jobs.iter().map(|job| earlier.remove(&key(job))).collect();
 
-        let mut waiting: Vec<_> = (0..jobs.len()).filter(|&index| runs[index].is_none()).collect();
+        let mut waiting: Vec<_> = (0..jobs.len())
+            .filter(|&index| runs[index].is_none())
+            .collect();
         // The longest go first, so that no core is left with one at the end.
-        waiting.sort_by(|&a, &b| jobs[a].effort().total_cmp(&jobs[b].effort()).then(b.cmp(&a)));
+        waiting.sort_by(|&a, &b| {
+            jobs[a]
+                .effort()
+                .total_cmp(&jobs[b].effort())
+                .then(b.cmp(&a))
+        });
         if waiting.len() < jobs.len() {
-            eprintln!("Resuming: {} of {} runs are done (--fresh repeats them)", jobs.len() - waiting.len(), jobs.len());
+            eprintln!(
+                "Resuming: {} of {} runs are done (--fresh repeats them)",
+                jobs.len() - waiting.len(),
+                jobs.len()
+            );
         }
         let mut journal = OpenOptions::new().create(true).append(true).open(journal)?;
         writeln!(journal)?;
         let effort = waiting.iter().map(|&index| jobs[index].effort()).sum();
         let now = Instant::now();
-        let state = Mutex::new(Progress { runs, waiting, journal, effort, spent: 0.0, began: now, shown: now });
+        let state = Mutex::new(Progress {
+            runs,
+            waiting,
+            journal,
+            effort,
+            spent: 0.0,
+            began: now,
+            shown: now,
+        });
 
         thread::scope(|scope| {
-            let workers: Vec<_> = (0..self.workers).map(|_| scope.spawn(|| self.work(jobs, &state))).collect();
-            workers.into_iter().try_for_each(|worker| worker.join().expect("a worker panicked"))
+            let workers: Vec<_> = (0..self.workers)
+                .map(|_| scope.spawn(|| self.work(jobs, &state)))
+                .collect();
+            workers
+                .into_iter()
+                .try_for_each(|worker| worker.join().expect("a worker panicked"))
         })?;
-        Ok(state.into_inner().expect("a worker panicked").runs.into_iter().flatten().collect())
+        Ok(state
+            .into_inner()
+            .expect("a worker panicked")
+            .runs
+            .into_iter()
+            .flatten()
+            .collect())
     }
 
     fn work(&self, jobs: &[Job], state: &Mutex<Progress>) -> Result<()> {
@@ -80,8 +125,15 @@ impl Launcher {
             };
             let job = &jobs[index];
             let run = self.run(job).inspect_err(|_| lock().waiting.clear());
-            let run = run.with_context(|| format!("{} at {} and {}", job.qdisc, job.rate, job.rtt))?;
-            lock().record(index, Entry { build: self.build.clone(), run })?;
+            let run =
+                run.with_context(|| format!("{} at {} and {}", job.qdisc, job.rate, job.rtt))?;
+            lock().record(
+                index,
+                Entry {
+                    build: self.build.clone(),
+                    run,
+                },
+            )?;
         }
     }
 }
@@ -98,7 +150,8 @@ struct Progress {
 
 impl Progress {
     fn record(&mut self, index: usize, entry: Entry) -> Result<()> {
-        self.journal.write_all((serde_json::to_string(&entry)? + "\n").as_bytes())?;
+        self.journal
+            .write_all((serde_json::to_string(&entry)? + "\n").as_bytes())?;
         self.spent += entry.run.job.effort();
         self.runs[index] = Some(entry.run);
 
@@ -106,7 +159,10 @@ impl Progress {
         let elapsed = self.began.elapsed().as_secs_f64();
         let status = match done == all {
             true => format!("{all} runs done in {elapsed:.0} s"),
-            false => format!("{done} of {all} runs, about {:.0} s left", elapsed * (self.effort - self.spent) / self.spent),
+            false => format!(
+                "{done} of {all} runs, about {:.0} s left",
+                elapsed * (self.effort - self.spent) / self.spent
+            ),
         };
         if std::io::stderr().is_terminal() {
             eprint!("\r\x1b[K{status}{}", if done == all { "\n" } else { "" });

@@ -78,7 +78,13 @@ pub struct Mix {
 
 impl Mix {
     pub fn label(&self) -> String {
-        self.name.clone().unwrap_or_else(|| self.flows.iter().map(Flow::to_string).collect::<Vec<_>>().join(" + "))
+        self.name.clone().unwrap_or_else(|| {
+            self.flows
+                .iter()
+                .map(Flow::to_string)
+                .collect::<Vec<_>>()
+                .join(" + ")
+        })
     }
 }
 
@@ -104,7 +110,11 @@ impl Job {
 
     /// Each single flow with its group's index. The position is the flow's number.
     pub fn flows(&self) -> impl Iterator<Item = (usize, &Flow)> {
-        self.mix.flows.iter().enumerate().flat_map(|(group, flow)| std::iter::repeat_n((group, flow), flow.count))
+        self.mix
+            .flows
+            .iter()
+            .enumerate()
+            .flat_map(|(group, flow)| std::iter::repeat_n((group, flow), flow.count))
     }
 
     /// The bits that the link could carry after the warm-up.
@@ -114,12 +124,20 @@ impl Job {
         let ends = steps().map(|step| step.at).chain([self.end()]);
         let rates = [self.rate].into_iter().chain(steps().map(|step| step.rate));
         let inside = |time: Time| time.clamp(self.warmup, self.end()).seconds();
-        starts.zip(ends).zip(rates).map(|((start, end), rate)| (inside(end) - inside(start)) * rate.0 as f64).sum()
+        starts
+            .zip(ends)
+            .zip(rates)
+            .map(|((start, end), rate)| (inside(end) - inside(start)) * rate.0 as f64)
+            .sum()
     }
 
     /// Roughly proportional to the wall time it takes.
     pub fn effort(&self) -> f64 {
-        let requests: f64 = self.flows().filter_map(|(_, flow)| flow.web).map(|web| web.on(self.rate)).sum();
+        let requests: f64 = self
+            .flows()
+            .filter_map(|(_, flow)| flow.web)
+            .map(|web| web.on(self.rate))
+            .sum();
         1e5 + self.end().seconds() * (self.rate.0 as f64 / 12_000.0 + 50.0 * requests)
     }
 }
@@ -139,14 +157,30 @@ impl Scenario {
         let text = text.replace("\r\n", "\n").replace('\r', "\n");
         let line_of = |offset: usize| text[..offset].matches('\n').count() + 1;
         if malformed || text.contains('\0') {
-            bail!("line {}: this is not UTF-8; save the file as UTF-8", line_of(text.find(['\u{fffd}', '\0']).unwrap_or(0)));
+            bail!(
+                "line {}: this is not UTF-8; save the file as UTF-8",
+                line_of(text.find(['\u{fffd}', '\0']).unwrap_or(0))
+            );
         }
-        let located = |error: toml::de::Error| anyhow!("line {}: {}", line_of(error.span().map_or(0, |span| span.start)), error.message());
+        let located = |error: toml::de::Error| {
+            anyhow!(
+                "line {}: {}",
+                line_of(error.span().map_or(0, |span| span.start)),
+                error.message()
+            )
+        };
 
-        let keys: std::collections::BTreeMap<String, Spanned<toml::Value>> = toml::from_str(&text).map_err(located)?;
+        let keys: std::collections::BTreeMap<String, Spanned<toml::Value>> =
+            toml::from_str(&text).map_err(located)?;
         let line_of_key = |key: &str| keys.get(key).map_or(1, |value| line_of(value.span().start));
-        let version = keys.get("version").and_then(|version| version.get_ref().as_integer());
-        ensure!(version == Some(VERSION.into()), "line {}: this lab reads files that say `version = {VERSION}`", line_of_key("version"));
+        let version = keys
+            .get("version")
+            .and_then(|version| version.get_ref().as_integer());
+        ensure!(
+            version == Some(VERSION.into()),
+            "line {}: this lab reads files that say `version = {VERSION}`",
+            line_of_key("version")
+        );
 
         #[derive(Deserialize)]
         struct Mixes {
@@ -155,42 +189,110 @@ impl Scenario {
         let scenario: Self = toml::from_str(&text).map_err(located)?;
         let Mixes { mix: mixes } = toml::from_str(&text).map_err(located)?;
         scenario.check().map_err(|Mistake { key, mix, cause }| {
-            anyhow!("line {}: {cause}", mix.map_or(line_of_key(key), |index| line_of(mixes[index].span().start)))
+            anyhow!(
+                "line {}: {cause}",
+                mix.map_or(line_of_key(key), |index| line_of(mixes[index].span().start))
+            )
         })?;
         Ok(scenario)
     }
 
     pub fn check(&self) -> Result<(), Mistake> {
-        let require = |holds: bool, key, cause: &str| holds.then_some(()).ok_or(Mistake { key, mix: None, cause: format!("{key} {cause}") });
-        let is_set = |texts: Vec<String>| !texts.is_empty() && texts.iter().collect::<BTreeSet<_>>().len() == texts.len();
+        let require = |holds: bool, key, cause: &str| {
+            holds.then_some(()).ok_or(Mistake {
+                key,
+                mix: None,
+                cause: format!("{key} {cause}"),
+            })
+        };
+        let is_set = |texts: Vec<String>| {
+            !texts.is_empty() && texts.iter().collect::<BTreeSet<_>>().len() == texts.len()
+        };
         const SET: &str = "must list at least one, and none twice";
-        require(is_set(self.rates.iter().map(Rate::to_string).collect()), "rates", SET)?;
-        require(is_set(self.rtts.iter().map(Time::to_string).collect()), "rtts", SET)?;
-        require(is_set(self.qdiscs.iter().map(Qdisc::to_string).collect()), "qdiscs", SET)?;
-        require(is_set(self.mixes.iter().map(Mix::label).collect()), "mix", SET)?;
-        require(self.rtts.iter().all(|&rtt| rtt <= Time::from_seconds(2)), "rtts", "must be at most 2s")?;
-        require(self.duration >= Time(100_000), "duration", "must be at least 100ms")?;
+        require(
+            is_set(self.rates.iter().map(Rate::to_string).collect()),
+            "rates",
+            SET,
+        )?;
+        require(
+            is_set(self.rtts.iter().map(Time::to_string).collect()),
+            "rtts",
+            SET,
+        )?;
+        require(
+            is_set(self.qdiscs.iter().map(Qdisc::to_string).collect()),
+            "qdiscs",
+            SET,
+        )?;
+        require(
+            is_set(self.mixes.iter().map(Mix::label).collect()),
+            "mix",
+            SET,
+        )?;
+        require(
+            self.rtts.iter().all(|&rtt| rtt <= Time::from_seconds(2)),
+            "rtts",
+            "must be at most 2s",
+        )?;
+        require(
+            self.duration >= Time(100_000),
+            "duration",
+            "must be at least 100ms",
+        )?;
         let end = Time(self.warmup.0 + self.duration.0);
-        require(self.sample.0 * MAX_SAMPLES >= end.0, "sample", "must be at least 1/10000 of warmup and duration together")?;
-        require(self.burst.is_none_or(|gap| (100..=100_000).contains(&gap.0)), "burst", "must be 100us to 100ms")?;
-        let ordered = self.rate_steps.is_sorted_by(|a, b| a.at < b.at) && self.rate_steps.iter().all(|step| step.at < end);
-        require(ordered, "rate_steps", "must be in order, and before the end of the run")?;
-        let counts = [self.rates.len(), self.rtts.len(), self.qdiscs.len(), self.mixes.len(), self.runs as usize];
+        require(
+            self.sample.0 * MAX_SAMPLES >= end.0,
+            "sample",
+            "must be at least 1/10000 of warmup and duration together",
+        )?;
+        require(
+            self.burst
+                .is_none_or(|gap| (100..=100_000).contains(&gap.0)),
+            "burst",
+            "must be 100us to 100ms",
+        )?;
+        let ordered = self.rate_steps.is_sorted_by(|a, b| a.at < b.at)
+            && self.rate_steps.iter().all(|step| step.at < end);
+        require(
+            ordered,
+            "rate_steps",
+            "must be in order, and before the end of the run",
+        )?;
+        let counts = [
+            self.rates.len(),
+            self.rtts.len(),
+            self.qdiscs.len(),
+            self.mixes.len(),
+            self.runs as usize,
+        ];
         let jobs = counts.into_iter().fold(1, usize::saturating_mul);
-        require((1..=MAX_JOBS).contains(&jobs), "runs", "times the number of cells must be 1 to 20000")?;
+        require(
+            (1..=MAX_JOBS).contains(&jobs),
+            "runs",
+            "times the number of cells must be 1 to 20000",
+        )?;
 
         for (index, mix) in self.mixes.iter().enumerate() {
             let rtts: BTreeSet<_> = mix.flows.iter().map(|flow| flow.rtt).collect();
-            let cause = if !(1..=MAX_FLOWS).contains(&mix.flows.iter().map(|flow| flow.count).sum()) {
+            let cause = if !(1..=MAX_FLOWS).contains(&mix.flows.iter().map(|flow| flow.count).sum())
+            {
                 format!("a mix must have 1 to {MAX_FLOWS} flows")
-            } else if rtts.len() > MAX_RTTS || rtts.last().is_some_and(|&rtt| rtt > Some(Time::from_seconds(2))) {
+            } else if rtts.len() > MAX_RTTS
+                || rtts
+                    .last()
+                    .is_some_and(|&rtt| rtt > Some(Time::from_seconds(2)))
+            {
                 format!("a mix may have {MAX_RTTS} different RTTs, of at most 2s")
             } else if let Some(flow) = mix.flows.iter().find(|flow| flow.start >= end) {
                 format!("{flow} would start after the run has ended")
             } else {
                 continue;
             };
-            return Err(Mistake { key: "mix", mix: Some(index), cause });
+            return Err(Mistake {
+                key: "mix",
+                mix: Some(index),
+                cause,
+            });
         }
         Ok(())
     }
@@ -199,8 +301,16 @@ impl Scenario {
     pub fn jobs(&self) -> Vec<Job> {
         let mut jobs = Vec::new();
         for mix in &self.mixes {
-            for (&rate, &rtt) in self.rates.iter().flat_map(|rate| self.rtts.iter().map(move |rtt| (rate, rtt))) {
-                for (qdisc, run) in self.qdiscs.iter().flat_map(|qdisc| (0..self.runs).map(move |run| (qdisc, run))) {
+            for (&rate, &rtt) in self
+                .rates
+                .iter()
+                .flat_map(|rate| self.rtts.iter().map(move |rtt| (rate, rtt)))
+            {
+                for (qdisc, run) in self
+                    .qdiscs
+                    .iter()
+                    .flat_map(|qdisc| (0..self.runs).map(move |run| (qdisc, run)))
+                {
                     jobs.push(Job {
                         mix: mix.clone(),
                         rate,

@@ -8,7 +8,9 @@ pub type Metric = (&'static str, fn(&Run) -> Option<f64>);
 
 pub const L_MEAN: Metric = ("L mean ms", |run| Some(run.l4s.as_ref()?.mean_ms));
 pub const L_P99: Metric = ("L p99 ms", |run| Some(run.l4s.as_ref()?.p99_ms));
-pub const L_LOSS: Metric = ("L loss %", |run| run.l4s.as_ref().map(|l4s| l4s.percent(l4s.lost)));
+pub const L_LOSS: Metric = ("L loss %", |run| {
+    run.l4s.as_ref().map(|l4s| l4s.percent(l4s.lost))
+});
 pub const C_MEAN: Metric = ("C mean ms", |run| Some(run.classic.as_ref()?.mean_ms));
 pub const C_P99: Metric = ("C p99 ms", |run| Some(run.classic.as_ref()?.p99_ms));
 pub const RATIO: Metric = ("L/C rate", |run| run.rate_ratio);
@@ -45,27 +47,56 @@ const CELL: [&str; 4] = ["mix", "rate", "rtt", "qdisc"];
 
 fn cell(run: &Run) -> Vec<String> {
     let job = &run.job;
-    vec![job.mix.label(), job.rate.to_string(), job.rtt.to_string(), job.qdisc.to_string()]
+    vec![
+        job.mix.label(),
+        job.rate.to_string(),
+        job.rtt.to_string(),
+        job.qdisc.to_string(),
+    ]
 }
 
 impl Table {
     /// A row to each cell.
     pub fn of_cells(results: &Results) -> Self {
         let metrics = [L_MEAN, L_P99, L_LOSS, C_MEAN, C_P99, RATIO, UTILISATION];
-        let mut rows = vec![CELL.into_iter().chain(metrics.map(|metric| metric.0)).map(String::from).collect()];
+        let mut rows = vec![CELL
+            .into_iter()
+            .chain(metrics.map(|metric| metric.0))
+            .map(String::from)
+            .collect()];
         for runs in results.all_cells() {
-            rows.push(cell(&runs[0]).into_iter().chain(metrics.map(|metric| spread(runs, metric.1))).collect());
+            rows.push(
+                cell(&runs[0])
+                    .into_iter()
+                    .chain(metrics.map(|metric| spread(runs, metric.1)))
+                    .collect(),
+            );
         }
-        Self { rows, labels: CELL.len() }.without_constant_labels()
+        Self {
+            rows,
+            labels: CELL.len(),
+        }
+        .without_constant_labels()
     }
 
     /// A row to each group of flows in each cell.
     pub fn of_flows<'a>(cells: impl Iterator<Item = &'a [Run]>) -> Self {
-        let heading = CELL.into_iter().chain(["flow", "Mb/s", "mean ms", "p99 ms", "loss %", "marked %"]);
+        let heading = CELL
+            .into_iter()
+            .chain(["flow", "Mb/s", "mean ms", "p99 ms", "loss %", "marked %"]);
         let mut rows = vec![heading.map(String::from).collect()];
         for runs in cells {
-            for (index, flow) in runs[0].job.mix.flows.iter().enumerate().filter(|(_, flow)| flow.count > 0) {
-                let traffic = |pick: fn(&crate::results::Traffic) -> f64| spread(runs, |run| Some(pick(&run.groups[index].traffic)));
+            for (index, flow) in runs[0]
+                .job
+                .mix
+                .flows
+                .iter()
+                .enumerate()
+                .filter(|(_, flow)| flow.count > 0)
+            {
+                let traffic = |pick: fn(&crate::results::Traffic) -> f64| {
+                    spread(runs, |run| Some(pick(&run.groups[index].traffic)))
+                };
                 let mut row = cell(&runs[0]);
                 row.extend([
                     flow.to_string(),
@@ -78,14 +109,23 @@ impl Table {
                 rows.push(row);
             }
         }
-        Self { rows, labels: CELL.len() + 1 }.without_constant_labels()
+        Self {
+            rows,
+            labels: CELL.len() + 1,
+        }
+        .without_constant_labels()
     }
 
     /// Leaves out the mix, the rate and the RTT where there is only one.
     fn without_constant_labels(mut self) -> Self {
         for column in (0..CELL.len() - 1).rev() {
-            if self.rows[1..].windows(2).all(|pair| pair[0][column] == pair[1][column]) {
-                self.rows.iter_mut().for_each(|row| drop(row.remove(column)));
+            if self.rows[1..]
+                .windows(2)
+                .all(|pair| pair[0][column] == pair[1][column])
+            {
+                self.rows
+                    .iter_mut()
+                    .for_each(|row| drop(row.remove(column)));
                 self.labels -= 1;
             }
         }
@@ -94,11 +134,23 @@ impl Table {
 
     pub fn to_text(&self) -> String {
         let printable = |text: &String| text.replace(char::is_control, "\u{fffd}");
-        let width = |column: usize| self.rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+        let width = |column: usize| {
+            self.rows
+                .iter()
+                .map(|row| row[column].chars().count())
+                .max()
+                .unwrap_or(0)
+        };
         let widths: Vec<_> = (0..self.rows[0].len()).map(width).collect();
         let line = |row: &Vec<String>| {
             let cells = row.iter().map(printable).zip(&widths).enumerate();
-            let cells = cells.map(|(column, (text, &width))| if column < self.labels { format!("{text:<width$}") } else { format!("{text:>width$}") });
+            let cells = cells.map(|(column, (text, &width))| {
+                if column < self.labels {
+                    format!("{text:<width$}")
+                } else {
+                    format!("{text:>width$}")
+                }
+            });
             cells.collect::<Vec<_>>().join("  ") + "\n"
         };
         self.rows.iter().map(line).collect()

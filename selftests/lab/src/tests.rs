@@ -10,18 +10,35 @@ const RESULTS_V1: &[u8] = include_bytes!("../formats/results-v1.json");
 
 #[test]
 fn the_first_releases_files_open_whole() {
-    let (scenario, results) = (Scenario::parse(SCENARIO_V1.as_bytes()).unwrap(), Results::parse(RESULTS_V1).unwrap());
+    let (scenario, results) = (
+        Scenario::parse(SCENARIO_V1.as_bytes()).unwrap(),
+        Results::parse(RESULTS_V1).unwrap(),
+    );
     assert_eq!(results.scenario, scenario);
-    assert_eq!(results.runs.iter().map(|run| run.job.clone()).collect::<Vec<_>>(), scenario.jobs());
-    assert_eq!(serde_json::to_value(&results).unwrap(), serde_json::from_slice::<serde_json::Value>(RESULTS_V1).unwrap());
+    assert_eq!(
+        results
+            .runs
+            .iter()
+            .map(|run| run.job.clone())
+            .collect::<Vec<_>>(),
+        scenario.jobs()
+    );
+    assert_eq!(
+        serde_json::to_value(&results).unwrap(),
+        serde_json::from_slice::<serde_json::Value>(RESULTS_V1).unwrap()
+    );
 }
 
 #[test]
 fn every_shipped_scenario_is_valid() {
-    let files: Vec<_> = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/scenarios")).unwrap().map(|entry| entry.unwrap().path()).collect();
+    let files: Vec<_> = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/scenarios"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .collect();
     assert!(files.len() > 20);
     for file in files {
-        Scenario::parse(&std::fs::read(&file).unwrap()).unwrap_or_else(|error| panic!("{}: {error}", file.display()));
+        Scenario::parse(&std::fs::read(&file).unwrap())
+            .unwrap_or_else(|error| panic!("{}: {error}", file.display()));
     }
 }
 
@@ -29,37 +46,75 @@ fn every_shipped_scenario_is_valid() {
 fn byte_order_marks_and_line_ends_are_no_mistake() {
     let windows = format!("\u{feff}{}", SCENARIO_V1.replace('\n', "\r\n"));
     let utf16: Vec<_> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
-    for bytes in [windows.as_bytes(), &utf16, SCENARIO_V1.replace('\n', "\r").as_bytes()] {
-        assert_eq!(Scenario::parse(bytes).unwrap(), Scenario::parse(SCENARIO_V1.as_bytes()).unwrap());
+    for bytes in [
+        windows.as_bytes(),
+        &utf16,
+        SCENARIO_V1.replace('\n', "\r").as_bytes(),
+    ] {
+        assert_eq!(
+            Scenario::parse(bytes).unwrap(),
+            Scenario::parse(SCENARIO_V1.as_bytes()).unwrap()
+        );
     }
 }
 
 #[test]
 fn a_mistake_gets_its_line_and_cause() {
     for (from, to, error) in [
-        ("version = 1", "version = 2", "line 1: this lab reads files that say `version = 1`"),
+        (
+            "version = 1",
+            "version = 2",
+            "line 1: this lab reads files that say `version = 1`",
+        ),
         ("40mbit", "40", "line 2: \"40\" is not a rate"),
         ("40mbit", "40Mbps", "line 2: \"40Mbps\" is ambiguous"),
         ("[\"10ms\"]", "[]", "line 3: rtts must list at least one"),
-        ("[\"10ms\"]", "[\"10ms\", \"0.01s\"]", "line 3: rtts must list at least one, and none twice"),
+        (
+            "[\"10ms\"]",
+            "[\"10ms\", \"0.01s\"]",
+            "line 3: rtts must list at least one, and none twice",
+        ),
         ("rtts", "rtt", "line 3: unknown field `rtt`"),
         ("dualpi2", "dualpi2 limit 0", "line 4: \"limit\" takes"),
-        ("dualpi2", "mainline qprot", "line 4: mainline has no option \"qprot\""),
+        (
+            "dualpi2",
+            "mainline qprot",
+            "line 4: mainline has no option \"qprot\"",
+        ),
         ("cubic", "bbr", "line 7: there is no sender \"bbr\""),
-        ("cubic", "cubic,ecn=ect1", "line 7: cubic has no key \"ecn\""),
-        ("cubic", "cubic,count=200", "line 6: a mix must have 1 to 200 flows"),
-        ("cubic", "cubic,start=99s", "line 6: cubic,start=99s would start after"),
+        (
+            "cubic",
+            "cubic,ecn=ect1",
+            "line 7: cubic has no key \"ecn\"",
+        ),
+        (
+            "cubic",
+            "cubic,count=200",
+            "line 6: a mix must have 1 to 200 flows",
+        ),
+        (
+            "cubic",
+            "cubic,start=99s",
+            "line 6: cubic,start=99s would start after",
+        ),
         ("\"cubic\"]", "\"cubic]", "line 7: "),
     ] {
-        let message = Scenario::parse(include_str!("default.toml").replace(from, to).as_bytes()).unwrap_err().to_string();
+        let message = Scenario::parse(include_str!("default.toml").replace(from, to).as_bytes())
+            .unwrap_err()
+            .to_string();
         assert!(message.starts_with(error), "{to}: {message}");
     }
-    assert!(Scenario::parse(b"version = 1\ntitle = \"caf\xe9\"").unwrap_err().to_string().starts_with("line 2: this is not UTF-8"));
+    assert!(Scenario::parse(b"version = 1\ntitle = \"caf\xe9\"")
+        .unwrap_err()
+        .to_string()
+        .starts_with("line 2: this is not UTF-8"));
 }
 
 #[test]
 fn users_text_stays_text() {
-    let hostile = String::from_utf8_lossy(RESULTS_V1).replace("Sample", "<script>\\u001b").replace("pfifo", "<script>");
+    let hostile = String::from_utf8_lossy(RESULTS_V1)
+        .replace("Sample", "<script>\\u001b")
+        .replace("pfifo", "<script>");
     let results = Results::parse(hostile.as_bytes()).unwrap();
     let html = crate::report::render(&results).unwrap();
     assert!(html.contains("&lt;script&gt;") && html.contains("<svg") && !html.contains("<script"));
@@ -69,5 +124,8 @@ fn users_text_stays_text() {
 #[test]
 fn capacity_follows_the_rate_steps() {
     // 4 Mb/s from 1 s to 2 s, and 2 Mb/s from there to 3 s.
-    assert_eq!(Scenario::parse(SCENARIO_V1.as_bytes()).unwrap().jobs()[0].capacity(), 6e6);
+    assert_eq!(
+        Scenario::parse(SCENARIO_V1.as_bytes()).unwrap().jobs()[0].capacity(),
+        6e6
+    );
 }

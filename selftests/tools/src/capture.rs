@@ -38,13 +38,26 @@ fn describe(frame: &[u8], micros: i64) -> Option<Value> {
 pub fn run(device: &str, command: &[String]) -> Result<()> {
     let socket = crate::link::listen(device)?;
     let (program, arguments) = command.split_first().context("no command")?;
-    ensure!(Command::new(program).args(arguments).status()?.success(), "{program} failed");
+    ensure!(
+        Command::new(program).args(arguments).status()?.success(),
+        "{program} failed"
+    );
 
     socket.set_read_timeout(Some(QUIET))?;
-    let (mut buffer, mut control, mut frames) = (vec![0; 1 << 17], nix::cmsg_space!(TimeVal), Vec::new());
-    while let Ok(message) = recvmsg::<()>(socket.as_raw_fd(), &mut [IoSliceMut::new(&mut buffer)], Some(&mut control), MsgFlags::empty())
-        .map(|message| (message.bytes, message.cmsgs().ok().and_then(|mut all| all.next())))
-    {
+    let (mut buffer, mut control, mut frames) =
+        (vec![0; 1 << 17], nix::cmsg_space!(TimeVal), Vec::new());
+    while let Ok(message) = recvmsg::<()>(
+        socket.as_raw_fd(),
+        &mut [IoSliceMut::new(&mut buffer)],
+        Some(&mut control),
+        MsgFlags::empty(),
+    )
+    .map(|message| {
+        (
+            message.bytes,
+            message.cmsgs().ok().and_then(|mut all| all.next()),
+        )
+    }) {
         if let (length, Some(ControlMessageOwned::ScmTimestamp(time))) = message {
             frames.extend(describe(&buffer[..length], time.num_microseconds()));
         }

@@ -36,6 +36,7 @@ pub struct Stream {
     pub encap: Vec<String>,
 }
 
+#[derive(Clone)]
 pub struct Frame {
     pub bytes: Vec<u8>,
     pub protocol: u16,
@@ -48,13 +49,25 @@ impl FromStr for Stream {
     type Err = anyhow::Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let mut stream = Self { count: 1, size: 1000, host: 1, port: 1000, ports: 1, ..Self::default() };
+        let mut stream = Self {
+            count: 1,
+            size: 1000,
+            host: 1,
+            port: 1000,
+            ports: 1,
+            ..Self::default()
+        };
         for part in text.split(',').filter(|part| !part.is_empty()) {
             let (key, value) = part.split_once('=').unwrap_or((part, ""));
             match key {
                 "count" => stream.count = value.parse()?,
                 "tag" => stream.tag = value.parse()?,
-                "ecn" => stream.ecn = ECN_NAMES.iter().position(|name| *name == value).context("no such codepoint")? as u8,
+                "ecn" => {
+                    stream.ecn = ECN_NAMES
+                        .iter()
+                        .position(|name| *name == value)
+                        .context("no such codepoint")? as u8
+                }
                 "dscp" => stream.dscp = value.parse()?,
                 "v6" => stream.v6 = true,
                 "size" => stream.size = value.parse()?,
@@ -63,8 +76,11 @@ impl FromStr for Stream {
                 "ports" => stream.ports = value.parse()?,
                 "id" => stream.id = value.parse()?,
                 "priority" => {
-                    let (major, minor) = value.split_once(':').context("priority takes MAJOR:MINOR")?;
-                    stream.priority = (u32::from_str_radix(major, 16)? << 16) | u32::from_str_radix(minor, 16)?;
+                    let (major, minor) = value
+                        .split_once(':')
+                        .context("priority takes MAJOR:MINOR")?;
+                    stream.priority =
+                        (u32::from_str_radix(major, 16)? << 16) | u32::from_str_radix(minor, 16)?;
                 }
                 "gso" => stream.gso = value.parse()?,
                 "cut" => stream.cut = Some(value.parse()?),
@@ -80,39 +96,67 @@ impl FromStr for Stream {
 }
 
 pub fn checksum(bytes: &[u8]) -> u16 {
-    let sum: u32 = bytes.chunks_exact(2).map(|pair| u32::from(u16::from_be_bytes([pair[0], pair[1]]))).sum();
+    let sum: u32 = bytes
+        .chunks_exact(2)
+        .map(|pair| u32::from(u16::from_be_bytes([pair[0], pair[1]])))
+        .sum();
     let folded = (sum & 0xffff) + (sum >> 16);
     !((folded & 0xffff) + (folded >> 16)) as u16
 }
 
 impl Stream {
     fn ip_length(&self) -> usize {
-        if self.v6 { 40 } else { 20 }
+        if self.v6 {
+            40
+        } else {
+            20
+        }
     }
 
     fn packet(&self, nth: u32) -> Vec<u8> {
         let mut segment = [&MAGIC[..], &[self.v6.into(), self.tag], &nth.to_be_bytes()].concat();
-        segment.resize(self.size.saturating_sub(self.ip_length() + 8).max(segment.len()), 0);
+        segment.resize(
+            self.size
+                .saturating_sub(self.ip_length() + 8)
+                .max(segment.len()),
+            0,
+        );
         let payload = segment.repeat(self.gso.max(1));
         let udp_length = (payload.len() + 8) as u16;
         let class = (self.dscp << 2) | self.ecn;
 
         let mut packet = Vec::new();
         if self.v6 {
-            packet.extend(((6 << 28) | (u32::from(class) << 20) | u32::from(self.id)).to_be_bytes());
+            packet
+                .extend(((6 << 28) | (u32::from(class) << 20) | u32::from(self.id)).to_be_bytes());
             packet.extend(udp_length.to_be_bytes());
             packet.extend([17, 64]);
             for last in [self.host, 0xfe] {
-                packet.extend([0x20, 0x01, 0x0d, 0xb8, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, last]);
+                packet.extend([
+                    0x20, 0x01, 0x0d, 0xb8, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, last,
+                ]);
             }
         } else {
             let flags = if self.fragmentable { 0 } else { 0x4000 };
-            packet.extend([0x4500 | u16::from(class), udp_length + 20, self.id, flags, 0x4011, 0].map(u16::to_be_bytes).concat());
+            packet.extend(
+                [
+                    0x4500 | u16::from(class),
+                    udp_length + 20,
+                    self.id,
+                    flags,
+                    0x4011,
+                    0,
+                ]
+                .map(u16::to_be_bytes)
+                .concat(),
+            );
             packet.extend([192, 0, 2, self.host, 198, 51, 100, 1]);
             let sum = checksum(&packet) ^ u16::from(self.bad_checksum);
             packet[10..12].copy_from_slice(&sum.to_be_bytes());
         }
-        let port = self.port.wrapping_add((nth % u32::from(self.ports.max(1))) as u16);
+        let port = self
+            .port
+            .wrapping_add((nth % u32::from(self.ports.max(1))) as u16);
         packet.extend([port, 9, udp_length, 0].map(u16::to_be_bytes).concat());
         packet.extend(payload);
         packet
@@ -124,7 +168,14 @@ impl Stream {
         let mut protocol: u16 = if self.v6 { 0x86dd } else { 0x0800 };
         let ppp: u8 = if self.v6 { 0x57 } else { 0x21 };
         for layer in self.encap.iter().rev() {
-            let pppoe = |inner: &[u8]| [&[0x11, 0, 0, 1][..], &((bytes.len() + inner.len()) as u16).to_be_bytes(), inner].concat();
+            let pppoe = |inner: &[u8]| {
+                [
+                    &[0x11, 0, 0, 1][..],
+                    &((bytes.len() + inner.len()) as u16).to_be_bytes(),
+                    inner,
+                ]
+                .concat()
+            };
             let tag = [[0, 5], protocol.to_be_bytes()].concat();
             let header;
             (header, protocol) = match layer.as_str() {
@@ -139,18 +190,38 @@ impl Stream {
             bytes.splice(0..0, header);
         }
         if self.encap != ["bare"] {
-            bytes.splice(0..0, [&[2, 0, 0, 0, 0, 2, 2, 0, 0, 0, 0, 1][..], &protocol.to_be_bytes()].concat());
+            bytes.splice(
+                0..0,
+                [
+                    &[2, 0, 0, 0, 0, 2, 2, 0, 0, 0, 0, 1][..],
+                    &protocol.to_be_bytes(),
+                ]
+                .concat(),
+            );
         }
 
         let udp = (bytes.len() - packet_length + self.ip_length()) as u16;
         let (flags, fields) = match self.gso {
             0 => ([0, 0], [u16::from(self.paged), 0, 0, 0]),
             // Needs a checksum; UDP segmentation.
-            _ => ([1, 5], [udp + 8, ((packet_length - self.ip_length() - 8) / self.gso) as u16, udp, 6]),
+            _ => (
+                [1, 5],
+                [
+                    udp + 8,
+                    ((packet_length - self.ip_length() - 8) / self.gso) as u16,
+                    udp,
+                    6,
+                ],
+            ),
         };
         let mut offload = [0; 10];
         offload.copy_from_slice(&[&flags[..], &fields.map(u16::to_ne_bytes).concat()].concat());
         bytes.truncate(self.cut.unwrap_or(usize::MAX));
-        Frame { bytes, protocol, priority: self.priority, offload }
+        Frame {
+            bytes,
+            protocol,
+            priority: self.priority,
+            offload,
+        }
     }
 }

@@ -26,13 +26,17 @@ fn address(ifindex: i32, protocol: u16) -> SockAddr {
     // SAFETY: `sockaddr_ll` is an address type of this platform, and is filled in as one.
     unsafe {
         let link = storage.view_as::<libc::sockaddr_ll>();
-        (link.sll_family, link.sll_protocol, link.sll_ifindex) = (libc::AF_PACKET as u16, protocol.to_be(), ifindex);
+        (link.sll_family, link.sll_protocol, link.sll_ifindex) =
+            (libc::AF_PACKET as u16, protocol.to_be(), ifindex);
         SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as u32)
     }
 }
 
 fn index(device: &str) -> Result<i32> {
-    Ok(nix::net::if_::if_nametoindex(device).with_context(|| format!("no device {device}"))? as i32)
+    Ok(
+        nix::net::if_::if_nametoindex(device).with_context(|| format!("no device {device}"))?
+            as i32,
+    )
 }
 
 /// A socket that receives all that passes a device.
@@ -49,7 +53,11 @@ impl Link {
         let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
         setsockopt(&socket, options::Offloads, &true)?;
         setsockopt(&socket, sockopt::SndBufForce, &(1 << 29))?;
-        Ok(Self { socket, ifindex: index(device)?, priority: 0 })
+        Ok(Self {
+            socket,
+            ifindex: index(device)?,
+            priority: 0,
+        })
     }
 
     /// A drop by the qdisc is no error.
@@ -59,8 +67,13 @@ impl Link {
             self.priority = frame.priority;
         }
         let parts = [IoSlice::new(&frame.offload), IoSlice::new(&frame.bytes)];
-        match self.socket.send_to_vectored(&parts, &address(self.ifindex, frame.protocol)) {
-            Err(error) if error.raw_os_error() != Some(libc::ENOBUFS) => Err(error).context("cannot send"),
+        match self
+            .socket
+            .send_to_vectored(&parts, &address(self.ifindex, frame.protocol))
+        {
+            Err(error) if error.raw_os_error() != Some(libc::ENOBUFS) => {
+                Err(error).context("cannot send")
+            }
             _ => Ok(()),
         }
     }

@@ -36,7 +36,11 @@ enum Command {
         command: Vec<String>,
     },
     /// Changes a root qdisc with raw attributes, each [x]NUMBER=WIDTH:VALUE; x is for extensions
-    Change { device: String, kind: String, attributes: Vec<String> },
+    Change {
+        device: String,
+        kind: String,
+        attributes: Vec<String>,
+    },
     /// Tries to break the qdiscs
     Stress(stress::Arguments),
     /// Measures cost, in a guest whose nanosecond is one instruction
@@ -45,9 +49,17 @@ enum Command {
 
 fn main() -> Result<()> {
     match Command::parse() {
-        Command::Send { device, streams, mix, gap } => {
+        Command::Send {
+            device,
+            streams,
+            mix,
+            gap,
+        } => {
             let mut link = link::Link::open(&device)?;
-            let mut order: Vec<_> = streams.iter().flat_map(|stream| (0..stream.count).map(move |nth| (nth, stream))).collect();
+            let mut order: Vec<_> = streams
+                .iter()
+                .flat_map(|stream| (0..stream.count).map(move |nth| (nth, stream)))
+                .collect();
             if mix {
                 order.sort_by_key(|&(nth, _)| nth);
             }
@@ -60,7 +72,11 @@ fn main() -> Result<()> {
             Ok(())
         }
         Command::Capture { device, command } => capture::run(&device, &command),
-        Command::Change { device, kind, attributes } => {
+        Command::Change {
+            device,
+            kind,
+            attributes,
+        } => {
             let target = qdisc::Target::new(&device, ROOT, 0)?;
             match target.change(&kind, &qdisc::raw_attributes(&attributes)?)? {
                 Ok(()) => Ok(()),

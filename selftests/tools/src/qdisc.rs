@@ -12,7 +12,13 @@ use std::process::{Command, Stdio};
 mod options {
     use nix::{setsockopt_impl, sockopt_impl};
 
-    sockopt_impl!(ExtendedAcks, SetOnly, libc::SOL_NETLINK, libc::NETLINK_EXT_ACK, bool);
+    sockopt_impl!(
+        ExtendedAcks,
+        SetOnly,
+        libc::SOL_NETLINK,
+        libc::NETLINK_EXT_ACK,
+        bool
+    );
 }
 
 /// A place for a qdisc.
@@ -33,29 +39,52 @@ pub fn encode(fill: impl FnOnce(&mut Writer<'_>)) -> Vec<u8> {
 /// Splits `KIND OPTIONS...`, and encodes the options if the qdisc is one of ours.
 pub fn parse(line: &str) -> Result<(&str, Vec<u8>)> {
     let words: Vec<_> = line.split_whitespace().collect();
-    let request = dualpi2_tc::Qdisc::named(words[0]).map(|qdisc| qdisc.parse(&words[1..])).transpose().map_err(|error| anyhow!(error))?;
-    Ok((words[0], request.map(|request| request.encode()).unwrap_or_default()))
+    let request = dualpi2_tc::Qdisc::named(words[0])
+        .map(|qdisc| qdisc.parse(&words[1..]))
+        .transpose()
+        .map_err(|error| anyhow!(error))?;
+    Ok((
+        words[0],
+        request.map(|request| request.encode()).unwrap_or_default(),
+    ))
 }
 
 pub fn raw_attributes(words: &[String]) -> Result<Vec<u8>> {
     let attribute = |word: &String| -> Option<Vec<u8>> {
         let (number, payload) = word.trim_start_matches('x').split_once('=')?;
         let (width, value) = payload.split_once(':')?;
-        let payload = value.parse::<i64>().ok()?.to_le_bytes().get(..width.parse().ok()?)?.to_vec();
+        let payload = value
+            .parse::<i64>()
+            .ok()?
+            .to_le_bytes()
+            .get(..width.parse().ok()?)?
+            .to_vec();
         let number = number.parse().ok()?;
         Some(match word.starts_with('x') {
             true => encode(|out| out.nest(EXTENSION, |out| out.put(number, &payload))),
             false => encode(|out| out.put(number, &payload)),
         })
     };
-    Ok(words.iter().map(|word| attribute(word).with_context(|| format!("bad attribute {word}"))).collect::<Result<Vec<_>>>()?.concat())
+    Ok(words
+        .iter()
+        .map(|word| attribute(word).with_context(|| format!("bad attribute {word}")))
+        .collect::<Result<Vec<_>>>()?
+        .concat())
 }
 
 impl Target {
     pub fn new(device: &str, parent: u32, handle: u32) -> Result<Self> {
         let socket = Socket::open()?;
         nix::sys::socket::setsockopt(socket.fd(), options::ExtendedAcks, &true)?;
-        Ok(Self { socket, place: Message { ifindex: nix::net::if_::if_nametoindex(device)?, handle, parent, attributes: Vec::new() } })
+        Ok(Self {
+            socket,
+            place: Message {
+                ifindex: nix::net::if_::if_nametoindex(device)?,
+                handle,
+                parent,
+                attributes: Vec::new(),
+            },
+        })
     }
 
     fn set(&self, flags: i32, kind: &str, options: &[u8]) -> Result<Result<(), Refused>> {
@@ -65,7 +94,17 @@ impl Target {
                 out.put(TCA_OPTIONS | 0x8000, options);
             }
         });
-        Ok(self.socket.request(libc::RTM_NEWQDISC, flags, &Message { attributes, ..self.place.clone() })?.map(drop))
+        Ok(self
+            .socket
+            .request(
+                libc::RTM_NEWQDISC,
+                flags,
+                &Message {
+                    attributes,
+                    ..self.place.clone()
+                },
+            )?
+            .map(drop))
     }
 
     pub fn create(&self, kind: &str, options: &[u8]) -> Result<Result<(), Refused>> {
@@ -77,11 +116,18 @@ impl Target {
     }
 
     pub fn delete(&self) -> Result<Result<(), Refused>> {
-        Ok(self.socket.request(libc::RTM_DELQDISC, 0, &self.place)?.map(drop))
+        Ok(self
+            .socket
+            .request(libc::RTM_DELQDISC, 0, &self.place)?
+            .map(drop))
     }
 
     pub fn show(&self) -> Result<Option<Message>> {
-        Ok(self.socket.qdiscs()?.into_iter().find(|qdisc| (qdisc.ifindex, qdisc.parent) == (self.place.ifindex, self.place.parent)))
+        Ok(self
+            .socket
+            .qdiscs()?
+            .into_iter()
+            .find(|qdisc| (qdisc.ifindex, qdisc.parent) == (self.place.ifindex, self.place.parent)))
     }
 }
 
@@ -92,19 +138,33 @@ pub fn must(outcome: Result<Result<(), Refused>>) -> Result<()> {
 
 /// The length and the backlog, from a dump's `struct tc_stats`.
 pub fn held(qdisc: &Message) -> (u32, u32) {
-    let word = |at: usize| qdisc.attribute(3).and_then(|stats| stats.get(at..)?.first_chunk().copied()).map_or(u32::MAX, u32::from_ne_bytes);
+    let word = |at: usize| {
+        qdisc
+            .attribute(3)
+            .and_then(|stats| stats.get(at..)?.first_chunk().copied())
+            .map_or(u32::MAX, u32::from_ne_bytes)
+    };
     (word(28), word(32))
 }
 
 /// Runs the lines through `tc` or `ip`, and returns the complaints.
 pub fn try_batch(program: &str, lines: &str) -> Result<String> {
-    let mut child = Command::new(program).args(["-force", "-batch", "-"]).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn()?;
+    let mut child = Command::new(program)
+        .args(["-force", "-batch", "-"])
+        .stdin(Stdio::piped())
+        .stdout(Stdio::null())
+        .stderr(Stdio::piped())
+        .spawn()?;
     let mut input = child.stdin.take().context("no input pipe")?;
     let output = std::thread::scope(|scope| {
         scope.spawn(move || input.write_all(lines.as_bytes()));
         child.wait_with_output()
     })?;
-    Ok(if output.status.success() { String::new() } else { String::from_utf8_lossy(&output.stderr).into() })
+    Ok(if output.status.success() {
+        String::new()
+    } else {
+        String::from_utf8_lossy(&output.stderr).into()
+    })
 }
 
 pub fn batch(program: &str, lines: &str) -> Result<()> {
@@ -117,5 +177,8 @@ pub fn batch(program: &str, lines: &str) -> Result<()> {
 pub fn fresh_namespace(queues: usize) -> Result<()> {
     nix::sched::unshare(nix::sched::CloneFlags::CLONE_NEWNET)?;
     std::fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1")?;
-    batch("ip", &format!("link add d0 numtxqueues {queues} type dummy\nlink set d0 mtu 9000 up"))
+    batch(
+        "ip",
+        &format!("link add d0 numtxqueues {queues} type dummy\nlink set d0 mtu 9000 up"),
+    )
 }

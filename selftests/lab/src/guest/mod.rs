@@ -24,7 +24,8 @@ const START_SPREAD: u64 = 100_000_000;
 
 /// Nanoseconds on the clock that the kernel and the probe use.
 fn now() -> u64 {
-    Duration::from(clock_gettime(ClockId::CLOCK_MONOTONIC).expect("Linux has a monotonic clock")).as_nanos() as u64
+    Duration::from(clock_gettime(ClockId::CLOCK_MONOTONIC).expect("Linux has a monotonic clock"))
+        .as_nanos() as u64
 }
 
 enum Event {
@@ -35,9 +36,17 @@ enum Event {
 }
 
 fn timetable(job: &Job) -> Vec<(Time, Event)> {
-    let samples = (1..=job.end().0 / job.sample.0).map(|nth| (Time(nth * job.sample.0), Event::Sample));
-    let steps = job.rate_steps.iter().map(|step| (step.at, Event::Rate(step.rate)));
-    let edges = [(job.warmup, Event::WindowEdge), (job.end(), Event::WindowEdge), (Time(job.end().0 + DRAIN.0), Event::End)];
+    let samples =
+        (1..=job.end().0 / job.sample.0).map(|nth| (Time(nth * job.sample.0), Event::Sample));
+    let steps = job
+        .rate_steps
+        .iter()
+        .map(|step| (step.at, Event::Rate(step.rate)));
+    let edges = [
+        (job.warmup, Event::WindowEdge),
+        (job.end(), Event::WindowEdge),
+        (Time(job.end().0 + DRAIN.0), Event::End),
+    ];
     let mut events: Vec<_> = samples.chain(steps).chain(edges).collect();
     events.sort_by_key(|event| event.0);
     events
@@ -55,7 +64,14 @@ pub fn run(job: Job, capture: Option<&str>) -> Result<Run> {
         let start = zero + flow.start.nanos() + random.u64(..START_SPREAD);
         let span = start..flow.stop.map_or(u64::MAX, |stop| zero + stop.nanos());
         match flow.is_udp() {
-            true => udp.push(udp::Source::new(&network, number, flow, job.rate, span, random.fork())?),
+            true => udp.push(udp::Source::new(
+                &network,
+                number,
+                flow,
+                job.rate,
+                span,
+                random.fork(),
+            )?),
             false => tcp.add(number, flow, job.rate, span, random.fork())?,
         }
     }
@@ -66,7 +82,10 @@ pub fn run(job: Job, capture: Option<&str>) -> Result<Run> {
     for (time, event) in timetable(&job) {
         let due = zero + time.nanos();
         while now() < due {
-            let refill = udp.iter_mut().map(udp::Source::refill).try_fold(due, |soonest, next| next.map(|next| next.min(soonest)))?;
+            let refill = udp
+                .iter_mut()
+                .map(udp::Source::refill)
+                .try_fold(due, |soonest, next| next.map(|next| next.min(soonest)))?;
             tcp.run_until(refill)?;
         }
         match event {
@@ -76,7 +95,16 @@ pub fn run(job: Job, capture: Option<&str>) -> Result<Run> {
             Event::End => {}
         }
     }
-    let transfers = tcp.transfers.into_iter().filter(|transfer| window.contains(&transfer.began)).collect();
-    let measured = summary::Measured { samples, edges, fates: probe.fates()?, transfers };
+    let transfers = tcp
+        .transfers
+        .into_iter()
+        .filter(|transfer| window.contains(&transfer.began))
+        .collect();
+    let measured = summary::Measured {
+        samples,
+        edges,
+        fates: probe.fates()?,
+        transfers,
+    };
     Ok(measured.summarise(job, network.qdisc_stats()?))
 }

@@ -48,7 +48,8 @@ impl Namespace {
             ("ipv4/tcp_wmem", "4096 67108864 67108864"),
             ("ipv4/tcp_notsent_lowat", "1048576"),
         ] {
-            fs::write(format!("/proc/sys/net/{name}"), value).with_context(|| format!("cannot set {name}"))?;
+            fs::write(format!("/proc/sys/net/{name}"), value)
+                .with_context(|| format!("cannot set {name}"))?;
         }
         Ok(Self(File::open("/proc/thread-self/ns/net")?))
     }
@@ -70,29 +71,53 @@ impl Namespace {
 
 fn run(program: &str, arguments: &[&str], input: &str) -> Result<Vec<u8>> {
     let mut command = Command::new(program);
-    command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
-    let mut child = command.spawn().with_context(|| format!("cannot run {program}"))?;
-    child.stdin.take().context("no input pipe")?.write_all(input.as_bytes())?;
+    command
+        .args(arguments)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
+    let mut child = command
+        .spawn()
+        .with_context(|| format!("cannot run {program}"))?;
+    child
+        .stdin
+        .take()
+        .context("no input pipe")?
+        .write_all(input.as_bytes())?;
     let output = child.wait_with_output()?;
-    ensure!(output.status.success(), "{program} {}: {}", arguments.join(" "), String::from_utf8_lossy(&output.stderr).trim_end());
+    ensure!(
+        output.status.success(),
+        "{program} {}: {}",
+        arguments.join(" "),
+        String::from_utf8_lossy(&output.stderr).trim_end()
+    );
     Ok(output.stdout)
 }
 
 /// Puts the right one of the two `sch_dualpi2` modules in place, and the Prague sender.
 fn load_modules(job: &Job) -> Result<()> {
     let folder = std::env::var("DUALPI2_MODULES");
-    let is_mainline = fs::read_to_string("/sys/module/sch_dualpi2/version").ok().map(|version| !version.starts_with("rust-"));
+    let is_mainline = fs::read_to_string("/sys/module/sch_dualpi2/version")
+        .ok()
+        .map(|version| !version.starts_with("rust-"));
     if is_mainline.is_some_and(|is_mainline| is_mainline != job.qdisc.is_mainline()) {
         run("rmmod", &["sch_dualpi2"], "")?;
     }
     let insert = |name: &str| {
-        let folder = folder.as_ref().ok().with_context(|| format!("set DUALPI2_MODULES to the folder that holds {name}"))?;
+        let folder = folder
+            .as_ref()
+            .ok()
+            .with_context(|| format!("set DUALPI2_MODULES to the folder that holds {name}"))?;
         run("insmod", &[&format!("{folder}/{name}")], "")
     };
     if job.qdisc.is_mainline() && is_mainline != Some(true) {
         insert("mainline/sch_dualpi2.ko")?;
     }
-    if job.flows().any(|(_, flow)| flow.sender.name.starts_with("prague")) && !fs::exists("/sys/module/tcp_prague")? {
+    if job
+        .flows()
+        .any(|(_, flow)| flow.sender.name.starts_with("prague"))
+        && !fs::exists("/sys/module/tcp_prague")?
+    {
         insert("selftests/prague/tcp_prague.ko")?;
     }
     Ok(())
@@ -100,7 +125,9 @@ fn load_modules(job: &Job) -> Result<()> {
 
 /// With one MAC address everywhere, nothing needs ARP.
 fn bring_up(devices: &[&str]) -> Vec<String> {
-    let up = devices.iter().map(|device| format!("link set {device} address 02:00:00:00:00:01 arp off gso_max_segs 1 up"));
+    let up = devices.iter().map(|device| {
+        format!("link set {device} address 02:00:00:00:00:01 arp off gso_max_segs 1 up")
+    });
     up.chain(["link set lo up".into()]).collect()
 }
 
@@ -117,7 +144,11 @@ pub struct Network {
 impl Network {
     pub fn build(job: &Job) -> Result<Self> {
         load_modules(job)?;
-        let network = Self { senders: Namespace::new()?, router: Namespace::new()?, clients: Namespace::new()? };
+        let network = Self {
+            senders: Namespace::new()?,
+            router: Namespace::new()?,
+            clients: Namespace::new()?,
+        };
         network.build_router(job)?;
         network.build_senders(job)?;
         network.build_clients(job)?;
@@ -126,25 +157,49 @@ impl Network {
 
     fn build_router(&self, job: &Job) -> Result<()> {
         let mut ip = vec![
-            format!("link add tcp-in type veth peer tcp netns {}", self.senders.path()),
-            format!("link add udp-in type veth peer udp netns {}", self.senders.path()),
-            format!("link add lan type veth peer nic netns {}", self.clients.path()),
+            format!(
+                "link add tcp-in type veth peer tcp netns {}",
+                self.senders.path()
+            ),
+            format!(
+                "link add udp-in type veth peer udp netns {}",
+                self.senders.path()
+            ),
+            format!(
+                "link add lan type veth peer nic netns {}",
+                self.clients.path()
+            ),
             "link add air type veth peer air-out".into(),
             "link add neck type veth peer neck-out".into(),
         ];
-        ip.extend(bring_up(&["tcp-in", "udp-in", "lan", "air", "air-out", "neck", "neck-out"]));
+        ip.extend(bring_up(&[
+            "tcp-in", "udp-in", "lan", "air", "air-out", "neck", "neck-out",
+        ]));
         ip.push("route add 192.0.2.0/24 dev tcp-in".into());
-        ip.push(format!("route add 198.51.100.0/24 dev {}", if job.burst.is_some() { "air" } else { "neck" }));
+        ip.push(format!(
+            "route add 198.51.100.0/24 dev {}",
+            if job.burst.is_some() { "air" } else { "neck" }
+        ));
         self.router.batch("ip", &ip)?;
 
         let mut tc = Vec::new();
         if let Some(Time(gap)) = job.burst {
-            tc.push(format!("qdisc add dev air root netem limit 100000 slot {}us {}us", gap / 2, gap * 3 / 2));
+            tc.push(format!(
+                "qdisc add dev air root netem limit 100000 slot {}us {}us",
+                gap / 2,
+                gap * 3 / 2
+            ));
             tc.push("qdisc add dev air-out ingress".into());
-            tc.push("filter add dev air-out ingress matchall action mirred egress redirect dev neck".into());
+            tc.push(
+                "filter add dev air-out ingress matchall action mirred egress redirect dev neck"
+                    .into(),
+            );
         }
         if !job.qdisc.shapes() {
-            tc.extend(["qdisc add dev neck root handle 1: htb default 1".into(), htb_class("add", job.rate)]);
+            tc.extend([
+                "qdisc add dev neck root handle 1: htb default 1".into(),
+                htb_class("add", job.rate),
+            ]);
         }
         self.router.batch("tc", &tc)?;
         self.set_qdisc("add", job, job.rate)?;
@@ -158,7 +213,11 @@ impl Network {
     /// The user's words go to `tc` as arguments, and never through a batch or a shell.
     fn set_qdisc(&self, verb: &str, job: &Job, rate: Rate) -> Result<()> {
         let mut arguments = vec!["qdisc", verb, "dev", "neck", "handle", HANDLE];
-        arguments.extend(if job.qdisc.shapes() { &["root"][..] } else { &["parent", "1:1"] });
+        arguments.extend(if job.qdisc.shapes() {
+            &["root"][..]
+        } else {
+            &["parent", "1:1"]
+        });
         let words = job.qdisc.words(rate);
         arguments.extend(words.iter().map(String::as_str));
         self.router.enter()?;
@@ -167,21 +226,39 @@ impl Network {
 
     fn build_senders(&self, job: &Job) -> Result<()> {
         let mut ip = bring_up(&["tcp", "udp"]);
-        ip.extend(["route add local 192.0.2.0/24 dev lo".into(), format!("route add {CLIENT} dev tcp"), format!("route add {UDP_SINK} dev udp")]);
+        ip.extend([
+            "route add local 192.0.2.0/24 dev lo".into(),
+            format!("route add {CLIENT} dev tcp"),
+            format!("route add {UDP_SINK} dev udp"),
+        ]);
         self.senders.batch("ip", &ip)?;
         // Answers whichever kind of ECN the client offers. Kernels without Accurate ECN refuse.
         let _ = fs::write("/proc/sys/net/ipv4/tcp_ecn", "5");
-        let pacer = job.flows().any(|(_, flow)| flow.is_udp()).then(|| "qdisc add dev udp root fq limit 1000000 flow_limit 1000000 timer_slack 0".into());
+        let pacer = job.flows().any(|(_, flow)| flow.is_udp()).then(|| {
+            "qdisc add dev udp root fq limit 1000000 flow_limit 1000000 timer_slack 0".into()
+        });
         self.senders.batch("tc", pacer.as_slice())
     }
 
     fn build_clients(&self, job: &Job) -> Result<()> {
         let mut ip = bring_up(&["nic"]);
-        ip.extend([format!("address add {CLIENT} dev nic"), "route add default dev nic".into()]);
-        let rtts: BTreeSet<_> = job.flows().map(|(_, flow)| flow.rtt.unwrap_or(job.rtt)).collect();
-        let mut tc = vec![format!("qdisc add dev nic root handle 1: prio bands {} priomap{}", rtts.len().max(2), " 0".repeat(16))];
+        ip.extend([
+            format!("address add {CLIENT} dev nic"),
+            "route add default dev nic".into(),
+        ]);
+        let rtts: BTreeSet<_> = job
+            .flows()
+            .map(|(_, flow)| flow.rtt.unwrap_or(job.rtt))
+            .collect();
+        let mut tc = vec![format!(
+            "qdisc add dev nic root handle 1: prio bands {} priomap{}",
+            rtts.len().max(2),
+            " 0".repeat(16)
+        )];
         for (band, rtt) in (1..).zip(&rtts) {
-            tc.push(format!("qdisc add dev nic parent 1:{band:x} netem limit 1000000 delay {rtt}"));
+            tc.push(format!(
+                "qdisc add dev nic parent 1:{band:x} netem limit 1000000 delay {rtt}"
+            ));
         }
         for (number, (_, flow)) in job.flows().enumerate() {
             let band = rtts.range(..=flow.rtt.unwrap_or(job.rtt)).count();
@@ -208,7 +285,10 @@ impl Network {
         let output = run("tc", &["-s", "-j", "qdisc", "show", "dev", "neck"], "")?;
         // Some qdiscs' statistics are not valid JSON in some versions of `tc`.
         let qdiscs: Vec<serde_json::Value> = serde_json::from_slice(&output).unwrap_or_default();
-        Ok(qdiscs.into_iter().find(|qdisc| qdisc["handle"] == HANDLE).unwrap_or_default())
+        Ok(qdiscs
+            .into_iter()
+            .find(|qdisc| qdisc["handle"] == HANDLE)
+            .unwrap_or_default())
     }
 
     /// Captures TCP on both sides of the bottleneck until the result is dropped.
@@ -216,13 +296,37 @@ impl Network {
         self.router.enter()?;
         let start = |(device, name)| {
             let mut command = Command::new("tcpdump");
-            command.args(["-i", device, "-Q", "in", "-s", "64", "-B", "65536", "-Z", "root", "-w", &format!("{folder}/{name}.pcap")]);
-            let mut child = command.stderr(Stdio::piped()).spawn().context("cannot run tcpdump")?;
-            let mut lines = BufReader::new(child.stderr.as_mut().context("no error pipe")?).lines().map_while(Result::ok);
-            ensure!(lines.any(|line| line.contains("listening on")), "tcpdump cannot capture into {folder}");
+            command.args([
+                "-i",
+                device,
+                "-Q",
+                "in",
+                "-s",
+                "64",
+                "-B",
+                "65536",
+                "-Z",
+                "root",
+                "-w",
+                &format!("{folder}/{name}.pcap"),
+            ]);
+            let mut child = command
+                .stderr(Stdio::piped())
+                .spawn()
+                .context("cannot run tcpdump")?;
+            let mut lines = BufReader::new(child.stderr.as_mut().context("no error pipe")?)
+                .lines()
+                .map_while(Result::ok);
+            ensure!(
+                lines.any(|line| line.contains("listening on")),
+                "tcpdump cannot capture into {folder}"
+            );
             Ok(Capture(child))
         };
-        [("tcp-in", "in"), ("neck-out", "out")].into_iter().map(start).collect()
+        [("tcp-in", "in"), ("neck-out", "out")]
+            .into_iter()
+            .map(start)
+            .collect()
     }
 }
 
@@ -230,7 +334,10 @@ pub struct Capture(Child);
 
 impl Drop for Capture {
     fn drop(&mut self) {
-        let _ = nix::sys::signal::kill(nix::unistd::Pid::from_raw(self.0.id() as i32), nix::sys::signal::SIGTERM);
+        let _ = nix::sys::signal::kill(
+            nix::unistd::Pid::from_raw(self.0.id() as i32),
+            nix::sys::signal::SIGTERM,
+        );
         let _ = self.0.wait();
     }
 }

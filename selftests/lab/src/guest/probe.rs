@@ -5,7 +5,9 @@
 use super::network::{sender, Network};
 use crate::scenario::Job;
 use anyhow::{Context, Result};
-use libbpf_rs::{Map, MapCore, MapFlags, Object, ObjectBuilder, TcHookBuilder, TC_EGRESS, TC_INGRESS};
+use libbpf_rs::{
+    Map, MapCore, MapFlags, Object, ObjectBuilder, TcHookBuilder, TC_EGRESS, TC_INGRESS,
+};
 use nix::net::if_::if_nametoindex;
 use std::ops::Range;
 use std::os::fd::AsFd;
@@ -56,41 +58,75 @@ impl Probe {
     pub fn attach(job: &Job, network: &Network) -> Result<Self> {
         network.router.enter()?;
         let image = include_bytes!(concat!(env!("OUT_DIR"), "/probe.bpf.o"));
-        let object = ObjectBuilder::default().open_memory(image)?.load().context("cannot load the probe")?;
-        for (name, device, side) in [("enter", "neck", TC_EGRESS), ("leave", "neck-out", TC_INGRESS)] {
-            let program = object.progs().find(|program| program.name() == name).context("the probe lacks a program")?;
-            TcHookBuilder::new(program.as_fd()).ifindex(if_nametoindex(device)? as i32).hook(side).create()?.attach()?;
+        let object = ObjectBuilder::default()
+            .open_memory(image)?
+            .load()
+            .context("cannot load the probe")?;
+        for (name, device, side) in [
+            ("enter", "neck", TC_EGRESS),
+            ("leave", "neck-out", TC_INGRESS),
+        ] {
+            let program = object
+                .progs()
+                .find(|program| program.name() == name)
+                .context("the probe lacks a program")?;
+            TcHookBuilder::new(program.as_fd())
+                .ifindex(if_nametoindex(device)? as i32)
+                .hook(side)
+                .create()?
+                .attach()?;
         }
-        let probe = Self { object, flows: job.flows().count(), client_ifindex: if_nametoindex("lan")? };
+        let probe = Self {
+            object,
+            flows: job.flows().count(),
+            client_ifindex: if_nametoindex("lan")?,
+        };
         for (number, (_, flow)) in job.flows().enumerate() {
             let mut words = [0; COUNTERS + BINS];
             words[0] = flow.sender.to_ect1.into();
-            probe.map("flows")?.update(&key(number), &bytes(&words), MapFlags::ANY)?;
+            probe
+                .map("flows")?
+                .update(&key(number), &bytes(&words), MapFlags::ANY)?;
         }
         Ok(probe)
     }
 
     fn map(&self, name: &str) -> Result<Map<'_>> {
-        self.object.maps().find(|map| map.name() == name).context("the probe lacks a map")
+        self.object
+            .maps()
+            .find(|map| map.name() == name)
+            .context("the probe lacks a map")
     }
 
     pub fn set_window(&mut self, window: &Range<u64>) -> Result<()> {
         let settings = bytes(&[window.start, window.end, self.client_ifindex.into()]);
-        Ok(self.map("settings")?.update(&[0; 4], &settings, MapFlags::ANY)?)
+        Ok(self
+            .map("settings")?
+            .update(&[0; 4], &settings, MapFlags::ANY)?)
     }
 
     fn read<T>(&self, convert: fn(&[u64]) -> T) -> Result<Vec<T>> {
         let map = self.map("flows")?;
         let read = |flow| {
-            let bytes = map.lookup(&key(flow), MapFlags::ANY)?.context("the probe lacks a flow")?;
-            let words: Vec<_> = bytes.chunks_exact(8).filter_map(|word| word.try_into().ok()).map(u64::from_ne_bytes).collect();
+            let bytes = map
+                .lookup(&key(flow), MapFlags::ANY)?
+                .context("the probe lacks a flow")?;
+            let words: Vec<_> = bytes
+                .chunks_exact(8)
+                .filter_map(|word| word.try_into().ok())
+                .map(u64::from_ne_bytes)
+                .collect();
             Ok(convert(&words))
         };
         (0..self.flows).map(read).collect()
     }
 
     pub fn totals(&self) -> Result<Vec<Totals>> {
-        self.read(|words| Totals { bytes: words[1], packets: words[2], delay_ns: words[3] })
+        self.read(|words| Totals {
+            bytes: words[1],
+            packets: words[2],
+            delay_ns: words[3],
+        })
     }
 
     pub fn fates(&self) -> Result<Vec<Fates>> {

@@ -21,25 +21,53 @@ pub struct Measured {
 impl Measured {
     pub fn summarise(&self, job: Job, qdisc: serde_json::Value) -> Run {
         let select = |wanted: &dyn Fn(usize, &Flow) -> bool| -> Vec<usize> {
-            job.flows().enumerate().filter(|(_, (group, flow))| wanted(*group, flow)).map(|(number, _)| number).collect()
+            job.flows()
+                .enumerate()
+                .filter(|(_, (group, flow))| wanted(*group, flow))
+                .map(|(number, _)| number)
+                .collect()
         };
-        let kind = |l4s: bool| Some(select(&|_, flow| flow.is_l4s() == l4s)).filter(|flows| !flows.is_empty()).map(|flows| self.traffic(&flows));
-        let bits = |flow: usize| 8.0 * (self.edges[1][flow].bytes - self.edges[0][flow].bytes) as f64;
-        let bulk = |l4s: bool| mean(select(&|_, flow| flow.is_bulk() && flow.is_l4s() == l4s).into_iter().map(bits));
+        let kind = |l4s: bool| {
+            Some(select(&|_, flow| flow.is_l4s() == l4s))
+                .filter(|flows| !flows.is_empty())
+                .map(|flows| self.traffic(&flows))
+        };
+        let bits =
+            |flow: usize| 8.0 * (self.edges[1][flow].bytes - self.edges[0][flow].bytes) as f64;
+        let bulk = |l4s: bool| {
+            mean(
+                select(&|_, flow| flow.is_bulk() && flow.is_l4s() == l4s)
+                    .into_iter()
+                    .map(bits),
+            )
+        };
 
         let group = |(index, flow): (usize, &Flow)| {
             let flows = select(&|group, _| group == index);
             Group {
-                mbps: flows.iter().map(|&flow| bits(flow) / job.duration.seconds() / 1e6).collect(),
+                mbps: flows
+                    .iter()
+                    .map(|&flow| bits(flow) / job.duration.seconds() / 1e6)
+                    .collect(),
                 traffic: self.traffic(&flows),
                 series: self.series(&flows, job.sample.seconds()),
-                completions: self.completions(&flows, flow.rtt.unwrap_or(job.rtt).seconds(), job.rate.0 as f64),
+                completions: self.completions(
+                    &flows,
+                    flow.rtt.unwrap_or(job.rtt).seconds(),
+                    job.rate.0 as f64,
+                ),
             }
         };
         Run {
-            kernel: std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default().trim().into(),
+            kernel: std::fs::read_to_string("/proc/sys/kernel/osrelease")
+                .unwrap_or_default()
+                .trim()
+                .into(),
             utilisation: (0..self.fates.len()).map(bits).sum::<f64>() / job.capacity(),
-            rate_ratio: bulk(true).zip(bulk(false)).map(|(l4s, classic)| l4s / classic).filter(|ratio| ratio.is_finite()),
+            rate_ratio: bulk(true)
+                .zip(bulk(false))
+                .map(|(l4s, classic)| l4s / classic)
+                .filter(|ratio| ratio.is_finite()),
             l4s: kind(true),
             classic: kind(false),
             groups: job.mix.flows.iter().enumerate().map(group).collect(),
@@ -65,12 +93,18 @@ impl Measured {
             let count = sum(&|fates| fates.bins[bin]) as f64;
             let (start, end) = (bin_start(bin) / 1e3, bin_start(bin + 1) / 1e3);
             if longer > hundredth && longer - count <= hundredth {
-                traffic.p99_ms = (start + (end - start) * (longer - hundredth) / count).min(traffic.max_ms);
+                traffic.p99_ms =
+                    (start + (end - start) * (longer - hundredth) / count).min(traffic.max_ms);
             }
             longer -= count;
             let share = longer / departed as f64;
             // Enough points for a smooth line on logarithmic axes.
-            if count > 0.0 && traffic.ccdf.last().is_none_or(|&(delay, last)| end > delay * 1.2 || share < last * 0.7) {
+            if count > 0.0
+                && traffic
+                    .ccdf
+                    .last()
+                    .is_none_or(|&(delay, last)| end > delay * 1.2 || share < last * 0.7)
+            {
                 traffic.ccdf.push((end, share));
             }
         }
@@ -80,11 +114,21 @@ impl Measured {
     fn series(&self, flows: &[usize], seconds: f64) -> Vec<(f64, Option<f64>)> {
         let mut before = [0; 3];
         let sample = |totals: &Vec<Totals>| {
-            let sum = |pick: fn(&Totals) -> u64| flows.iter().map(|&flow| pick(&totals[flow])).sum::<u64>();
-            let now = [sum(|totals| totals.bytes), sum(|totals| totals.packets), sum(|totals| totals.delay_ns)];
-            let [bytes, packets, delay] = [0, 1, 2].map(|index| (now[index] - before[index]) as f64);
+            let sum = |pick: fn(&Totals) -> u64| {
+                flows.iter().map(|&flow| pick(&totals[flow])).sum::<u64>()
+            };
+            let now = [
+                sum(|totals| totals.bytes),
+                sum(|totals| totals.packets),
+                sum(|totals| totals.delay_ns),
+            ];
+            let [bytes, packets, delay] =
+                [0, 1, 2].map(|index| (now[index] - before[index]) as f64);
             before = now;
-            (bytes * 8e-6 / seconds, (packets > 0.0).then(|| (delay / packets / 1e3).round() / 1e3))
+            (
+                bytes * 8e-6 / seconds,
+                (packets > 0.0).then(|| (delay / packets / 1e3).round() / 1e3),
+            )
         };
         self.samples.iter().map(sample).collect()
     }
@@ -92,15 +136,28 @@ impl Measured {
     /// The ideal transfer takes a round trip to connect, one to ask, and then fills the link.
     fn completions(&self, flows: &[usize], rtt: f64, rate: f64) -> Vec<Completions> {
         let mut by_size = BTreeMap::<u64, Vec<f64>>::new();
-        for transfer in self.transfers.iter().filter(|transfer| flows.contains(&transfer.flow)) {
+        for transfer in self
+            .transfers
+            .iter()
+            .filter(|transfer| flows.contains(&transfer.flow))
+        {
             let ideal = 2.0 * rtt + transfer.bytes as f64 * 8.0 / rate;
             let from_bytes = 1000 * 3u64.pow((transfer.bytes / 1000).max(1).ilog(3));
-            by_size.entry(from_bytes).or_default().push(ideal * 1e9 / transfer.nanos.max(1) as f64);
+            by_size
+                .entry(from_bytes)
+                .or_default()
+                .push(ideal * 1e9 / transfer.nanos.max(1) as f64);
         }
         let summary = |(from_bytes, mut shares): (u64, Vec<f64>)| {
             shares.sort_by(f64::total_cmp);
             let count = shares.len();
-            Completions { from_bytes, count, mean: shares.iter().sum::<f64>() / count as f64, p1: shares[count / 100], p99: shares[count * 99 / 100] }
+            Completions {
+                from_bytes,
+                count,
+                mean: shares.iter().sum::<f64>() / count as f64,
+                p1: shares[count / 100],
+                p99: shares[count * 99 / 100],
+            }
         };
         by_size.into_iter().map(summary).collect()
     }

@@ -70,7 +70,9 @@ pub struct Engine<'a> {
 fn open(flow: &Flow) -> Result<Socket> {
     let socket = Socket::new(Domain::IPV4, Type::STREAM.nonblocking(), None)?;
     let name = flow.sender.congestion.unwrap_or_default();
-    socket.set_tcp_congestion(name.as_bytes()).with_context(|| format!("this kernel has no congestion control {name:?}"))?;
+    socket
+        .set_tcp_congestion(name.as_bytes())
+        .with_context(|| format!("this kernel has no congestion control {name:?}"))?;
     socket.set_tos_v4(u32::from(flow.dscp) << 2)?;
     Ok(socket)
 }
@@ -83,26 +85,63 @@ fn web_size(random: &mut fastrand::Rng) -> u64 {
 impl<'a> Engine<'a> {
     pub fn new(network: &'a Network) -> Result<Self> {
         let mut zeroes = tempfile::tempfile()?;
-        io::copy(&mut io::Read::take(io::repeat(0), CHUNK as u64), &mut zeroes)?;
+        io::copy(
+            &mut io::Read::take(io::repeat(0), CHUNK as u64),
+            &mut zeroes,
+        )?;
         let sink = vec![MaybeUninit::uninit(); 16 * CHUNK];
-        Ok(Self { network, poll: Poll::new()?, sources: Vec::new(), endpoints: HashMap::new(), zeroes, sink, transfers: Vec::new() })
+        Ok(Self {
+            network,
+            poll: Poll::new()?,
+            sources: Vec::new(),
+            endpoints: HashMap::new(),
+            zeroes,
+            sink,
+            transfers: Vec::new(),
+        })
     }
 
-    pub fn add(&mut self, number: usize, flow: &'a Flow, link: Rate, span: Range<u64>, random: fastrand::Rng) -> Result<()> {
+    pub fn add(
+        &mut self,
+        number: usize,
+        flow: &'a Flow,
+        link: Rate,
+        span: Range<u64>,
+        random: fastrand::Rng,
+    ) -> Result<()> {
         self.network.senders.enter()?;
         let listener = open(flow)?;
         listener.bind(&SocketAddrV4::new(sender(number), PORT).into())?;
         listener.listen(4096)?;
         self.watch(listener, self.sources.len(), Role::Listener)?;
-        self.sources.push(Source { number, flow, requests_per_second: flow.web.map(|web| web.on(link)), span, random });
+        self.sources.push(Source {
+            number,
+            flow,
+            requests_per_second: flow.web.map(|web| web.on(link)),
+            span,
+            random,
+        });
         Ok(())
     }
 
     fn watch(&mut self, socket: Socket, source: usize, role: Role) -> Result<()> {
         let token = Token(socket.as_raw_fd() as usize);
-        let interest = if matches!(role, Role::Sender { .. }) { Interest::WRITABLE } else { Interest::READABLE };
-        self.poll.registry().register(&mut SourceFd(&socket.as_raw_fd()), token, interest)?;
-        self.endpoints.insert(token, Endpoint { socket, source, role });
+        let interest = if matches!(role, Role::Sender { .. }) {
+            Interest::WRITABLE
+        } else {
+            Interest::READABLE
+        };
+        self.poll
+            .registry()
+            .register(&mut SourceFd(&socket.as_raw_fd()), token, interest)?;
+        self.endpoints.insert(
+            token,
+            Endpoint {
+                socket,
+                source,
+                role,
+            },
+        );
         Ok(())
     }
 
@@ -118,8 +157,13 @@ impl<'a> Engine<'a> {
             for index in 0..self.sources.len() {
                 wake = wake.min(self.tend(index, now)?);
             }
-            self.poll.poll(&mut events, Some(Duration::from_nanos(wake.saturating_sub(now))))?;
-            events.iter().try_for_each(|event| self.serve(event.token()))?;
+            self.poll.poll(
+                &mut events,
+                Some(Duration::from_nanos(wake.saturating_sub(now))),
+            )?;
+            events
+                .iter()
+                .try_for_each(|event| self.serve(event.token()))?;
         }
     }
 
@@ -128,13 +172,25 @@ impl<'a> Engine<'a> {
         let source = &mut self.sources[index];
         if now >= source.span.end {
             source.span = u64::MAX..u64::MAX;
-            self.endpoints.retain(|_, endpoint| endpoint.source != index || endpoint.socket.set_linger(Some(Duration::ZERO)).is_err());
+            self.endpoints.retain(|_, endpoint| {
+                endpoint.source != index
+                    || endpoint.socket.set_linger(Some(Duration::ZERO)).is_err()
+            });
         } else if now >= source.span.start {
-            let gap = source.requests_per_second.map(|rate| (-(1.0 - source.random.f64()).ln() / rate * 1e9) as u64);
+            let gap = source
+                .requests_per_second
+                .map(|rate| (-(1.0 - source.random.f64()).ln() / rate * 1e9) as u64);
             source.span.start = gap.map_or(u64::MAX, |gap| source.span.start + gap);
             let (number, flow) = (source.number, source.flow);
             for _ in 0..flow.connections {
-                self.watch(connect(number, flow)?, index, Role::Client { began: now, received: 0 })?;
+                self.watch(
+                    connect(number, flow)?,
+                    index,
+                    Role::Client {
+                        began: now,
+                        received: 0,
+                    },
+                )?;
             }
         }
         let span = &self.sources[index].span;
@@ -142,19 +198,40 @@ impl<'a> Engine<'a> {
     }
 
     fn serve(&mut self, token: Token) -> Result<()> {
-        let Some(Endpoint { socket, source: index, role }) = self.endpoints.get_mut(&token) else {
+        let Some(Endpoint {
+            socket,
+            source: index,
+            role,
+        }) = self.endpoints.get_mut(&token)
+        else {
             return Ok(());
         };
         let (index, source) = (*index, &mut self.sources[*index]);
         let finished = match role {
             Role::Listener => {
-                let accepted = std::iter::from_fn(|| socket.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC).ok());
-                let size = |source: &mut Source| source.flow.web.map_or(u64::MAX, |_| web_size(&mut source.random));
+                let accepted = std::iter::from_fn(|| {
+                    socket
+                        .accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC)
+                        .ok()
+                });
+                let size = |source: &mut Source| {
+                    source
+                        .flow
+                        .web
+                        .map_or(u64::MAX, |_| web_size(&mut source.random))
+                };
                 let senders: Vec<_> = accepted.map(|(socket, _)| (socket, size(source))).collect();
-                return senders.into_iter().try_for_each(|(socket, left)| self.watch(socket, index, Role::Sender { left }));
+                return senders.into_iter().try_for_each(|(socket, left)| {
+                    self.watch(socket, index, Role::Sender { left })
+                });
             }
             Role::Sender { left } => loop {
-                match sendfile(&*socket, &self.zeroes, Some(&mut 0), (*left).min(CHUNK as u64) as usize) {
+                match sendfile(
+                    &*socket,
+                    &self.zeroes,
+                    Some(&mut 0),
+                    (*left).min(CHUNK as u64) as usize,
+                ) {
                     Ok(sent) if sent as u64 == *left => break true,
                     Ok(sent) => *left -= sent as u64,
                     Err(error) => break error != Errno::EAGAIN,
@@ -163,7 +240,12 @@ impl<'a> Engine<'a> {
             Role::Client { began, received } => loop {
                 match socket.recv_with_flags(&mut self.sink, libc::MSG_TRUNC) {
                     Ok(0) => {
-                        self.transfers.push(Transfer { flow: source.number, bytes: *received, began: *began, nanos: now() - *began });
+                        self.transfers.push(Transfer {
+                            flow: source.number,
+                            bytes: *received,
+                            began: *began,
+                            nanos: now() - *began,
+                        });
                         break true;
                     }
                     Ok(bytes) => *received += bytes as u64,
@@ -182,7 +264,9 @@ fn connect(number: usize, flow: &Flow) -> Result<Socket> {
     let socket = open(flow)?;
     nix::sys::socket::setsockopt(&socket, low_water::RcvLowat, &CHUNK)?;
     match socket.connect(&SocketAddrV4::new(sender(number), PORT).into()) {
-        Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error).context("cannot connect"),
+        Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => {
+            Err(error).context("cannot connect")
+        }
         _ => Ok(socket),
     }
 }
@@ -190,5 +274,11 @@ fn connect(number: usize, flow: &Flow) -> Result<Socket> {
 mod low_water {
     use nix::{setsockopt_impl, sockopt_impl};
 
-    sockopt_impl!(RcvLowat, SetOnly, libc::SOL_SOCKET, libc::SO_RCVLOWAT, usize);
+    sockopt_impl!(
+        RcvLowat,
+        SetOnly,
+        libc::SOL_SOCKET,
+        libc::SO_RCVLOWAT,
+        usize
+    );
 }

@@ -39,40 +39,77 @@ impl Axis {
 
     fn range(self, values: impl Iterator<Item = f64>) -> Range<f64> {
         let start = self.place(0.0);
-        let end = values.map(|value| self.place(value)).fold(start + 0.1, f64::max);
-        start..if matches!(self, Self::Log(..)) { end.ceil() } else { end * 1.04 }
+        let end = values
+            .map(|value| self.place(value))
+            .fold(start + 0.1, f64::max);
+        start..if matches!(self, Self::Log(..)) {
+            end.ceil()
+        } else {
+            end * 1.04
+        }
     }
 
     /// A logarithmic axis has a label to each power of ten.
     fn labels(self, range: &Range<f64>) -> usize {
-        if matches!(self, Self::Log(..)) { (range.end - range.start) as usize + 1 } else { 8 }
+        if matches!(self, Self::Log(..)) {
+            (range.end - range.start) as usize + 1
+        } else {
+            8
+        }
     }
 
     fn label(self, place: f64) -> String {
-        let value = if matches!(self, Self::Log(..)) { 10f64.powf(place) } else { place };
-        format!("{value:.6}").trim_end_matches('0').trim_end_matches('.').into()
+        let value = if matches!(self, Self::Log(..)) {
+            10f64.powf(place)
+        } else {
+            place
+        };
+        format!("{value:.6}")
+            .trim_end_matches('0')
+            .trim_end_matches('.')
+            .into()
     }
 }
 
 /// Colours that stay apart for colour-blind readers.
 fn colour(index: usize) -> RGBColor {
-    let (r, g, b) = [(0, 114, 178), (213, 94, 0), (0, 158, 115), (204, 121, 167), (230, 159, 0), (86, 180, 233), (0, 0, 0), (140, 140, 140)][index % 8];
+    let (r, g, b) = [
+        (0, 114, 178),
+        (213, 94, 0),
+        (0, 158, 115),
+        (204, 121, 167),
+        (230, 159, 0),
+        (86, 180, 233),
+        (0, 0, 0),
+        (140, 140, 140),
+    ][index % 8];
     RGBColor(r, g, b)
 }
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 
 /// Draws a plot of `size`, with a legend for `lines` below it.
-fn svg((width, height): (u32, u32), lines: &[Line], draw: impl FnOnce(&Area<'_>) -> Result<()>) -> Result<String> {
+fn svg(
+    (width, height): (u32, u32),
+    lines: &[Line],
+    draw: impl FnOnce(&Area<'_>) -> Result<()>,
+) -> Result<String> {
     let mut svg = String::new();
     {
-        let whole = SVGBackend::with_string(&mut svg, (width, height + LEGEND_ROW * lines.len() as u32 + 8)).into_drawing_area();
+        let whole = SVGBackend::with_string(
+            &mut svg,
+            (width, height + LEGEND_ROW * lines.len() as u32 + 8),
+        )
+        .into_drawing_area();
         whole.fill(&WHITE)?;
         let (plot, legend) = whole.split_vertically(height);
         draw(&plot)?;
         for (index, line) in lines.iter().enumerate() {
             let y = (LEGEND_ROW * index as u32) as i32;
-            legend.draw(&Rectangle::new([(70, y + 5), (90, y + 9)], colour(index).filled()))?;
+            legend.draw(&Rectangle::new(
+                [(70, y + 5), (90, y + 9)],
+                colour(index).filled(),
+            ))?;
             legend.draw(&Text::new(line.label.as_str(), (98, y + 1), (FONT, 15)))?;
         }
         whole.present()?;
@@ -86,8 +123,16 @@ pub fn lines(title: &str, x: Axis, y: Axis, lines: &[Line]) -> Result<String> {
         return Ok(String::new());
     }
     svg((640, 340), lines, |area| {
-        let (across, up) = (x.range(points().map(|point| point.0)), y.range(points().map(|point| point.1)));
-        let mut chart = ChartBuilder::on(area).caption(title, (FONT, 19)).margin(14).x_label_area_size(40).y_label_area_size(68).build_cartesian_2d(across.clone(), up.clone())?;
+        let (across, up) = (
+            x.range(points().map(|point| point.0)),
+            y.range(points().map(|point| point.1)),
+        );
+        let mut chart = ChartBuilder::on(area)
+            .caption(title, (FONT, 19))
+            .margin(14)
+            .x_label_area_size(40)
+            .y_label_area_size(68)
+            .build_cartesian_2d(across.clone(), up.clone())?;
         chart
             .configure_mesh()
             .max_light_lines(0)
@@ -101,7 +146,10 @@ pub fn lines(title: &str, x: Axis, y: Axis, lines: &[Line]) -> Result<String> {
             .y_label_formatter(&|&place| y.label(place))
             .draw()?;
         for (index, line) in lines.iter().enumerate() {
-            let points = line.points.iter().map(|point| (x.place(point.0), y.place(point.1)));
+            let points = line
+                .points
+                .iter()
+                .map(|point| (x.place(point.0), y.place(point.1)));
             chart.draw_series(LineSeries::new(points, colour(index).stroke_width(2)))?;
         }
         Ok(())
@@ -112,8 +160,18 @@ pub fn lines(title: &str, x: Axis, y: Axis, lines: &[Line]) -> Result<String> {
 pub fn balance(cases: &[String], series: &[Line]) -> Result<String> {
     svg((1280, 440), series, |area| {
         let across = -0.6..cases.len() as f64 - 0.4;
-        let mut chart = ChartBuilder::on(area).margin(14).x_label_area_size(150).y_label_area_size(68).build_cartesian_2d(across.clone(), -4.2..4.2)?;
-        let label = |&place: &f64| cases.get(place as usize).filter(|_| place >= 0.0 && place.fract() == 0.0).cloned().unwrap_or_default();
+        let mut chart = ChartBuilder::on(area)
+            .margin(14)
+            .x_label_area_size(150)
+            .y_label_area_size(68)
+            .build_cartesian_2d(across.clone(), -4.2..4.2)?;
+        let label = |&place: &f64| {
+            cases
+                .get(place as usize)
+                .filter(|_| place >= 0.0 && place.fract() == 0.0)
+                .cloned()
+                .unwrap_or_default()
+        };
         chart
             .configure_mesh()
             .max_light_lines(0)
@@ -121,14 +179,26 @@ pub fn balance(cases: &[String], series: &[Line]) -> Result<String> {
             .label_style((FONT, 14))
             .x_labels(cases.len() + 2)
             .x_label_formatter(&label)
-            .x_label_style(TextStyle::from((FONT, 14).into_font().transform(FontTransform::Rotate90)).pos(Pos::new(HPos::Left, VPos::Center)))
+            .x_label_style(
+                TextStyle::from((FONT, 14).into_font().transform(FontTransform::Rotate90))
+                    .pos(Pos::new(HPos::Left, VPos::Center)),
+            )
             .y_desc("L4S rate over Classic rate")
             .y_label_formatter(&|place: &f64| place.exp2().to_string())
             .draw()?;
-        chart.draw_series([Rectangle::new([(across.start, -1.0), (across.end, 1.0)], GREEN.mix(0.08).filled())])?;
+        chart.draw_series([Rectangle::new(
+            [(across.start, -1.0), (across.end, 1.0)],
+            GREEN.mix(0.08).filled(),
+        )])?;
         for (index, line) in series.iter().enumerate() {
             let aside = 0.5 * ((index as f64 + 0.5) / series.len() as f64 - 0.5);
-            let dot = |&(case, ratio): &(f64, f64)| Circle::new((case + aside, ratio.log2().clamp(-4.1, 4.1)), 4, colour(index).filled());
+            let dot = |&(case, ratio): &(f64, f64)| {
+                Circle::new(
+                    (case + aside, ratio.log2().clamp(-4.1, 4.1)),
+                    4,
+                    colour(index).filled(),
+                )
+            };
             chart.draw_series(line.points.iter().map(dot))?;
         }
         Ok(())
@@ -136,14 +206,29 @@ pub fn balance(cases: &[String], series: &[Line]) -> Result<String> {
 }
 
 /// `cell` gives a value, and how bad it is from 0 to 1.
-pub fn heat_map(title: &str, rows: &[String], columns: &[String], cell: impl Fn(usize, usize) -> Option<(f64, f64)>) -> Result<String> {
+pub fn heat_map(
+    title: &str,
+    rows: &[String],
+    columns: &[String],
+    cell: impl Fn(usize, usize) -> Option<(f64, f64)>,
+) -> Result<String> {
     const WIDTH: i32 = 50;
     const HEIGHT: i32 = 30;
     const LEFT: i32 = 66;
     const TOP: i32 = 50;
-    let size = (LEFT + WIDTH * columns.len() as i32 + 8, TOP + HEIGHT * rows.len() as i32);
+    let size = (
+        LEFT + WIDTH * columns.len() as i32 + 8,
+        TOP + HEIGHT * rows.len() as i32,
+    );
     svg((size.0 as u32, size.1 as u32), &[], |area| {
-        let write = |text: &str, at, size: i32| area.draw_text(text, &TextStyle::from((FONT, size).into_font()).pos(Pos::new(HPos::Center, VPos::Center)), at);
+        let write = |text: &str, at, size: i32| {
+            area.draw_text(
+                text,
+                &TextStyle::from((FONT, size).into_font())
+                    .pos(Pos::new(HPos::Center, VPos::Center)),
+                at,
+            )
+        };
         write(title, ((LEFT + size.0) / 2, 14), 18)?;
         for (row, y) in (0..rows.len()).zip((TOP..).step_by(HEIGHT as usize)) {
             write(&rows[row], (LEFT / 2, y + HEIGHT / 2), 15)?;
@@ -152,9 +237,13 @@ pub fn heat_map(title: &str, rows: &[String], columns: &[String], cell: impl Fn(
                     write(&columns[column], (x + WIDTH / 2, TOP - 10), 15)?;
                 }
                 if let Some((value, badness)) = cell(row, column) {
-                    let fade = |good: f64, bad: f64| (good + (bad - good) * badness.clamp(0.0, 1.0)) as u8;
+                    let fade =
+                        |good: f64, bad: f64| (good + (bad - good) * badness.clamp(0.0, 1.0)) as u8;
                     let shade = RGBColor(fade(235.0, 230.0), fade(245.0, 90.0), fade(250.0, 30.0));
-                    area.draw(&Rectangle::new([(x + 1, y + 1), (x + WIDTH - 1, y + HEIGHT - 1)], shade.filled()))?;
+                    area.draw(&Rectangle::new(
+                        [(x + 1, y + 1), (x + WIDTH - 1, y + HEIGHT - 1)],
+                        shade.filled(),
+                    ))?;
                     write(&figure(value), (x + WIDTH / 2, y + HEIGHT / 2), 15)?;
                 }
             }

@@ -10,10 +10,17 @@ use std::process::Command;
 use std::{env, fs, thread, time::Duration};
 
 pub fn run(workloads: &[String]) -> Result<()> {
-    let all = ["empty", "standing", "gso", "leaves", "shaper", "options", "ppv", "memory", "scale"].map(String::from);
+    let all = [
+        "empty", "standing", "gso", "leaves", "shaper", "options", "ppv", "memory", "scale",
+    ]
+    .map(String::from);
     // The boot's own work must not be counted.
     thread::sleep(Duration::from_secs(5));
-    for workload in if workloads.is_empty() { &all[..] } else { workloads } {
+    for workload in if workloads.is_empty() {
+        &all[..]
+    } else {
+        workloads
+    } {
         match workload.as_str() {
             "empty" => packets::empty(),
             "standing" => packets::standing(),
@@ -36,13 +43,23 @@ fn prepare(line: &str, queues: usize) -> Result<String> {
     // The last namespace goes in the background, and holds the module until then.
     for _ in 0..600 {
         thread::sleep(Duration::from_secs(1));
-        if !fs::exists("/sys/module/sch_dualpi2")? || Command::new("rmmod").arg("sch_dualpi2").output()?.status.success() {
+        if !fs::exists("/sys/module/sch_dualpi2")?
+            || Command::new("rmmod")
+                .arg("sch_dualpi2")
+                .output()?
+                .status
+                .success()
+        {
             break;
         }
     }
     if line.contains("mainline") {
-        let module = env::var("DUALPI2_MODULES").context("DUALPI2_MODULES is not set")? + "/mainline/sch_dualpi2.ko";
-        ensure!(Command::new("insmod").arg(module).status()?.success(), "cannot load mainline's module");
+        let module = env::var("DUALPI2_MODULES").context("DUALPI2_MODULES is not set")?
+            + "/mainline/sch_dualpi2.ko";
+        ensure!(
+            Command::new("insmod").arg(module).status()?.success(),
+            "cannot load mainline's module"
+        );
     }
     Ok(line.replace("mainline", "dualpi2"))
 }

@@ -11,16 +11,17 @@ use crate::frame::{Frame, Stream};
 use crate::link::Link;
 use crate::qdisc::{batch, held, must, Target};
 use anyhow::{ensure, Context, Result};
-use dualpi2_top::rtnetlink::ROOT;
+use dualpi2_core::uapi::stats::Mainline;
+use dualpi2_top::rtnetlink::{Message, Socket, ROOT, TCA_XSTATS};
 use std::time::{Duration, Instant};
 
 /// A longer gap between two readings of the clock was spent elsewhere.
 const SPIN: Duration = Duration::from_nanos(400);
-const RUNS: usize = 5;
-const PRIO: &str = "qdisc add dev d0 root handle 1: prio bands 2 priomap 0 0 0 0 0 0 0 0 0 0 0 0 0 0 0 0";
+const PRIO: &str =
+    "qdisc add dev d0 root handle 1: prio bands 2 priomap 0 0 0 0 0 0 0 0 0 0 0 0 0 0 0 0";
 /// Holds the base probability at its ceiling, where every L packet and a quarter of the Classic
 /// ones are marked, and none is dropped.
-const MARKING: &str = "overflow target 1ms tupdate 4ms alpha 100 classic_protection 50";
+const MARKING: &str = "overflow target 1us alpha 10000 beta 0.01 classic_protection 50";
 /// A frame of 1014 bytes every 50 µs.
 const RATE: &str = "162240kbit";
 
@@ -32,6 +33,7 @@ const UNPLUG: u64 = 2;
 struct Load {
     frames: Vec<Frame>,
     packets: u64,
+    runs: u32,
     /// The least time from one packet to the next.
     gap_ns: u64,
     /// Whether the packets are held back until all are queued, by [`behind_gate`].
@@ -41,7 +43,10 @@ struct Load {
 }
 
 fn frames(streams: impl IntoIterator<Item = String>) -> Result<Vec<Frame>> {
-    streams.into_iter().map(|stream| Ok(stream.parse::<Stream>()?.frame(0))).collect()
+    streams
+        .into_iter()
+        .map(|stream| Ok(stream.parse::<Stream>()?.frame(0)))
+        .collect()
 }
 
 /// Adds up the time that does not go on reading the clock.
@@ -54,7 +59,9 @@ impl Stopwatch {
     fn spin_until(&mut self, deadline: Instant) {
         loop {
             let now = Instant::now();
-            self.busy += Some(now - self.last).filter(|&gap| gap > SPIN).unwrap_or_default();
+            self.busy += Some(now - self.last)
+                .filter(|&gap| gap > SPIN)
+                .unwrap_or_default();
             self.last = now;
             if now >= deadline {
                 return;
@@ -65,50 +72,128 @@ impl Stopwatch {
 
 impl Load {
     fn unqueued(stream: &str) -> Result<Self> {
-        Ok(Self { frames: frames([stream.into()])?, packets: 4000, ..Self::default() })
+        Ok(Self {
+            frames: frames([stream.into()])?,
+            packets: 4000,
+            runs: 5,
+            ..Self::default()
+        })
     }
 
     /// Both kinds of ECN by turns, from 16 flows, with packet values spread evenly.
     fn standing() -> Result<Self> {
-        let streams = (0..512).map(|nth| format!("ecn=ect{},port={},dscp=7,id={}", nth % 2, nth % 16, nth * 40_503 % 65_536));
-        Ok(Self { frames: frames(streams)?, packets: 4000, gap_ns: 0, gated: true, drain_ns: 80_000_000 })
+        let streams = (0..512).map(|nth| {
+            format!(
+                "ecn=ect{},port={},dscp=7,id={}",
+                nth % 2,
+                nth % 16,
+                nth * 40_503 % 65_536
+            )
+        });
+        Ok(Self {
+            frames: frames(streams)?,
+            packets: 400,
+            runs: 100,
+            gated: true,
+            drain_ns: 3_000_000,
+            ..Self::default()
+        })
     }
 
+    /// One run, in instructions per packet.
+    fn run(&self, link: &mut Link, frames: &[Frame], pause: Duration) -> Result<f64> {
+        let (root, gate) = (Target::new("d0", ROOT, 0)?, Target::new("d0", 0x2_0002, 0)?);
+        if self.gated {
+            must(gate.change("plug", &PLUG.to_le_bytes()))?;
+            link.send(&"priority=2:2".parse::<Stream>()?.frame(0))?;
+        }
+        let began = Instant::now();
+        let mut stopwatch = Stopwatch {
+            last: began,
+            busy: Duration::ZERO,
+        };
+        for (nth, frame) in (1..=self.packets).zip(frames.iter().cycle()) {
+            link.send(frame)?;
+            stopwatch.spin_until(began + Duration::from_nanos(nth * self.gap_ns));
+        }
+        if self.gated {
+            stopwatch.spin_until(Instant::now() + pause);
+            must(gate.change("plug", &UNPLUG.to_le_bytes()))?;
+        }
+        stopwatch.spin_until(Instant::now() + Duration::from_nanos(self.drain_ns));
+        ensure!(
+            held(&root.show()?.context("no qdisc")?) == (0, 0),
+            "the queue did not drain"
+        );
+        Ok(stopwatch.busy.as_nanos() as f64 / self.packets as f64)
+    }
+
+    /// What a queue costs the allocator depends on the heap's past. So behind the gate runs
+    /// alternate with those through a pfifo beside the qdisc, and the median difference counts.
     fn cost(&self, commands: &str) -> Result<f64> {
         batch("tc", &prepare(commands, 1)?)?;
         std::thread::sleep(Duration::from_secs(2));
-        let (root, gate, mut link) = (Target::new("d0", ROOT, 0)?, Target::new("d0", 0x2_0002, 0)?, Link::open("d0")?);
-        let mut least = Duration::MAX;
-        // The first run warms up, and is the slowest.
-        for _ in 0..=RUNS {
-            if self.gated {
-                must(gate.change("plug", &PLUG.to_le_bytes()))?;
-                link.send(&frames(["priority=2:2".into()])?[0])?;
-            }
-            let began = Instant::now();
-            let mut stopwatch = Stopwatch { last: began, busy: Duration::ZERO };
-            for (nth, frame) in (1..=self.packets).zip(self.frames.iter().cycle()) {
-                link.send(frame)?;
-                stopwatch.spin_until(began + Duration::from_nanos(nth * self.gap_ns));
-            }
-            if self.gated {
-                must(gate.change("plug", &UNPLUG.to_le_bytes()))?;
-            }
-            stopwatch.spin_until(Instant::now() + Duration::from_nanos(self.drain_ns));
-            least = least.min(stopwatch.busy);
-            ensure!(held(&root.show()?.context("no qdisc")?) == (0, 0), "the queue did not drain: {commands:.200}");
+        let mut link = Link::open("d0")?;
+        let beside: Vec<_> = self
+            .frames
+            .iter()
+            .map(|frame| Frame {
+                priority: 0x1_0002,
+                ..frame.clone()
+            })
+            .collect();
+        let steered: Vec<_> = self
+            .frames
+            .iter()
+            .map(|frame| Frame {
+                priority: 0x1_0001,
+                ..frame.clone()
+            })
+            .collect();
+        let frames = if self.gated { &steered } else { &self.frames };
+        // Long enough for the controller to saturate.
+        self.run(&mut link, frames, Duration::from_millis(40))?;
+        let mut costs = Vec::new();
+        for _ in 0..self.runs {
+            let base = if self.gated {
+                self.run(&mut link, &beside, Duration::ZERO)?
+            } else {
+                0.0
+            };
+            costs.push(self.run(&mut link, frames, Duration::ZERO)? - base);
         }
-        Ok(least.as_nanos() as f64 / self.packets as f64)
+
+        let marks = |qdisc: &Message| {
+            Some(u64::from(
+                Mainline::parse(qdisc.attribute(TCA_XSTATS)?)?.0.ecn_mark,
+            ))
+        };
+        let most_marks = Socket::open()?
+            .qdiscs()?
+            .iter()
+            .filter_map(marks)
+            .max()
+            .unwrap_or(0);
+        ensure!(
+            !commands.contains(MARKING) || most_marks > self.packets * u64::from(self.runs) / 2,
+            "too few packets were marked"
+        );
+        costs.sort_by(f64::total_cmp);
+        Ok(costs[if self.gated { costs.len() / 2 } else { 0 }])
     }
 
     /// Prints each qdisc's cost above pfifo's, and its share of the first one's.
     fn compare(&self, title: &str, qdiscs: &[&str], tree: impl Fn(&str) -> String) -> Result<()> {
         let base = self.cost(&tree("pfifo limit 10000"))?;
-        println!("\n{title}: instructions per packet above pfifo's {base:.0}");
+        println!("\n{title}: instructions per packet above pfifo's");
         let mut first = None;
         for qdisc in qdiscs {
             let cost = self.cost(&tree(qdisc))? - base;
-            println!("{cost:8.0} {:5.2}  {}", cost / *first.get_or_insert(cost), qdisc.replace(MARKING, "").trim_end());
+            println!(
+                "{cost:8.0} {:5.2}  {}",
+                cost / *first.get_or_insert(cost),
+                qdisc.replace(MARKING, "").trim_end()
+            );
         }
         Ok(())
     }
@@ -138,6 +223,8 @@ fn behind_gate(qdisc: &str) -> String {
          qdisc add dev d0 parent 2:2 plug limit 100000\n\
          qdisc add dev d0 parent 2:1 handle 1: htb default 1\n\
          class add dev d0 parent 1: classid 1:1 htb rate 100gbit burst 100m cburst 100m quantum 1514\n\
+         class add dev d0 parent 1: classid 1:2 htb rate 100gbit burst 100m cburst 100m quantum 1514\n\
+         qdisc add dev d0 parent 1:2 pfifo limit 10000\n\
          qdisc add dev d0 parent 1:1 {qdisc}"
     )
 }
@@ -147,21 +234,49 @@ fn marking(name: &str) -> String {
 }
 
 pub fn empty() -> Result<()> {
-    Load::unqueued("ecn=ect1")?.compare("An empty queue, ECT(1)", &["mainline", "dualpi2"], under_prio)?;
-    Load::unqueued("")?.compare("An empty queue, Not-ECT", &["mainline", "dualpi2"], under_prio)
+    Load::unqueued("ecn=ect1")?.compare(
+        "An empty queue, ECT(1)",
+        &["mainline", "dualpi2"],
+        under_prio,
+    )?;
+    Load::unqueued("")?.compare(
+        "An empty queue, Not-ECT",
+        &["mainline", "dualpi2"],
+        under_prio,
+    )
 }
 
 pub fn standing() -> Result<()> {
-    Load::standing()?.compare("A standing queue in both classes, marking", &[&marking("mainline"), &marking("dualpi2")], behind_gate)
+    Load::standing()?.compare(
+        "A standing queue in both classes, marking",
+        &[&marking("mainline"), &marking("dualpi2")],
+        behind_gate,
+    )
 }
 
 pub fn gso() -> Result<()> {
-    Load { packets: 500, ..Load::unqueued("ecn=ect1,gso=10")? }.compare("GSO packets of ten segments, split", &["mainline", "dualpi2"], under_prio)
+    Load {
+        packets: 500,
+        ..Load::unqueued("ecn=ect1,gso=10")?
+    }
+    .compare(
+        "GSO packets of ten segments, split",
+        &["mainline", "dualpi2"],
+        under_prio,
+    )
 }
 
 pub fn leaves() -> Result<()> {
-    let busy = (1..=10_000).step_by(10).map(|leaf| format!("ecn=ect1,priority=1:{leaf:x}"));
-    let load = Load { frames: frames(busy)?, packets: 4000, gap_ns: 20_000, ..Load::default() };
+    let busy = (1..=10_000)
+        .step_by(10)
+        .map(|leaf| format!("ecn=ect1,priority=1:{leaf:x}"));
+    let load = Load {
+        frames: frames(busy)?,
+        packets: 4000,
+        runs: 5,
+        gap_ns: 20_000,
+        ..Load::default()
+    };
     load.compare("10,000 HTB leaves, a tenth of them sharing 50,000 packets a second", &["mainline", "dualpi2"], |qdisc| {
         let leaf = |leaf: u32| format!("\nclass add dev d0 parent 1: classid 1:{leaf:x} htb rate 1gbit quantum 1514\nqdisc add dev d0 parent 1:{leaf:x} handle {:x}: {qdisc}", leaf + 1);
         (1..=10_000).map(leaf).fold("qdisc add dev d0 root handle 1: htb".into(), |all, leaf| all + &leaf)
@@ -170,12 +285,26 @@ pub fn leaves() -> Result<()> {
 
 pub fn shaper() -> Result<()> {
     let root = |qdisc: String| format!("qdisc add dev d0 root {qdisc}");
-    let load = Load { packets: 1000, gated: false, drain_ns: 70_000_000, ..Load::standing()? };
+    let load = Load {
+        packets: 1000,
+        runs: 5,
+        gated: false,
+        drain_ns: 70_000_000,
+        ..Load::standing()?
+    };
     println!("\nShaping a standing queue: instructions per packet in all");
     for (name, commands) in [
         ("HTB and mainline", under_htb(&marking("mainline"))),
-        ("cake besteffort", root(format!("cake bandwidth {RATE} besteffort rtt 10s memlimit 64m"))),
-        ("dualpi2 bandwidth", root(marking(&format!("dualpi2 bandwidth {RATE}")))),
+        (
+            "cake besteffort",
+            root(format!(
+                "cake bandwidth {RATE} besteffort rtt 10s memlimit 64m"
+            )),
+        ),
+        (
+            "dualpi2 bandwidth",
+            root(marking(&format!("dualpi2 bandwidth {RATE}"))),
+        ),
     ] {
         println!("{:8.0}        {name}", load.cost(&commands)?);
     }
@@ -183,13 +312,29 @@ pub fn shaper() -> Result<()> {
 }
 
 pub fn options() -> Result<()> {
-    let lines = ["dualpi2", "dualpi2 histogram 100ms", "dualpi2 qprot", "dualpi2 nqb", "dualpi2 aqm curvy_red"];
+    let lines = [
+        "dualpi2",
+        "dualpi2 histogram 100ms",
+        "dualpi2 qprot",
+        "dualpi2 nqb",
+        "dualpi2 aqm curvy_red",
+    ];
     Load::unqueued("ecn=ect1")?.compare("Options, on an empty queue", &lines, under_prio)
 }
 
 pub fn ppv() -> Result<()> {
     let lines = ["dualpi2", "csaqm", "pvpie", "pvmark", "csaqm edge"];
-    Load::unqueued("ecn=ect1,dscp=7,id=999")?.compare("Packet values, on an empty queue", &lines, under_prio)?;
-    let lines = [&marking("dualpi2"), "csaqm capacity 1gbit", "pvpie", "pvmark", "csaqm capacity 1gbit edge"];
+    Load::unqueued("ecn=ect1,dscp=7,id=999")?.compare(
+        "Packet values, on an empty queue",
+        &lines,
+        under_prio,
+    )?;
+    let lines = [
+        &marking("dualpi2"),
+        "csaqm capacity 100mbit",
+        "pvpie",
+        "pvmark",
+        "csaqm capacity 100mbit edge",
+    ];
     Load::standing()?.compare("Packet values, on a standing queue", &lines, behind_gate)
 }

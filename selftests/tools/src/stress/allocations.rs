@@ -19,8 +19,16 @@ const LINES: [&str; 4] = [
 
 /// Runs `setup`, `operation` and `check` with the first allocation failing, then the second, and
 /// so on until none is left to fail. Returns how many did.
-fn each_failure<T>(setup: impl Fn() -> Result<()>, mut operation: impl FnMut() -> T, check: impl Fn(T) -> Result<()>) -> Result<u64> {
-    let control = File::options().read(true).write(true).open("/proc/thread-self/fail-nth").context("this kernel has no fault injection")?;
+fn each_failure<T>(
+    setup: impl Fn() -> Result<()>,
+    mut operation: impl FnMut() -> T,
+    check: impl Fn(T) -> Result<()>,
+) -> Result<u64> {
+    let control = File::options()
+        .read(true)
+        .write(true)
+        .open("/proc/thread-self/fail-nth")
+        .context("this kernel has no fault injection")?;
     for nth in 1..10_000 {
         setup()?;
         let mut left = [0; 16];
@@ -37,8 +45,14 @@ fn each_failure<T>(setup: impl Fn() -> Result<()>, mut operation: impl FnMut() -
 }
 
 pub fn run() -> Result<()> {
-    for (file, value) in [("failslab/ignore-gfp-wait", "N"), ("failslab/verbose", "0"), ("fail_page_alloc/ignore-gfp-wait", "N"), ("fail_page_alloc/verbose", "0")] {
-        fs::write(format!("/sys/kernel/debug/{file}"), value).with_context(|| format!("cannot set {file}"))?;
+    for (file, value) in [
+        ("failslab/ignore-gfp-wait", "N"),
+        ("failslab/verbose", "0"),
+        ("fail_page_alloc/ignore-gfp-wait", "N"),
+        ("fail_page_alloc/verbose", "0"),
+    ] {
+        fs::write(format!("/sys/kernel/debug/{file}"), value)
+            .with_context(|| format!("cannot set {file}"))?;
     }
     fresh_namespace(1)?;
     batch("ip", "link add d1 type dummy\nlink set d1 mtu 9000 up")?;
@@ -57,7 +71,11 @@ fn exercise(line: &str) -> Result<u64> {
     // A failure can leave a reply unread, so every attempt has a socket of its own.
     let target = || Target::new("d0", ROOT, 0x1_0000);
     let spare = std::cell::RefCell::new(target()?);
-    let shown = || -> Result<Option<Vec<u8>>> { Ok(target()?.show()?.and_then(|qdisc| qdisc.attribute(TCA_OPTIONS).map(<[u8]>::to_vec))) };
+    let shown = || -> Result<Option<Vec<u8>>> {
+        Ok(target()?
+            .show()?
+            .and_then(|qdisc| qdisc.attribute(TCA_OPTIONS).map(<[u8]>::to_vec)))
+    };
     let start = |options: Option<&[u8]>| -> Result<()> {
         let _ = target()?.delete()?;
         options.map_or(Ok(()), |options| must(target()?.create(kind, options)))?;
@@ -75,12 +93,33 @@ fn exercise(line: &str) -> Result<u64> {
         Ok(())
     };
 
-    let mut failed = each_failure(|| start(None), || spare.borrow().create(kind, &options), |_| all_or_nothing(&None))?;
-    failed += each_failure(|| start(Some(&[])), || spare.borrow().change(kind, &options), |_| all_or_nothing(&plain))?;
+    let mut failed = each_failure(
+        || start(None),
+        || spare.borrow().create(kind, &options),
+        |_| all_or_nothing(&None),
+    )?;
+    failed += each_failure(
+        || start(Some(&[])),
+        || spare.borrow().change(kind, &options),
+        |_| all_or_nothing(&plain),
+    )?;
     // Asking for the filters makes the qdisc allocate its block.
-    for (request, parent) in [(libc::RTM_GETQDISC, 0), (libc::RTM_GETTCLASS, 0), (libc::RTM_GETTFILTER, 0x1_0000)] {
-        let place = Message { parent, handle: 0, ..target()?.place };
-        let dump = || spare.borrow().socket.request(request, libc::NLM_F_DUMP, &place);
+    for (request, parent) in [
+        (libc::RTM_GETQDISC, 0),
+        (libc::RTM_GETTCLASS, 0),
+        (libc::RTM_GETTFILTER, 0x1_0000),
+    ] {
+        let place = Message {
+            parent,
+            handle: 0,
+            ..target()?.place
+        };
+        let dump = || {
+            spare
+                .borrow()
+                .socket
+                .request(request, libc::NLM_F_DUMP, &place)
+        };
         failed += each_failure(|| start(Some(&options)), dump, |_| all_or_nothing(&whole))?;
     }
     let mut link = Link::open("d0")?;
@@ -88,7 +127,10 @@ fn exercise(line: &str) -> Result<u64> {
         let frame = stream.parse::<Stream>()?.frame(0);
         let drained = |_| {
             std::thread::sleep(std::time::Duration::from_millis(20));
-            ensure!(target()?.show()?.as_ref().map(held) == Some((0, 0)), "a packet was left in the counts");
+            ensure!(
+                target()?.show()?.as_ref().map(held) == Some((0, 0)),
+                "a packet was left in the counts"
+            );
             Ok(())
         };
         failed += each_failure(|| Ok(()), || link.send(&frame), drained)?;

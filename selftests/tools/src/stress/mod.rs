@@ -39,7 +39,9 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments) -> Result<()> {
     let deadline = Instant::now() + Duration::from_secs(arguments.seconds);
-    let seeds = (arguments.seed..).take(arguments.rounds as usize).take_while(|_| Instant::now() < deadline);
+    let seeds = (arguments.seed..)
+        .take(arguments.rounds as usize)
+        .take_while(|_| Instant::now() < deadline);
     let (mut rounds, mut totals) = (0, [0; 2]);
     for seed in seeds {
         let mut random = Rng::with_seed(seed);
@@ -56,6 +58,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         _ => ["requests taken", "refused"],
     };
     anyhow::ensure!(totals.iter().all(|&total| total > 0), "nothing was tested");
-    println!("{rounds} rounds from seed {}: {} {}, {} {}", arguments.seed, totals[0], names[0], totals[1], names[1]);
+    println!(
+        "{rounds} rounds from seed {}: {} {}, {} {}",
+        arguments.seed, totals[0], names[0], totals[1], names[1]
+    );
     Ok(())
 }

@@ -23,7 +23,10 @@ pub fn round(random: &mut Rng) -> Result<[u64; 2]> {
 
     let state = || -> Result<_> {
         let qdisc = target.show()?.context("the qdisc is gone")?;
-        Ok((qdisc.attribute(TCA_OPTIONS).map(<[u8]>::to_vec), held(&qdisc)))
+        Ok((
+            qdisc.attribute(TCA_OPTIONS).map(<[u8]>::to_vec),
+            held(&qdisc),
+        ))
     };
     let mut counts = [0; 2];
     for _ in 0..200 {
@@ -33,18 +36,30 @@ pub fn round(random: &mut Rng) -> Result<[u64; 2]> {
             match random.u8(..6) {
                 0 => bytes.truncate(at),
                 1 => bytes.insert(at, random.u8(..)),
-                _ => bytes.iter_mut().skip(at).take(1).for_each(|byte| *byte = random.u8(..) >> random.u8(..8)),
+                _ => bytes
+                    .iter_mut()
+                    .skip(at)
+                    .take(1)
+                    .for_each(|byte| *byte = random.u8(..) >> random.u8(..8)),
             }
         }
         let before = state()?;
         match target.change(kind, &bytes)? {
             Ok(()) => counts[0] += 1,
             Err(refused) => {
-                ensure!(refused.message.starts_with(kind), "{bytes:02x?} was refused without a reason: {refused:?}");
-                ensure!(state()? == before, "{bytes:02x?} was refused, and yet changed {kind}");
+                ensure!(
+                    refused.message.starts_with(kind),
+                    "{bytes:02x?} was refused without a reason: {refused:?}"
+                );
+                ensure!(
+                    state()? == before,
+                    "{bytes:02x?} was refused, and yet changed {kind}"
+                );
                 counts[1] += 1;
             }
         }
     }
+    // Queued packets hold their socket, and so the namespace.
+    batch("ip", "link del d0")?;
     Ok(counts)
 }

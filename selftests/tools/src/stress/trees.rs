@@ -37,8 +37,15 @@ impl Tree {
         let add = format!("qdisc replace dev d0 {place} handle {handle:x}:");
         if depth == 0 || random.u8(..5) == 0 {
             let kind = random::kind(random);
-            self.lines.extend([format!("{add} {kind} limit 300"), format!("{add} {}", random::options(random, kind))]);
-            return self.leaves.push(Leaf { place, handle, kind });
+            self.lines.extend([
+                format!("{add} {kind} limit 300"),
+                format!("{add} {}", random::options(random, kind)),
+            ]);
+            return self.leaves.push(Leaf {
+                place,
+                handle,
+                kind,
+            });
         }
         let (qdisc, class, children) = pick(
             random,
@@ -47,7 +54,11 @@ impl Tree {
                 ("hfsc default 1", "hfsc sc rate 20mbit ul rate 40mbit", 2),
                 ("drr", "drr", 2),
                 ("qfq", "qfq weight 2", 2),
-                ("prio bands 2 priomap 0 0 0 0 0 0 0 0 0 0 0 0 0 0 0 0", "", 2),
+                (
+                    "prio bands 2 priomap 0 0 0 0 0 0 0 0 0 0 0 0 0 0 0 0",
+                    "",
+                    2,
+                ),
                 ("tbf rate 30mbit burst 20k limit 1m", "", 1),
                 ("netem delay 1ms", "", 1),
             ],
@@ -55,11 +66,17 @@ impl Tree {
         self.lines.push(format!("{add} {qdisc}"));
         for minor in 1..=children {
             if !class.is_empty() {
-                self.lines.push(format!("class add dev d0 parent {handle:x}: classid {handle:x}:{minor} {class}"));
+                self.lines.push(format!(
+                    "class add dev d0 parent {handle:x}: classid {handle:x}:{minor} {class}"
+                ));
             }
             if children > 1 {
                 let bit = 1 << depth;
-                let test = if minor == 1 { format!("match u8 0 {bit} at 5") } else { "match u8 0 0".into() };
+                let test = if minor == 1 {
+                    format!("match u8 0 {bit} at 5")
+                } else {
+                    "match u8 0 0".into()
+                };
                 self.lines.push(format!("filter add dev d0 parent {handle:x}: prio {minor} u32 {test} classid {handle:x}:{minor}"));
             }
             self.grow(random, format!("parent {handle:x}:{minor}"), depth - 1);
@@ -72,20 +89,41 @@ impl Tree {
         let leaf = &mut self.leaves[index];
         let filter = format!("dev d0 parent {:x}: prio {}", leaf.handle, random.u8(1..4));
         match random.u8(..20) {
-            0..=9 => format!("qdisc change dev d0 {} {}", leaf.place, random::options(random, leaf.kind)),
+            0..=9 => format!(
+                "qdisc change dev d0 {} {}",
+                leaf.place,
+                random::options(random, leaf.kind)
+            ),
             10..=12 => {
                 self.handles += 1;
                 (leaf.handle, leaf.kind) = (self.handles, random::kind(random));
-                let options = random::options(random, leaf.kind).replacen(leaf.kind, "limit 300", 1);
-                format!("qdisc replace dev d0 {} handle {:x}: {} {options}", leaf.place, leaf.handle, leaf.kind)
+                let options =
+                    random::options(random, leaf.kind).replacen(leaf.kind, "limit 300", 1);
+                format!(
+                    "qdisc replace dev d0 {} handle {:x}: {} {options}",
+                    leaf.place, leaf.handle, leaf.kind
+                )
             }
             13 => format!("qdisc del dev d0 {}", leaf.place),
             14..=17 => {
                 let action = pick(
                     random,
-                    &["", "", "action drop", "action trap", "action mirred egress mirror dev d1", "action mirred egress redirect dev d1", "action vlan push id 3"],
+                    &[
+                        "",
+                        "",
+                        "action drop",
+                        "action trap",
+                        "action mirred egress mirror dev d1",
+                        "action mirred egress redirect dev d1",
+                        "action vlan push id 3",
+                    ],
                 );
-                format!("filter add {filter} u32 match u8 {} 3 at 4 classid {:x}:{} {action}", random.u8(..4), leaf.handle, random.u8(..6))
+                format!(
+                    "filter add {filter} u32 match u8 {} 3 at 4 classid {:x}:{} {action}",
+                    random.u8(..4),
+                    leaf.handle,
+                    random.u8(..6)
+                )
             }
             18 => format!("filter del {filter}"),
             _ => "class show dev d0".into(),
@@ -97,7 +135,9 @@ impl Tree {
 pub fn round(random: &mut Rng, unload: bool) -> Result<[u64; 2]> {
     if unload {
         // This races with the last round's namespace, which is torn down in the background.
-        Command::new("rmmod").arg(pick(random, &["sch_dualpi2", "sch_csaqm"])).output()?;
+        Command::new("rmmod")
+            .arg(pick(random, &["sch_dualpi2", "sch_csaqm"]))
+            .output()?;
     }
     let multiqueue = random.u8(..5) == 0;
     fresh_namespace(if multiqueue { 2 } else { 1 })?;
@@ -106,25 +146,48 @@ pub fn round(random: &mut Rng, unload: bool) -> Result<[u64; 2]> {
     let mut tree = Tree::default();
     // A mirror leaves every packet cloned.
     if random.bool() {
-        tree.lines.push("qdisc add dev d1 root netem delay 5ms".into());
+        tree.lines
+            .push("qdisc add dev d1 root netem delay 5ms".into());
         tree.lines.push("qdisc add dev d0 clsact".into());
-        tree.lines.push("filter add dev d0 egress matchall action mirred egress mirror dev d1".into());
+        tree.lines
+            .push("filter add dev d0 egress matchall action mirred egress mirror dev d1".into());
     }
     if multiqueue {
-        tree.lines.push("qdisc add dev d0 root handle ff0: mq".into());
+        tree.lines
+            .push("qdisc add dev d0 root handle ff0: mq".into());
         (1..=2).for_each(|queue| tree.grow(random, format!("parent ff0:{queue}"), 1));
     } else {
         tree.grow(random, "root".into(), 2);
     }
     let mut commands = tree.lines.join("\n");
-    let mut refused = try_batch("tc", &commands)?.matches("Command failed").count();
-    let changes = (0..60).map(|_| tree.disturb(random)).collect::<Vec<_>>().join("\n");
-    let links = ["mtu 68", "mtu 0", "mtu 2147483647", "mtu 1500", "down", "txqueuelen 7"];
-    let links: String = (0..random.u8(..3)).map(|_| format!("link set d0 {}\nlink set d0 mtu 9000 up\n", pick(random, &links))).collect();
+    let mut refused = try_batch("tc", &commands)?
+        .matches("Command failed")
+        .count();
+    let changes = (0..60)
+        .map(|_| tree.disturb(random))
+        .collect::<Vec<_>>()
+        .join("\n");
+    let links = [
+        "mtu 68",
+        "mtu 0",
+        "mtu 2147483647",
+        "mtu 1500",
+        "down",
+        "txqueuelen 7",
+    ];
+    let links: String = (0..random.u8(..3))
+        .map(|_| {
+            format!(
+                "link set d0 {}\nlink set d0 mtu 9000 up\n",
+                pick(random, &links)
+            )
+        })
+        .collect();
 
     let done = AtomicBool::new(false);
     let packets = thread::scope(|scope| -> Result<u64> {
-        let senders = [random.fork(), random.fork()].map(|random| scope.spawn(|| send(random, &done)));
+        let senders =
+            [random.fork(), random.fork()].map(|random| scope.spawn(|| send(random, &done)));
         let dumper = scope.spawn(|| dump(&done));
         let changer = scope.spawn(|| try_batch("ip", &links));
         let complaints = try_batch("tc", &changes);
@@ -133,7 +196,10 @@ pub fn round(random: &mut Rng, unload: bool) -> Result<[u64; 2]> {
         refused += complaints?.matches("Command failed").count();
         changed?;
         dumper.join().expect("the dumper panicked")?;
-        senders.into_iter().map(|sender| sender.join().expect("a sender panicked")).sum()
+        senders
+            .into_iter()
+            .map(|sender| sender.join().expect("a sender panicked"))
+            .sum()
     })?;
 
     commands = commands + "\n" + &changes;
@@ -184,12 +250,21 @@ fn drain() -> Result<()> {
     loop {
         let qdiscs = socket.qdiscs()?;
         ensure!(!qdiscs.is_empty(), "the dump is empty");
-        if qdiscs.iter().all(|qdisc| held(qdisc) == (0, 0) && memory(qdisc).unwrap_or(0) == 0) {
+        if qdiscs
+            .iter()
+            .all(|qdisc| held(qdisc) == (0, 0) && memory(qdisc).unwrap_or(0) == 0)
+        {
             return Ok(());
         }
         if Instant::now() > deadline {
-            let shown = Command::new("tc").args(["-s", "qdisc", "show", "dev", "d0"]).output()?.stdout;
-            bail!("the tree did not drain:\n{}", String::from_utf8_lossy(&shown));
+            let shown = Command::new("tc")
+                .args(["-s", "qdisc", "show", "dev", "d0"])
+                .output()?
+                .stdout;
+            bail!(
+                "the tree did not drain:\n{}",
+                String::from_utf8_lossy(&shown)
+            );
         }
         thread::sleep(Duration::from_millis(50));
     }

@@ -1,0 +1,7 @@
+# SPDX-License-Identifier: GPL-2.0
+# For a copy of selftests/ inside a kernel's tools/testing/selftests.
+
+TEST_PROGS := $(wildcard *.sh)
+TEST_INCLUDES := ../lib.sh
+
+include ../../lib.mk
