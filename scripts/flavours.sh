@@ -2,6 +2,18 @@
 # shellcheck shell=bash disable=SC2034
 # The kernels that the modules are tested on. Each lives in /cache/FLAVOUR.
 
+# unpack_modules ROOT RELEASE FOLDER NAME...: with all they need, and a file `order`.
+unpack_modules() {
+	local module
+	mkdir -p "$3"
+	for module in $(modprobe -d "$1" -S "$2" -Da "${@:4}" 2>/dev/null | awk '$1 == "insmod" && !seen[$2]++ { print $2 }'); do
+		xz -dc "$module" >"$3/$(basename "$module" .xz)"
+		basename "$module" .xz >>"$3/order"
+	done
+}
+
+BOOT_MODULES=(virtio_pci 9pnet_virtio 9p)
+
 # flavour NAME sets:
 #   suite, tree    where its source comes from, and where that is unpacked
 #   debian_arch    for Debian's own binary kernels; empty for those built here

@@ -107,7 +107,13 @@ impl<'a> Writer<'a> {
     }
 
     fn store(&mut self, offset: usize, bytes: &[u8]) {
-        for (to, from) in self.buffer.iter_mut().skip(offset).zip(bytes) {
+        for (to, from) in self
+            .buffer
+            .get_mut(offset..)
+            .unwrap_or_default()
+            .iter_mut()
+            .zip(bytes)
+        {
             *to = *from;
         }
     }

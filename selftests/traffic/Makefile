@@ -1,7 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0
 # For a copy of selftests/ inside a kernel's tools/testing/selftests.
 
-TEST_PROGS := $(wildcard *.sh)
-TEST_INCLUDES := ../lib.sh
+TEST_PROGS := $(filter-out lib.sh,$(wildcard *.sh))
+TEST_FILES := lib.sh
+TEST_INCLUDES := ../lib.sh ../tap.sh
 
 include ../../lib.mk

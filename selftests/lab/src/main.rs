@@ -16,13 +16,14 @@ mod tests;
 
 use anyhow::{anyhow, ensure, Context, Result};
 use clap::Parser;
+use dualpi2_apply::read_up_to;
 use flow::Flow;
 use qdisc::Qdisc;
 use quantity::{Rate, Time};
 use results::Results;
 use runner::Launcher;
 use scenario::{Mix, Scenario};
-use std::io::{Read, Write};
+use std::io::Write;
 use std::num::NonZero;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
@@ -93,18 +94,6 @@ struct Arguments {
 
 const EXAMPLE: &str =
     "Example: lab --rate 50mbit --rtt 20ms --flow prague --flow cubic --qdisc dualpi2 --qdisc fifo";
-
-fn read_up_to(path: &Path, mebibytes: u64) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    fs::File::open(path)?
-        .take((mebibytes << 20) + 1)
-        .read_to_end(&mut bytes)?;
-    ensure!(
-        bytes.len() as u64 <= mebibytes << 20,
-        "it is larger than {mebibytes} MiB"
-    );
-    Ok(bytes)
-}
 
 impl Arguments {
     fn scenario(&self) -> Result<Scenario> {

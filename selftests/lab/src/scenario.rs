@@ -5,7 +5,8 @@
 use crate::flow::Flow;
 use crate::qdisc::Qdisc;
 use crate::quantity::{Rate, Time};
-use anyhow::{anyhow, bail, ensure, Result};
+use anyhow::{anyhow, Result};
+use dualpi2_apply::Document;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use toml::Spanned;
@@ -45,15 +46,15 @@ pub struct Scenario {
     pub mixes: Vec<Mix>,
 }
 
-pub fn default_duration() -> Time {
+fn default_duration() -> Time {
     Time::from_seconds(30)
 }
 
-pub fn default_warmup() -> Time {
+fn default_warmup() -> Time {
     Time::from_seconds(10)
 }
 
-pub fn default_sample() -> Time {
+fn default_sample() -> Time {
     Time::from_seconds(1)
 }
 
@@ -151,48 +152,18 @@ pub struct Mistake {
 }
 
 impl Scenario {
-    /// Reads a file in UTF-8, or in UTF-16 with a byte-order mark.
     pub fn parse(bytes: &[u8]) -> Result<Self> {
-        let (text, _, malformed) = encoding_rs::UTF_8.decode(bytes);
-        let text = text.replace("\r\n", "\n").replace('\r', "\n");
-        let line_of = |offset: usize| text[..offset].matches('\n').count() + 1;
-        if malformed || text.contains('\0') {
-            bail!(
-                "line {}: this is not UTF-8; save the file as UTF-8",
-                line_of(text.find(['\u{fffd}', '\0']).unwrap_or(0))
-            );
-        }
-        let located = |error: toml::de::Error| {
-            anyhow!(
-                "line {}: {}",
-                line_of(error.span().map_or(0, |span| span.start)),
-                error.message()
-            )
-        };
-
-        let keys: std::collections::BTreeMap<String, Spanned<toml::Value>> =
-            toml::from_str(&text).map_err(located)?;
-        let line_of_key = |key: &str| keys.get(key).map_or(1, |value| line_of(value.span().start));
-        let version = keys
-            .get("version")
-            .and_then(|version| version.get_ref().as_integer());
-        ensure!(
-            version == Some(VERSION.into()),
-            "line {}: this lab reads files that say `version = {VERSION}`",
-            line_of_key("version")
-        );
-
         #[derive(Deserialize)]
         struct Mixes {
             mix: Vec<Spanned<toml::Table>>,
         }
-        let scenario: Self = toml::from_str(&text).map_err(located)?;
-        let Mixes { mix: mixes } = toml::from_str(&text).map_err(located)?;
+        let document = Document::new(bytes, VERSION)?;
+        let (scenario, Mixes { mix: mixes }): (Self, _) = (document.parse()?, document.parse()?);
         scenario.check().map_err(|Mistake { key, mix, cause }| {
-            anyhow!(
-                "line {}: {cause}",
-                mix.map_or(line_of_key(key), |index| line_of(mixes[index].span().start))
-            )
+            let line = mix.map_or(document.line_of(key), |index| {
+                document.line_at(mixes[index].span().start)
+            });
+            anyhow!("line {line}: {cause}")
         })?;
         Ok(scenario)
     }

@@ -64,7 +64,7 @@ fn a_mistake_gets_its_line_and_cause() {
         (
             "version = 1",
             "version = 2",
-            "line 1: this lab reads files that say `version = 1`",
+            "line 1: this program reads files that say `version = 1`",
         ),
         ("40mbit", "40", "line 2: \"40\" is not a rate"),
         ("40mbit", "40Mbps", "line 2: \"40Mbps\" is ambiguous"),

@@ -1,0 +1,106 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An interface's configuration.
+
+use anyhow::{ensure, Result};
+use dualpi2_apply::Document;
+use dualpi2_tc::Qdisc;
+use serde::Deserialize;
+
+/// Options for `dualpi2` that the plug-in accepts.
+#[derive(Debug, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Options(Vec<String>);
+
+impl Options {
+    pub fn words(&self) -> Vec<&str> {
+        self.0.iter().map(String::as_str).collect()
+    }
+}
+
+impl TryFrom<String> for Options {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let options = Self(text.split_whitespace().map(String::from).collect());
+        Qdisc::DualPi2.parse(&options.words())?;
+        Ok(options)
+    }
+}
+
+#[derive(Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    version: u32,
+    pub upload: Option<Options>,
+    pub download: Option<Options>,
+}
+
+impl Config {
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
+        let document = Document::new(bytes, 1)?;
+        let config: Self = document.parse()?;
+        ensure!(
+            config.upload.is_some() || config.download.is_some(),
+            "it has neither upload nor download"
+        );
+        let shapes = config
+            .download
+            .as_ref()
+            .is_none_or(|options| options.words().contains(&"bandwidth"));
+        ensure!(
+            shapes,
+            "line {}: download needs a bandwidth, or no queue forms",
+            document.line_of("download")
+        );
+        Ok(config)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Config;
+
+    /// As the first release read it. It must open whole for good.
+    const V1: &str = "version = 1\nupload = \"bandwidth 19mbit qprot\"\ndownload = \"bandwidth 95mbit ingress\"\n";
+
+    #[test]
+    fn version_1_opens_whole_however_it_was_saved() {
+        for text in [V1.into(), format!("\u{feff}{}", V1.replace('\n', "\r\n"))] {
+            let config = Config::parse(text.as_bytes()).unwrap();
+            assert_eq!(
+                config.upload.unwrap().words(),
+                ["bandwidth", "19mbit", "qprot"]
+            );
+            assert_eq!(
+                config.download.unwrap().words(),
+                ["bandwidth", "95mbit", "ingress"]
+            );
+        }
+        Config::parse(include_bytes!("../example.toml")).unwrap();
+    }
+
+    #[test]
+    fn a_mistake_gets_its_line_and_cause() {
+        for (from, to, error) in [
+            (
+                "= 1",
+                "= 2",
+                "line 1: this program reads files that say `version = 1`",
+            ),
+            ("upload", "uplaod", "line 2: unknown field `uplaod`"),
+            ("19mbit", "19", "line 2: \"bandwidth\" takes"),
+            ("qprot", "; reboot", "line 2: what is \";\"?"),
+            (
+                "bandwidth 95mbit ingress",
+                "",
+                "line 3: download needs a bandwidth",
+            ),
+        ] {
+            let message = Config::parse(V1.replace(from, to).as_bytes())
+                .unwrap_err()
+                .to_string();
+            assert!(message.starts_with(error), "{message}");
+        }
+    }
+}

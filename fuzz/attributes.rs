@@ -1,0 +1,40 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Netlink bytes, as the kernel reads a request and as `tc` reads a dump.
+
+#![no_main]
+
+use dualpi2_core::control::ppv::{create, Change, Current, Kind};
+use dualpi2_core::control::Limits;
+use dualpi2_tc::Qdisc;
+use fixtures::host::{Host, MTU};
+use fixtures::rig::{Rig, ECT_1};
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let mut rig = Rig::new(&[]);
+    rig.send(ECT_1, 4);
+    let before = rig.options();
+    match rig.change(bytes) {
+        Ok(()) => rig
+            .change(&rig.options())
+            .expect("what is shown is accepted"),
+        Err(_) => assert_eq!(rig.options(), before),
+    }
+    rig.wait(200_000);
+    rig.take();
+    rig.stats(None);
+
+    let mut node = create::<Host>(Kind::PvPie).expect("there is memory");
+    if let Ok(mut change) = Change::plan(
+        Kind::PvPie,
+        Current::of(&node),
+        Limits::initial(MTU),
+        bytes,
+        MTU,
+    ) {
+        change.commit(&mut node);
+    }
+    for qdisc in Qdisc::ALL {
+        let _ = (qdisc.show_options(bytes), qdisc.show_stats(bytes));
+    }
+});

@@ -1,0 +1,22 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Command lines: whatever the plug-in accepts, the kernel's parser accepts.
+
+#![no_main]
+
+use dualpi2_tc::Qdisc;
+
+libfuzzer_sys::fuzz_target!(|line: &str| {
+    let words: Vec<_> = line.split(' ').collect();
+    for qdisc in Qdisc::ALL {
+        if let Ok(request) = qdisc.parse(&words) {
+            assert_eq!(
+                qdisc
+                    .table()
+                    .parse(&request.encode())
+                    .expect("it is in range"),
+                request.values
+            );
+        }
+    }
+});

@@ -1,0 +1,63 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# The ways to build and install. Runs in the toolchain root, after scripts/modules.
+
+# shellcheck source=selftests/tap.sh
+. "$(dirname "$0")/tap.sh"
+
+before_each() {
+	rm -rf "$work/checkout"
+	rsync -a --exclude=/.git --exclude-from=/src/.gitignore /src/ "$work/checkout/"
+	cd "$work/checkout" || exit
+}
+
+test_kbuild_alone_builds_a_clean_checkout() {
+	make -C /cache/uml ARCH=um "M=$PWD" "-j$(nproc)" modules
+	says net-sch-dualpi2 modinfo -F alias ./sch_dualpi2.ko
+}
+
+test_what_cannot_build_says_what_to_do() {
+	printf '#!/bin/sh\necho rustc 1.99.0\n' >"$work/rustc"
+	chmod +x "$work/rustc"
+	local kbuild=(make -C /cache/uml ARCH=um "M=$PWD" modules)
+	refuses "is 'rustc 1.99.0'. Install that one" "${kbuild[@]}" "RUSTC=$work/rustc"
+	refuses "built without CONFIG_RUST. Use one that has it" "${kbuild[@]}" CONFIG_RUST=
+	refuses "apt install linux-headers" make modules KDIR=/nonexistent
+	refuses "lacks rust/libkernel.rmeta" make modules "KDIR=$(echo /cache/stock/debian/usr/src/linux-headers-*)"
+	refuses "Run make first" make install "DESTDIR=$work/empty"
+}
+
+# Debian's kernel checks for overflow, so any arithmetic or index that could fail would show here.
+test_the_modules_cannot_panic() {
+	! nm -uC /build/stock/{.,selftests/prague}/*.ko | grep -E 'panic|_fail' || fail "these can panic"
+}
+
+test_install_honours_destdir_and_prefix_and_uninstall_undoes_it() {
+	mkdir target
+	ln -s "$CARGO_TARGET_DIR/release" target/
+	cp /build/stock/sch_*.ko .
+	local file where=("DESTDIR=$work/a root" PREFIX=/opt/x KDIR=/cache/stock)
+	make install "${where[@]}"
+	for file in opt/x/bin/dualpi2-top opt/x/share/man/man8/tc-pvpie.8 usr/lib/x86_64-linux-gnu/tc/q_csaqm.so \
+		"lib/modules/$(</cache/stock/release)/updates/sch_dualpi2.ko"; do
+		[[ -s "$work/a root/$file" ]] || fail "$file is missing"
+	done
+	grep -q '^ExecStart=/opt/x/sbin/dualpi2-apply' "$work/a root/opt/x/lib/systemd/system/dualpi2@.service"
+	make uninstall "${where[@]}"
+	[[ ! $(find "$work/a root" ! -type d) ]]
+}
+
+test_completion_offers_options_and_their_values() {
+	offers() {
+		COMP_WORDS=("$@") COMP_CWORD=$(($# - 1))
+		_dualpi2_tc
+		echo "${COMPREPLY[*]}"
+	}
+	# shellcheck source=tc/completion.bash
+	. tc/completion.bash
+	says "qprot qprot_score" offers tc qdisc add dev eth0 root dualpi2 qp
+	says "wrr tshift strict" offers tc qdisc add dev eth0 root dualpi2 scheduler ''
+	says "pvpie pvmark" offers tc qdisc add dev eth0 root pv
+}
+
+run_tests "$@"

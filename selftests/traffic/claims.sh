@@ -1,0 +1,45 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# What the DualQ papers claim, with the default settings.
+
+# shellcheck source=selftests/traffic/lib.sh
+. "$(dirname "$0")/lib.sh"
+
+test_dctcp_and_cubic_at_40_mbit() {
+	lab --flow dctcp --flow cubic
+	runs '.[0] | .l4s.mean_ms < 1 and .l4s.p99_ms < 2 and .l4s.lost == 0 and .l4s.marked > 0
+		and .classic.mean_ms > 12 and .classic.mean_ms < 18 and .utilisation >= 0.99'
+	sed 's/^/# /' "$work/log" >&3
+}
+
+test_l4s_keeps_its_share_of_a_slow_link_where_mainline_starves_it() {
+	lab --rate 12mbit --rtt 20ms --flow dctcp --flow cubic --duration 40s --qdisc dualpi2 --qdisc "dualpi2 no_step_floor" --qdisc mainline
+	runs '.[0].rate_ratio > 0.5 and .[1].rate_ratio < 0.5 and .[2].rate_ratio < 0.5'
+}
+
+test_a_lone_l4s_flow_fills_a_slow_link() {
+	lab --rate 4mbit --rate 12mbit --rtt 20ms --rtt 50ms --flow dctcp --warmup 15s --duration 20s
+	runs 'all(.utilisation >= 0.95)'
+}
+
+test_a_flood_is_held_under_20_ms() {
+	lab --flow udp,ecn=ect1,rate=140%
+	runs '.[0].l4s | .mean_ms < 20 and .p99_ms < 20'
+}
+
+test_part_of_the_grid() {
+	lab --rate 12mbit --rate 120mbit --rtt 5ms --rtt 10ms --warmup 15s
+	runs 'all(.l4s.mean_ms < 1 and .l4s.lost == 0 and .classic.mean_ms < 18 and .utilisation > 0.99 and .rate_ratio > 0.5 and .rate_ratio < 2)'
+}
+
+test_short_l4s_flows_finish_sooner() {
+	lab --flow prague --flow cubic --flow prague,web=light --flow cubic,web=light
+	runs '.[0].groups | .[2].completions[0].count > 30 and .[2].completions[0].mean > 0.9 and .[3].completions[0].mean < 0.7'
+}
+
+test_flows_in_lockstep_lose_alike() {
+	lab --flow udp --flow udp
+	runs '.[0] | rate(0) / rate(1) | near(1; 0.04)'
+}
+
+run_tests "$@" 3>&1

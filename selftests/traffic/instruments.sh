@@ -1,0 +1,56 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# The lab's own instruments, against independent measures.
+
+# shellcheck source=selftests/traffic/lib.sh
+. "$(dirname "$0")/lib.sh"
+
+# TIME SOURCE ID ECN, for each packet of a capture.
+packets() {
+	tcpdump -r "$work/$1.pcap" -n -tt -v 2>/dev/null |
+		awk '/^[0-9]/ { time = $1; ecn = /,CE,/; sub(/.*, id /, ""); id = $1 + 0; next } { print time, $1, id, ecn }'
+}
+
+test_the_probe_agrees_with_a_packet_capture() {
+	lab --rate 12mbit --flow dctcp,stop=7s --flow cubic,stop=7s --warmup 0 --capture "$work"
+	local seen
+	seen=$(awk 'NR == FNR { left[$2, $3] = $1; marked += $4; next }
+		{ all++; if (($2, $3) in left) delay += left[$2, $3] - $1; else lost++ }
+		END { printf "{\"packets\": %d, \"lost\": %d, \"marked\": %d, \"ms\": %f}", all, lost, marked, 1000 * delay }' <(packets out) <(packets in))
+	echo "# the capture shows $seen" >&3
+	runs "$seen as \$seen | [.[0].groups[].traffic] | \$seen.lost > 0 and \$seen.marked > 0
+		and (map(.packets) | add) == \$seen.packets and (map(.lost) | add) == \$seen.lost and (map(.marked) | add) == \$seen.marked
+		and (map(.mean_ms * (.packets - .lost)) | add | near(\$seen.ms; 0.001))"
+}
+
+test_the_qdiscs_own_delays_agree_with_the_probe() {
+	lab --qdisc "dualpi2 histogram 100ms" --flow prague,stop=19s --flow cubic,stop=19s --warmup 0 --duration 20s
+	# shellcheck disable=SC2016
+	runs '.[0] | [[.l4s, .qdisc."l-queue"], [.classic, .qdisc."c-queue"]] | all(.[0] as $probe | .[1]
+		| def bin($ns): ."histogram-edges-ns" | map(select(. < $ns)) | length;
+		(bin(."delay-p99-ns") - bin($probe.p99_ms * 1e6) | fabs) <= 1 and (."delay-mean-ns" / 1e6 | near($probe.mean_ms; 0.02)))'
+}
+
+# With random marks of probability p, the rules of the Prague draft settle at m marks in each
+# virtual round trip V: a reduction by p/2 comes every V (1 + 1/m), and the window grows by
+# (1 - p) packets per V squared in rate, so m = 2 (1 - p) (1 + 1/m).
+test_prague_follows_its_steady_state_equation() {
+	local percent
+	for percent in 2 8; do
+		lab --rate 1gbit --rtt 5ms --rtt 25ms --rtt 80ms --flow prague --qdisc "netem loss $percent% ecn" --warmup 20s --duration 60s
+		jq -r '.runs[] | "# p = '$percent'%, \(.job.rtt): \(.l4s.marked / 60 * ([.job.rtt | rtrimstr("ms") | tonumber, 25] | max) / 1000) marks per V"' "$work/results.json" >&3
+		runs "(1 - $percent / 100) as \$q | (\$q + (\$q * \$q + 2 * \$q | sqrt)) as \$m
+			| all(.l4s.marked / 60 * ([.job.rtt | rtrimstr(\"ms\") | tonumber, 25] | max) / 1000 | near(\$m; 0.2))"
+	done
+}
+
+test_a_stopped_run_resumes() {
+	lab --rate 4mbit --runs 2
+	cp "$work/results.json" "$work/first.json"
+	truncate -s -100 "$work/journal.jsonl"
+	says "1 of 2 runs are done" dualpi2-lab --here --out "$work" --warmup 5s --duration 10s --rate 4mbit --runs 2
+	jq -s . "$work"/{first,results}.json | check '.[0].runs[0] == .[1].runs[0] and (.[1].runs | map(.job.seed)) == [1, 2]'
+}
+
+require tcpdump
+run_tests "$@" 3>&1

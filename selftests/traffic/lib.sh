@@ -1,0 +1,18 @@
+# SPDX-License-Identifier: GPL-2.0
+# shellcheck shell=bash
+# The traffic tests judge delays to a fraction of a millisecond, and so need an idle machine or
+# virtual time.
+
+# shellcheck source=selftests/lib.sh
+. "$(dirname "$0")/../lib.sh"
+require dualpi2-lab
+
+# lab ARGUMENT...: runs the lab on this kernel.
+lab() { dualpi2-lab --here --fresh --out "$work" --warmup 5s --duration 10s --runs 1 "$@"; }
+scenario() { lab "$(dirname "$0")/../lab/scenarios/$1.toml" "${@:2}"; }
+
+# runs JQ_CONDITION: holds for the list of the last results' runs.
+runs() {
+	jq -c '.runs | map(del(.. | .ccdf?, .series?, .sample?))' "$work/results.json" |
+		check "def near(\$wanted; \$share): (. / \$wanted - 1 | fabs) <= \$share; def rate(\$group): .groups[\$group].mbps | add / length; $1"
+}

@@ -1,0 +1,50 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# What each variant is for, on short runs of the lab's scenarios.
+
+# shellcheck source=selftests/traffic/lib.sh
+. "$(dirname "$0")/lib.sh"
+
+test_single_queue_pi2_balances_where_pie_starves_cubic() {
+	scenario single-queue
+	runs '.[0].rate_ratio < 3 and .[1].rate_ratio > 5'
+}
+
+test_the_time_shift_bounds_classics_extra_delay() {
+	lab --flow udp,ecn=ect1,rate=140% --flow udp,rate=2% --qdisc "dualpi2 scheduler tshift tshift 10ms"
+	runs '.[0] | .classic.max_ms - .l4s.max_ms < 11 and .classic.mean_ms > .l4s.mean_ms + 9'
+}
+
+test_curvy_reds_delay_grows_with_load_and_survives_a_flood() {
+	scenario curvy-red --qdisc "dualpi2 aqm curvy_red"
+	runs '.[0].classic.mean_ms * 1.3 < .[1].classic.mean_ms and .[1].classic.mean_ms * 1.3 < .[2].classic.mean_ms
+		and all(.[:3][]; .l4s.mean_ms < 1) and .[3].l4s.max_ms < 400'
+}
+
+test_the_shaper_is_within_one_percent() {
+	lab --rate 1mbit --rate 30mbit --rate 1gbit --flow udp,rate=110% --qdisc "dualpi2 bandwidth {rate}" --warmup 500ms --duration 2s
+	runs 'all(.utilisation | near(1; 0.01))'
+}
+
+test_protection_shields_the_innocent_and_spares_prague() {
+	scenario protection --qdisc "dualpi2 qprot"
+	runs 'all(.[:3][]; .groups[0].traffic.p99_ms < 2) and all(.[4:][]; .qdisc | .qprot.redirected < ."l-queue"."arrived-packets" / 1000)'
+}
+
+test_wifi_keeps_a_bursty_link_full() {
+	scenario bursty --flow prague --qdisc dualpi2 --qdisc "dualpi2 wifi" --warmup 15s
+	runs '.[0].utilisation < 0.5 and .[1].utilisation > 0.95'
+}
+
+test_csaqm_gives_gold_twice_silver() {
+	lab --rate 100mbit --qdisc "csaqm edge" --flow ecn-cubic,count=5,class=1 --flow dctcp-ect0,count=5,class=1 \
+		--flow ecn-cubic,count=5,class=2 --flow dctcp-ect0,count=5,class=2
+	runs '.[0] | (rate(0) + rate(1) | near(13.33; 0.15)) and (rate(2) + rate(3) | near(6.67; 0.15)) and (.classic.mean_ms | near(20; 0.25))'
+}
+
+test_csaqm_and_pvpie_hold_an_unresponsive_flow_near_its_share() {
+	lab --qdisc "csaqm edge" --qdisc "pvpie edge" --flow ecn-cubic --flow dctcp-ect0 --flow udp,rate=60mbit
+	runs 'all(rate(2) | near(13.33; 0.3))'
+}
+
+run_tests "$@"
