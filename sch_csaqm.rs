@@ -79,10 +79,6 @@ impl<const WHICH: u8> net::Ops for Ppv<WHICH> {
         Ok(())
     }
 
-    fn consults_filters(&self, _: &Packet<'_>) -> bool {
-        true
-    }
-
     #[inline(always)]
     fn wave_through(
         &mut self,

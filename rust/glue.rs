@@ -127,7 +127,7 @@ impl host::Frame for net::Packet<'_> {
     }
 
     #[inline(always)]
-    fn glance<const N: usize>(&self, offset: usize) -> Option<&[u8; N]> {
+    fn glance<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
         self.glance(offset)
     }
 

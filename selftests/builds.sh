@@ -11,9 +11,14 @@ before_each() {
 	cd "$work/checkout" || exit
 }
 
-test_kbuild_alone_builds_a_clean_checkout() {
+test_kbuild_alone_builds_a_clean_checkout_and_the_manuals_own_qdisc() {
+	# shellcheck disable=SC2016
+	sed -n '/^```rust$/,/^```$/{/^```/!p}' docs/writing-a-qdisc.md >sch_stale.rs
+	sed -i '/^modules-here/s/$/ sch_stale/' Kbuild
 	make -C /cache/uml ARCH=um "M=$PWD" "-j$(nproc)" modules
 	says net-sch-dualpi2 modinfo -F alias ./sch_dualpi2.ko
+	cp sch_stale.ko /build/
+	/src/scripts/guest uml selftests/example.sh /build/sch_stale.ko
 }
 
 test_what_cannot_build_says_what_to_do() {

@@ -59,10 +59,10 @@ impl Ip {
     pub fn glance<T>(frame: &impl Frame, then: impl FnOnce(Self) -> Option<T>) -> Option<T> {
         let offset = usize::from(u16::try_from(frame.network_offset()).ok()?);
         if frame.protocol() == IPV4 {
-            let &[first, second, ..] = frame.glance::<20>(offset)?;
+            let [first, second, ..] = frame.glance::<20>(offset)?;
             then(Self::decode(offset, false, first, second)?)
         } else if frame.protocol() == IPV6 {
-            let &[first, second, ..] = frame.glance::<40>(offset)?;
+            let [first, second, ..] = frame.glance::<40>(offset)?;
             then(Self::decode(offset, true, first, second)?)
         } else {
             None

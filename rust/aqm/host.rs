@@ -17,7 +17,7 @@ pub trait Frame {
     /// Copies bytes out, if there are that many.
     fn read<const N: usize>(&self, offset: usize) -> Option<[u8; N]>;
     /// As [`Frame::read`], but only if that is quick.
-    fn glance<const N: usize>(&self, offset: usize) -> Option<&[u8; N]>;
+    fn glance<const N: usize>(&self, offset: usize) -> Option<[u8; N]>;
     /// Bytes to change, if there are that many and they can be made this frame's own.
     fn modify<const N: usize>(&mut self, offset: usize) -> Option<&mut [u8; N]>;
     /// Must follow any change that alters the one's-complement sum of the whole frame.

@@ -16,6 +16,7 @@ use kernel::alloc::AllocError;
 /// # Invariants
 ///
 /// The pointer comes from `kvmalloc`, points to a valid `T`, and is not shared.
+#[repr(transparent)] // So that zeroes are `None` in an `Option`.
 pub struct Accounted<T: ?Sized>(NonNull<T>, PhantomData<T>);
 
 // SAFETY: It owns its `T` alone, and the memory may be freed from any thread.

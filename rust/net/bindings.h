@@ -102,6 +102,7 @@ enum {
 	FIELD(sk_pacing_status, struct sock, sk_pacing_status),
 	FIELD(sample_acked, struct rate_sample, acked_sacked),
 	FIELD(CA_PRIV, struct inet_connection_sock, icsk_ca_priv),
+	RUST_SIZEOF_tcp_congestion_ops = sizeof(struct tcp_congestion_ops),
 	RUST_PACING_NONE = SK_PACING_NONE,
 	RUST_PACING_NEEDED = SK_PACING_NEEDED,
 	RUST_CA_RECOVERY = TCP_CA_Recovery,

@@ -94,6 +94,8 @@ fields! {
 }
 
 const _: () = {
+    #[cfg(with_tcp)]
+    assert!(size_of::<tcp_congestion_ops>() == RUST_SIZEOF_tcp_congestion_ops as usize);
     assert!(size_of::<Qdisc_ops>() == RUST_SIZEOF_Qdisc_ops as usize);
     assert!(size_of::<Qdisc_class_ops>() == RUST_SIZEOF_Qdisc_class_ops as usize);
     assert!(size_of::<qdisc_watchdog>() == RUST_SIZEOF_qdisc_watchdog as usize);

@@ -64,10 +64,12 @@ unsafe fn enqueue_in_full<T: Ops>(
 ) -> c_int {
     // SAFETY: The caller vouches for both.
     let (instance, mut packet) = unsafe { (Instance::new(sch), Packet::from_raw(skb)) };
+    // The parents noted this already, and a filter's action may change it.
+    let charge = packet.charge();
 
     let mut class = filter::class_by_priority::<T>(instance, &packet);
     if class.is_none() && filter::has_filters(instance) {
-        // An action can send packets and so come back in here; nothing may be borrowed yet.
+        // An action can run any code, so nothing is borrowed yet.
         // SAFETY: This is `enqueue` of a live instance of `T`, and `to_free` is its own.
         match unsafe { filter::classify::<T>(instance, packet, to_free) } {
             Verdict::Queue(classified, minor) => (packet, class) = (classified, minor),
@@ -89,7 +91,7 @@ unsafe fn enqueue_in_full<T: Ops>(
             &mut *instance.state::<T>(),
         )
     };
-    let (before, charge) = (queues.totals(), packet.charge());
+    let before = queues.totals();
     state.enqueue(packet, class, now, &mut queues);
 
     let code = if queues.totals().packets != before.packets {

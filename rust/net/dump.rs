@@ -13,7 +13,7 @@ use core::ptr;
 use kernel::ffi::{c_int, c_ulong};
 
 /// The most that a qdisc can write as options, or as statistics. The kernel sends statistics
-/// twice, and allows a message less than a page.
+/// twice, and fails the dump if the whole does not fit in a page.
 pub(super) const ROOM: usize = 1536;
 
 const FAILED: c_int = -1;

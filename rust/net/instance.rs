@@ -17,7 +17,7 @@ pub(super) struct Common {
     pub(super) filters: *mut c::tcf_proto,
     /// Made when first asked for, as it is larger than all the rest. Under the RTNL.
     pub(super) block: *mut c::tcf_block,
-    /// Written under both the RTNL and the qdisc lock.
+    /// Written under both the RTNL and the qdisc lock, or by `destroy`.
     pub(super) watchdog: Option<Accounted<MaybeUninit<c::qdisc_watchdog>>>,
     /// Written only by `init` and `destroy`.
     pub(super) reporter: Option<Accounted<MaybeUninit<Reporter>>>,

@@ -26,7 +26,9 @@ pub trait Ops: Sized + Send + 'static {
     fn change(qdisc: &mut Control<'_, Self>, attributes: &[u8]) -> Result;
 
     /// Whether the filters should see this packet.
-    fn consults_filters(&self, packet: &Packet<'_>) -> bool;
+    fn consults_filters(&self, _packet: &Packet<'_>) -> bool {
+        true
+    }
 
     /// A shortcut, offered each packet that is whole, has room, and meets no class or filter.
     /// Returns the FIFO and the note to queue it with, or `None` to get it in [`Ops::enqueue`].
@@ -63,18 +65,22 @@ pub trait Ops: Sized + Send + 'static {
     fn dequeue<'a>(&mut self, now: u64, queues: &mut Queues<'a, Sending>) -> Option<Packet<'a>>;
 
     /// Forgets all state but the settings. Packets left in `queues` are freed afterwards.
-    fn reset(&mut self, queues: &mut Queues<'_, Maintenance>);
+    fn reset(&mut self, _queues: &mut Queues<'_, Maintenance>) {}
 
     /// Writes the attributes of `TCA_OPTIONS`, and returns their length if they fit.
-    fn dump(&self, limits: Limits, out: &mut [u8]) -> Option<usize>;
+    fn dump(&self, _limits: Limits, _out: &mut [u8]) -> Option<usize> {
+        Some(0)
+    }
 
     /// Writes the statistics of the qdisc or of a class, and returns their length if they fit.
     fn dump_stats(
         &mut self,
-        class: Option<u16>,
-        queues: &Queues<'_, Maintenance>,
-        out: &mut [u8],
-    ) -> Option<usize>;
+        _class: Option<u16>,
+        _queues: &Queues<'_, Maintenance>,
+        _out: &mut [u8],
+    ) -> Option<usize> {
+        Some(0)
+    }
 
     /// The standard counters of one of [`Ops::CLASSES`].
     fn class_stats(&self, _class: u16, _queues: &Queues<'_, Maintenance>) -> ClassStats {

@@ -165,20 +165,20 @@ impl<'a> Packet<'a> {
         unsafe { ((*private).arrival, (*private).note) }
     }
 
-    /// Bytes of the linear data, which is where headers nearly always are.
+    /// Copies bytes out of the linear data, which is where headers nearly always are.
     #[inline(always)]
-    pub fn glance<const N: usize>(&self, offset: usize) -> Option<&[u8; N]> {
-        // SAFETY: The range lies in the linear data, which no clone writes to, and which only
-        // methods that take `&mut self` change or move.
+    pub fn glance<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
+        // SAFETY: The range lies in the linear data, which only methods that take `&mut self`
+        // move. No reference is made, since C qdiscs set CE in a clone without unsharing it; like
+        // a reader in C, we then see that byte's old value or its new one.
         self.is_linear_up_to(offset.checked_add(N))
-            .then(|| unsafe { self.data().add(offset).cast().as_ref() })
+            .then(|| unsafe { self.data().add(offset).cast().read() })
     }
 
     /// Copies bytes out, if the packet has them.
     #[inline(always)]
     pub fn read<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
         self.glance(offset)
-            .copied()
             .or_else(|| self.read_paged(offset))
     }
 
@@ -226,7 +226,8 @@ impl<'a> Packet<'a> {
             }
         }
         // SAFETY: The range lies in linear data that no clone reads: either it did already, or
-        // `skb_ensure_writable` saw to it.
+        // `skb_ensure_writable` saw to it. A sender that keeps a reference to the `sk_buff` itself,
+        // as pktgen does, has lent its headers to the stack until it is freed.
         Some(unsafe { self.data().add(offset).cast().as_mut() })
     }
 

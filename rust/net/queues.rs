@@ -252,7 +252,7 @@ impl<'a, P: Phase> Queues<'a, P> {
 
     /// Corrects the parents, which believe that the qdisc now holds `believed`.
     #[inline(always)]
-    pub(super) fn settle(self, believed: Totals) {
+    pub(super) fn settle(&mut self, believed: Totals) {
         let actual = self.totals();
         if actual != believed {
             let packets = believed.packets.wrapping_sub(actual.packets) as i32;
@@ -441,20 +441,27 @@ impl<'a> Queues<'a, Sending> {
     pub(super) fn send(mut self, packet: Packet<'a>, before: Totals) -> *mut c::sk_buff {
         self.count_sent(&packet);
         if self.totals().packets != before.packets.wrapping_sub(1) {
-            self.settle(before.without(packet.charge()));
+            self.settle_holding(&packet, before);
+            self.set_totals(self.totals().without(packet.charge()));
         }
         packet.into_raw()
     }
 
-    /// Ends a `peek`. The packet counts again before the parents hear of any drops, or they
-    /// would take the qdisc for empty.
+    /// Counts the outgoing packet again before the parents hear of any drops. They would
+    /// otherwise take the qdisc for empty, and deactivate a class that they are still serving.
+    #[inline(always)]
+    fn settle_holding(&mut self, packet: &Packet<'a>, before: Totals) {
+        self.set_totals(self.totals().with(packet.charge()));
+        self.settle(before);
+    }
+
+    /// Ends a `peek`.
     pub(super) fn show(mut self, packet: Packet<'a>, before: Totals) -> *mut c::sk_buff {
         self.count_sent(&packet);
-        self.set_totals(self.totals().with(packet.charge()));
+        self.settle_holding(&packet, before);
         let skb = packet.into_raw();
         // SAFETY: The lock is held, and the packet was ours to give.
         unsafe { c::rust_net_put_peeked(self.instance.sch(), skb) };
-        self.settle(before);
         skb
     }
 

@@ -125,13 +125,14 @@ impl Frame for Skb {
     }
 
     fn read<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
-        self.glance(offset).copied()
+        self.glance(offset)
     }
 
-    fn glance<const N: usize>(&self, offset: usize) -> Option<&[u8; N]> {
+    fn glance<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
         self.head[..self.size().min(self.head.len())]
             .get(offset..)?
             .first_chunk()
+            .copied()
     }
 
     fn modify<const N: usize>(&mut self, offset: usize) -> Option<&mut [u8; N]> {

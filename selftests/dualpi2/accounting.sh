@@ -170,7 +170,7 @@ test_under_each_parent() {
 
 test_a_leaf_that_would_drop_its_last_packet_stalls_no_sibling() {
 	local parent
-	for parent in "hfsc sc rate 1gbit" drr qfq; do
+	for parent in "hfsc sc rate 1gbit" "hfsc ls rate 1gbit" "htb rate 1gbit quantum 1514" drr qfq; do
 		new_link
 		gate "qdisc add dev d0 parent 1:1 handle 3: ${parent%% *}" "class add dev d0 parent 3: classid 3:1 $parent" \
 			"class add dev d0 parent 3: classid 3:2 $parent" "filter add dev d0 parent 3: matchall classid 3:1" \

@@ -47,6 +47,25 @@ test_the_plug_in_drives_mainlines_module() {
 	says "mainline's module keeps no counters" dualpi2-top -n 1 -i 0.1
 }
 
+test_tracing_shows_why_packets_were_dropped() {
+	local trace=$TRACING/instances/dualpi2
+	mkdir "$trace"
+	trap 'rmdir $TRACING/instances/dualpi2' EXIT
+	echo 1 >"$trace/events/qdisc/qdisc_drop/enable"
+	hold dualpi2 limit 4 target 1000s beta 0.004 step_thresh 0
+	send count=6,priority=10:1
+	release
+	new_link
+	hold dualpi2 "$SATURATE"
+	send count=50
+	sleep 0.15
+	release
+	says "CONGESTED L4S_STEP_NON_ECN OVERLIMIT" sh -c "sed -n 's/.*kind=dualpi2.*reason=//p' $trace/trace | sort -u | xargs"
+}
+
+# Only newer kernels have these reasons, and only with tracing.
+TRACING=/sys/kernel/tracing
+[[ -d $TRACING/events/qdisc/qdisc_drop ]] || unset -f test_tracing_shows_why_packets_were_dropped
 # A kernel older than mainline's dualpi2 has no such module to drive.
 [[ $(printf '6.17\n%s\n' "$(uname -r)" | sort -V | head -n 1) == 6.17 ]] || unset -f test_the_plug_in_drives_mainlines_module
 run_tests "$@"

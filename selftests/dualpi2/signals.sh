@@ -143,6 +143,16 @@ test_ect1_in_the_classic_queue_gets_the_coupled_probability() {
 	stats '."c-queue"."marks-coupled" > 390'
 }
 
+test_no_codepoint_becomes_any_but_ce() {
+	local class
+	for class in 1 3; do
+		pass "$QUARTER $NO_STEP filter_first rfc_codepoints" tag={0,1\,ecn=ect1,2\,ecn=ect0,3\,ecn=ce},count=100,priority=10:$class
+		# shellcheck disable=SC2016
+		received '[range(4) as $n | tag($n) | map(.ecn) | unique - ["ce"]] as $left | marked > 190 and (tag(0) | marked) == 0
+			and $left[0] == ["not-ect"] and $left[1] - ["ect1"] == [] and $left[2] - ["ect0"] == [] and $left[3] == []'
+	done
+}
+
 test_class_2_is_never_signalled() {
 	pass "$SATURATE" count=50,priority=10:2 count=50,priority=10:2,ecn=ect0
 	received 'length == 100 and marked == 0'
