@@ -52,12 +52,13 @@ test_install_honours_destdir_and_prefix_and_uninstall_undoes_it() {
 	[[ ! $(find "$work/a root" ! -type d) ]]
 }
 
+offers() {
+	COMP_WORDS=("$@") COMP_CWORD=$(($# - 1))
+	_dualpi2_tc tc "${@: -1}" "${@: -2:1}"
+	echo "${COMPREPLY[*]}"
+}
+
 test_completion_offers_options_and_their_values() {
-	offers() {
-		COMP_WORDS=("$@") COMP_CWORD=$(($# - 1))
-		_dualpi2_tc
-		echo "${COMPREPLY[*]}"
-	}
 	# shellcheck source=tc/completion.bash
 	. tc/completion.bash
 	says "qprot qprot_score" offers tc qdisc add dev eth0 root dualpi2 qp

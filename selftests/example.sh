@@ -20,4 +20,4 @@ test_stale_packets_are_dropped_and_the_parent_is_told() {
 	drained
 }
 
-run_tests
+run_tests "${@:2}"

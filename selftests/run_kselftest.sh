@@ -25,7 +25,10 @@ tests=() list='' strict=''
 while getopts lc:t:sh option; do
 	case $option in
 	l) list=yes ;;
-	c) [[ -e $OPTARG/settings ]] && mapfile -t -O ${#tests[@]} tests < <(collection "$OPTARG") || usage 1 ;;
+	c)
+		[[ -e $OPTARG/settings ]] || usage 1
+		mapfile -t -O ${#tests[@]} tests < <(collection "$OPTARG")
+		;;
 	t) tests+=("$OPTARG") ;;
 	s) strict=yes ;;
 	h) usage 0 ;;

@@ -129,8 +129,8 @@ pub(super) unsafe extern "C" fn change<T: Ops>(
         slice::from_raw_parts(options.add(1).cast::<u8>(), length)
     };
     // INVARIANT: The caller vouches for all of it.
-    // SAFETY: The qdisc is valid.
     let mut control = Control::<T> {
+        // SAFETY: The qdisc is valid.
         instance: unsafe { Instance::new(sch) },
         extack,
         lifetime: PhantomData,

@@ -181,7 +181,7 @@ pub(super) unsafe extern "C" fn class_stats<T: Ops>(
         *c::bstats_bytes(basic) = stats.sent_bytes;
         *c::bstats_packets(basic) = stats.sent_packets;
         if c::gnet_stats_copy_basic(dump, ptr::null_mut(), basic, false) < 0
-            || c::gnet_stats_copy_queue(dump, ptr::null_mut(), &mut queue, stats.length) < 0
+            || c::gnet_stats_copy_queue(dump, ptr::null_mut(), &raw mut queue, stats.length) < 0
         {
             return FAILED;
         }

@@ -168,18 +168,18 @@ impl<'a> Packet<'a> {
     /// Copies bytes out of the linear data, which is where headers nearly always are.
     #[inline(always)]
     pub fn glance<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
-        // SAFETY: The range lies in the linear data, which only methods that take `&mut self`
-        // move. No reference is made, since C qdiscs set CE in a clone without unsharing it; like
-        // a reader in C, we then see that byte's old value or its new one.
-        self.is_linear_up_to(offset.checked_add(N))
-            .then(|| unsafe { self.data().add(offset).cast().read() })
+        self.is_linear_up_to(offset.checked_add(N)).then(|| {
+            // SAFETY: The range lies in the linear data, which only methods that take `&mut self`
+            // move. No reference is made, since C qdiscs set CE in a clone without unsharing it;
+            // like a reader in C, we then see that byte's old value or its new one.
+            unsafe { self.data().add(offset).cast().read() }
+        })
     }
 
     /// Copies bytes out, if the packet has them.
     #[inline(always)]
     pub fn read<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
-        self.glance(offset)
-            .or_else(|| self.read_paged(offset))
+        self.glance(offset).or_else(|| self.read_paged(offset))
     }
 
     #[cold]

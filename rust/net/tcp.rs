@@ -120,6 +120,9 @@ unsafe fn state<'a, T>(sk: *mut c::sock) -> Option<&'a mut T> {
     }
 }
 
+/// # Safety
+///
+/// `sk` must be a locked socket that uses `T`.
 unsafe extern "C" fn init<T: Congestion>(sk: *mut c::sock) {
     const { assert!(size_of::<Private<T>>() <= c::RUST_SIZE_CA_PRIV as usize && align_of::<T>() <= 8) };
     let state = MaybeUninit::new(T::start(&mut Socket(sk, PhantomData)));
@@ -137,6 +140,9 @@ unsafe extern "C" fn init<T: Congestion>(sk: *mut c::sock) {
     }
 }
 
+/// # Safety
+///
+/// `sk` must be a locked socket that uses `T`, and `sample` valid.
 unsafe extern "C" fn control<T: Congestion>(
     sk: *mut c::sock,
     _: u32,
@@ -149,6 +155,9 @@ unsafe extern "C" fn control<T: Congestion>(
     }
 }
 
+/// # Safety
+///
+/// `sk` must be a locked socket that uses `T`.
 unsafe extern "C" fn set_state<T: Congestion>(sk: *mut c::sock, new: u8) {
     // SAFETY: The kernel calls this on a locked socket that uses `T`.
     if let Some(state) = unsafe { state::<T>(sk) } {
@@ -162,6 +171,10 @@ unsafe extern "C" fn set_state<T: Congestion>(sk: *mut c::sock, new: u8) {
 
 /// The kernel asks for a threshold at every mark, and for a window after a spurious loss.
 /// `on_ack` decides both.
+///
+/// # Safety
+///
+/// `sk` must be a locked TCP socket.
 unsafe extern "C" fn keep_window(sk: *mut c::sock) -> u32 {
     Socket(sk, PhantomData).window()
 }

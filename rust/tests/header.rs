@@ -43,7 +43,12 @@ fn a_pseudowire_is_not_taken_for_ip() {
 #[test]
 fn marking_changes_the_ecn_field_and_keeps_the_checksum_right() {
     for_seeds(70_000, |random| {
-        let before = Skb::udp(random.u8(..) | 1 << random.u8(..2), 0, random.u16(..), 100);
+        let before = Skb::udp(
+            random.u8(..) | (1 << random.u8(..2)),
+            0,
+            random.u16(..),
+            100,
+        );
         let mut after = before.clone();
         assert!(set_ce(&mut after, 14, false));
         assert_eq!(

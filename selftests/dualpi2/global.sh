@@ -60,7 +60,7 @@ test_tracing_shows_why_packets_were_dropped() {
 	send count=50
 	sleep 0.15
 	release
-	says "CONGESTED L4S_STEP_NON_ECN OVERLIMIT" sh -c "sed -n 's/.*kind=dualpi2.*reason=//p' $trace/trace | sort -u | xargs"
+	says "CONGESTED L4S_STEP_NON_ECN OVERLIMIT" sh -c "sed -n 's/.*reason=//p' $trace/trace | sort -u | xargs"
 }
 
 # Only newer kernels have these reasons, and only with tracing.

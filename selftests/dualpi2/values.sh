@@ -27,6 +27,7 @@ test_filters_choose_the_class() {
 	batch "qdisc add dev d0 root handle 10: pvmark" "filter add dev d0 parent 10: u32 match ip src 192.0.2.4 classid 10:4" \
 		"filter add dev d0 parent 10: u32 match ip src 192.0.2.1 classid 10:1" "filter add dev d0 parent 10: u32 match ip src 192.0.2.3 classid 10:3"
 	capture dualpi2-testtool send d0 --mix host=4,tag=4,size=60 count=300,host={1,2,3},tag=1 
+	# shellcheck disable=SC2016
 	received 'tag(4)[0].id == 65535 and (tag(1) | [range(3) as $class | [.[range($class; length; 3)].id] | add] | .[0] > .[1] and .[1] > .[2])'
 }
 

@@ -124,7 +124,7 @@ impl<P: Platform> PvPie<P> {
             ..PERMILLE => step >> 5,
             PERMILLE..PERCENT => step >> 3,
             PERCENT..TENTH => step >> 1,
-            _ => step.saturating_mul(2).min(2 * PERCENT as i64),
+            _ => step.saturating_mul(2).min(const { 2 * PERCENT as i64 }),
         };
         self.level = self
             .level

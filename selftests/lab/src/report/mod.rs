@@ -160,8 +160,10 @@ fn rate_balance(results: &Results) -> Result<String> {
     )
 }
 
+type Points = Vec<(f64, f64)>;
+
 fn case_plots(case: &[Run]) -> Result<String> {
-    let lines = |points: &dyn Fn(&Run, &crate::results::Group) -> Vec<(f64, f64)>| {
+    let lines = |points: &dyn Fn(&Run, &crate::results::Group) -> Points| {
         let mut lines = Vec::new();
         for run in cells(case).map(|runs| &runs[0]) {
             for (flow, group) in run

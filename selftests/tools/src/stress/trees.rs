@@ -175,14 +175,15 @@ pub fn round(random: &mut Rng, unload: bool) -> Result<[u64; 2]> {
         "down",
         "txqueuelen 7",
     ];
-    let links: String = (0..random.u8(..3))
+    let links = (0..random.u8(..3))
         .map(|_| {
             format!(
                 "link set d0 {}\nlink set d0 mtu 9000 up\n",
                 pick(random, &links)
             )
         })
-        .collect();
+        .collect::<Vec<_>>()
+        .concat();
 
     let done = AtomicBool::new(false);
     let packets = thread::scope(|scope| -> Result<u64> {
