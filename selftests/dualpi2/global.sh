@@ -52,15 +52,14 @@ test_tracing_shows_why_packets_were_dropped() {
 	mkdir "$trace"
 	trap 'rmdir $TRACING/instances/dualpi2' EXIT
 	echo 1 >"$trace/events/qdisc/qdisc_drop/enable"
-	hold dualpi2 limit 4 target 1000s beta 0.004 step_thresh 0
-	send count=6,priority=10:1
-	release
-	new_link
-	hold dualpi2 "$SATURATE"
+	# Below a root that never drops at dequeue, the kernel reports such drops to skb:kfree_skb.
+	tc qdisc add dev d0 root handle 10: dualpi2 bandwidth 400kbit limit 6 target 1000s beta 0.004 step_thresh 0
+	send count=50,priority=10:1
+	drained
+	batch "qdisc replace dev d0 root handle 11: dualpi2 bandwidth 400kbit $SATURATE"
 	send count=50
-	sleep 0.15
-	release
-	says "CONGESTED L4S_STEP_NON_ECN OVERLIMIT" sh -c "sed -n 's/.*reason=//p' $trace/trace | sort -u | xargs"
+	drained
+	says "CONGESTED L4S_STEP_NON_ECN OVERLIMIT" sh -c "sed -n 's/.*kind=dualpi2.*reason=//p' $trace/trace | sort -u | xargs"
 }
 
 # Only newer kernels have these reasons, and only with tracing.

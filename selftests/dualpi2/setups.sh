@@ -19,8 +19,7 @@ state() {
 BOTH=('upload = "bandwidth 10mbit qprot"' 'download = "bandwidth 20mbit ingress"')
 
 test_apply_shapes_both_ways_and_stop_undoes_it() {
-	local before
-	before=$(state)
+	state >"$work/before"
 	apply "${BOTH[@]}"
 	send count=2,ecn=ect1
 	capture dualpi2-testtool send d1 count=3,ecn=ect1
@@ -32,27 +31,25 @@ test_apply_shapes_both_ways_and_stop_undoes_it() {
 	[[ $(state) == *5Mbit* && $(state) != *qprot* && $(state) != *ifb-d0* ]] || fail "$(state)"
 	dualpi2-apply stop d0
 	dualpi2-apply stop d0
-	diff <(state) - <<<"$before"
+	state | diff "$work/before" -
 }
 
 test_a_bad_configuration_changes_nothing() {
-	local before
 	apply "${BOTH[@]}"
-	before=$(state)
+	state >"$work/before"
 	refuses 'line 2: "bandwidth" takes' apply 'upload = "bandwidth fast"'
 	refuses 'upload: dualpi2: ramp has no meaning' apply 'upload = "single_queue ramp 1ms"' 'download = "bandwidth 1mbit"'
-	diff <(state) - <<<"$before"
+	state | diff "$work/before" -
 	dualpi2-apply stop d0
 }
 
 test_what_others_set_up_is_left_alone() {
-	local before
 	batch "qdisc add dev d0 root pfifo" "qdisc add dev d0 ingress" "filter add dev d0 ingress pref 65000 u32 match u8 0 0"
-	before=$(state)
+	state >"$work/before"
 	refuses "d0 has a qdisc of its own" apply "${BOTH[@]}"
 	refuses "cannot redirect the download" apply "${BOTH[1]}"
 	dualpi2-apply stop d0
-	diff <(state) - <<<"$before"
+	state | diff "$work/before" -
 }
 
 # follow GUIDE: runs its `sh` blocks, on a device that has its name for the interface.
