@@ -6,7 +6,8 @@
 . "$(dirname "$0")/tap.sh"
 
 before_each() {
-	rm -rf "$work/checkout"
+	cd "$work" || exit
+	rm -rf checkout
 	rsync -a --exclude=/.git --exclude-from=/src/.gitignore /src/ "$work/checkout/"
 	cd "$work/checkout" || exit
 }

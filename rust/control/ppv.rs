@@ -228,12 +228,11 @@ pub fn dump<P: Platform>(kind: Kind, node: &Node<P>, limits: Limits, out: &mut W
     let mut settings = Current::of(node).settings;
     limits.describe(&mut settings);
     kind.table().dump(&settings, out);
-    for (index, curve) in node
+    let curves = node
         .marker
-        .iter()
-        .flat_map(|marker| marker.curves.iter())
-        .enumerate()
-    {
+        .as_ref()
+        .map_or(&[][..], |marker| &marker.curves);
+    for (index, curve) in curves.iter().enumerate() {
         if curve.points() != BUILT_IN.get(index).copied().unwrap_or_default() {
             Tvf::write(index.wrapping_add(1), curve.points(), out);
         }

@@ -199,7 +199,8 @@ fn the_traffic_up_to_any_rate_gets_at_least_that_rates_value_even_with_a_full_ta
         (1_000_000, 20),
     ] {
         let mut node = node(Kind::PvMark, &[(&FLOWS, 4)]);
-        let values = mark(&mut node, ports, gap);
+        // The measured rate takes a few averaging times to rise from zero.
+        let values = mark(&mut node, ports, gap).split_off(5000);
         for share in [0.1, 0.5, 0.9] {
             let least = Curve::through(BUILT_IN[0])
                 .at(log2((share * 1e13 / gap as f64) as u64))
@@ -207,7 +208,7 @@ fn the_traffic_up_to_any_rate_gets_at_least_that_rates_value_even_with_a_full_ta
             assert_near(
                 values.iter().filter(|&&value| value >= least).count() as f64 / values.len() as f64,
                 share,
-                0.03,
+                0.015,
             );
         }
         assert_eq!(

@@ -5,10 +5,11 @@
 # shellcheck source=selftests/traffic/lib.sh
 . "$(dirname "$0")/lib.sh"
 
-# TIME SOURCE ID ECN, for each packet of a capture.
+# TIME SOURCE ID ECN, for each packet of a capture. The first and last packets both have the IP ID 0,
+# so ID includes the TCP flags.
 packets() {
 	tcpdump -r "$work/$1.pcap" -n -tt -v 2>/dev/null |
-		awk '/^[0-9]/ { time = $1; ecn = /,CE,/; sub(/.*, id /, ""); id = $1 + 0; next } { print time, $1, id, ecn }'
+		awk '/^[0-9]/ { time = $1; ecn = /,CE,/; sub(/.*, id /, ""); id = $1 + 0; next } { print time, $1, id $5, ecn }'
 }
 
 test_the_probe_agrees_with_a_packet_capture() {

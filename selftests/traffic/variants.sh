@@ -6,7 +6,7 @@
 . "$(dirname "$0")/lib.sh"
 
 test_single_queue_pi2_balances_where_pie_starves_cubic() {
-	scenario single-queue
+	scenario single-queue --warmup 20s --duration 60s
 	runs '.[0].rate_ratio < 3 and .[1].rate_ratio > 5'
 }
 

@@ -29,8 +29,7 @@ pub fn read(word: &str, words: &mut Words, request: &mut Request) -> Result<bool
             let word = words.next();
             let point = |text: &str| {
                 let (rate, value) = text.split_once(':')?;
-                let value =
-                    units::fraction(value).filter(|value| *value >= 0.0 && value.fract() == 0.0)?;
+                let value = units::fraction(value).filter(|value| value.fract() == 0.0)?;
                 Some((units::bits_per_second(rate)? as u64, value as u64))
             };
             let points: Option<Vec<_>> = word.and_then(|word| word.split(',').map(point).collect());

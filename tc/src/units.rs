@@ -2,7 +2,7 @@
 
 //! Numbers with units, as `tc(8)` spells them.
 
-/// Splits a decimal number from its unit, and scales it by the unit's entry in `units`.
+/// Splits a decimal number, which may not be negative, from its unit, and scales it by the unit's entry in `units`.
 fn scaled(text: &str, units: &[(&[&str], f64)]) -> Option<f64> {
     units.iter().find_map(|(names, scale)| {
         names.iter().find_map(|name| {
@@ -10,7 +10,7 @@ fn scaled(text: &str, units: &[(&[&str], f64)]) -> Option<f64> {
             let number = number
                 .parse::<f64>()
                 .ok()
-                .filter(|number| number.is_finite())?;
+                .filter(|number| number.is_finite() && *number >= 0.0)?;
             unit.eq_ignore_ascii_case(name).then_some(number * scale)
         })
     })

@@ -94,6 +94,18 @@ fn run(program: &str, arguments: &[&str], input: &str) -> Result<Vec<u8>> {
     Ok(output.stdout)
 }
 
+/// The last job's namespaces go in the background, and hold the module until then.
+fn unload() -> Result<()> {
+    let attempt = || run("rmmod", &["sch_dualpi2"], "").map(drop);
+    for _ in 0..100 {
+        if attempt().is_ok() {
+            return Ok(());
+        }
+        std::thread::sleep(std::time::Duration::from_millis(100));
+    }
+    attempt()
+}
+
 /// Puts the right one of the two `sch_dualpi2` modules in place, and the Prague sender.
 fn load_modules(job: &Job) -> Result<()> {
     let folder = std::env::var("DUALPI2_MODULES");
@@ -101,7 +113,7 @@ fn load_modules(job: &Job) -> Result<()> {
         .ok()
         .map(|version| !version.starts_with("rust-"));
     if is_mainline.is_some_and(|is_mainline| is_mainline != job.qdisc.is_mainline()) {
-        run("rmmod", &["sch_dualpi2"], "")?;
+        unload()?;
     }
     let insert = |name: &str| {
         let folder = folder
