@@ -74,7 +74,7 @@ fn kernel_bytes() -> Result<f64> {
 pub fn memory() -> Result<()> {
     println!("\nBytes per instance");
     for (line, count) in [
-        ("mainline", 5000),
+        ("mainline tupdate 4s", 5000),
         ("dualpi2", 5000),
         ("dualpi2 bandwidth 1mbit qprot histogram 100ms", 5000),
         ("csaqm", 200),

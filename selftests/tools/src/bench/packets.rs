@@ -277,10 +277,23 @@ pub fn leaves() -> Result<()> {
         gap_ns: 20_000,
         ..Load::default()
     };
-    load.compare("10,000 HTB leaves, a tenth of them sharing 50,000 packets a second", &["mainline", "dualpi2"], |qdisc| {
-        let leaf = |leaf: u32| format!("\nclass add dev d0 parent 1: classid 1:{leaf:x} htb rate 1gbit quantum 1514\nqdisc add dev d0 parent 1:{leaf:x} handle {:x}: {qdisc}", leaf + 1);
-        (1..=10_000).map(leaf).fold("qdisc add dev d0 root handle 1: htb".into(), |all, leaf| all + &leaf)
-    })
+    let tree = |qdisc: &str| {
+        let leaf = |minor: u32| {
+            format!(
+                "\nclass add dev d0 parent 1: classid 1:{minor:x} htb rate 1gbit quantum 1514\n\
+                 qdisc add dev d0 parent 1:{minor:x} handle {:x}: {qdisc}",
+                minor + 1
+            )
+        };
+        let root = "qdisc add dev d0 root handle 1: htb".to_owned();
+        (1..=10_000).map(leaf).fold(root, |all, leaf| all + &leaf)
+    };
+    // Mainline gets a tenth of its timers: 625,000 a second would swamp the emulator.
+    load.compare(
+        "10,000 HTB leaves, a tenth of them sharing 50,000 packets a second",
+        &["mainline tupdate 160ms", "dualpi2"],
+        tree,
+    )
 }
 
 pub fn shaper() -> Result<()> {
