@@ -25,6 +25,7 @@ enum {
 	FIELD(skb_priority, struct sk_buff, priority),
 	FIELD(skb_protocol, struct sk_buff, protocol),
 	FIELD(skb_network_header, struct sk_buff, network_header),
+	FIELD(skb_transport_header, struct sk_buff, transport_header),
 	FIELD(skb_end, struct sk_buff, end),
 	FIELD(skb_head, struct sk_buff, head),
 	FIELD(skb_data, struct sk_buff, data),
@@ -36,6 +37,7 @@ enum {
 	RUST_CLONED_MASK = CLONED_MASK,
 	FIELD(shinfo_gso_size, struct skb_shared_info, gso_size),
 	FIELD(shinfo_gso_segs, struct skb_shared_info, gso_segs),
+	FIELD(shinfo_gso_type, struct skb_shared_info, gso_type),
 	FIELD(sch_limit, struct Qdisc, limit),
 	FIELD(sch_handle, struct Qdisc, handle),
 	FIELD(sch_parent, struct Qdisc, parent),
@@ -64,6 +66,7 @@ enum {
 	RUST_SIZEOF_tcf_result = sizeof(struct tcf_result),
 
 	RUST_FLAGS = COMPAT_FLAGS,
+	RUST_GSO_TCP = SKB_GSO_TCPV4 | SKB_GSO_TCPV6,
 	RUST_DROP_GENERIC = COMPAT_DROP(GENERIC),
 	RUST_DROP_OVERLIMIT = COMPAT_DROP(OVERLIMIT),
 	RUST_DROP_CONGESTED = COMPAT_DROP(CONGESTED),

@@ -42,12 +42,31 @@ impl<'a> Packet<'a> {
         let packet = unsafe { Self::from_raw(skb) };
         let segments = match packet.is_gso() {
             // SAFETY: A valid `sk_buff` has a valid `skb_shared_info`.
-            true => unsafe { *c::shinfo_gso_segs(packet.shared_info()) },
+            true => match unsafe { *c::shinfo_gso_segs(packet.shared_info()) } {
+                0 => packet.count_segments(),
+                segments => segments,
+            },
             false => 1,
         };
         // SAFETY: The control block is ours.
         unsafe { (*private(skb)).segments = segments };
         packet
+    }
+
+    /// Older kernels leave the count at zero in aggregates from guests and packet sockets.
+    #[cold]
+    fn count_segments(&self) -> u16 {
+        let info = self.shared_info();
+        // SAFETY: A valid `sk_buff` has a valid `skb_shared_info`.
+        let (kind, size) = unsafe { (*c::shinfo_gso_type(info), *c::shinfo_gso_size(info)) };
+        let transport = self.offset_of(c::skb_transport_header);
+        let header = match self.read(transport.wrapping_add(12)) {
+            Some([words]) if kind & c::RUST_GSO_TCP != 0 => usize::from(words >> 4) << 2,
+            _ => 8,
+        };
+        let payload = self.size().saturating_sub(transport).saturating_sub(header);
+        let further = payload.saturating_sub(1).checked_div(size.into());
+        u16::try_from(further.unwrap_or(0).saturating_add(1)).unwrap_or(u16::MAX)
     }
 
     /// # Safety
@@ -138,9 +157,13 @@ impl<'a> Packet<'a> {
     /// Where the network header starts. A sender can make this lie outside the packet.
     #[inline(always)]
     pub fn network_offset(&self) -> usize {
-        let header = (self.field(c::skb_head) as usize)
-            .wrapping_add(self.field(c::skb_network_header).into());
-        header.wrapping_sub(self.field(c::skb_data) as usize)
+        self.offset_of(c::skb_network_header)
+    }
+
+    #[inline(always)]
+    fn offset_of(&self, header: fn(*mut c::sk_buff) -> *mut u16) -> usize {
+        let start = (self.field(c::skb_head) as usize).wrapping_add(self.field(header).into());
+        start.wrapping_sub(self.field(c::skb_data) as usize)
     }
 
     /// Whether it is an aggregate that the device or the stack would split later.

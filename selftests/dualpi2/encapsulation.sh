@@ -42,9 +42,10 @@ test_a_clone_keeps_its_own_header() {
 	ip link add side type veth peer side-out
 	ip link set side up
 	ip link set side-out up
-	hold "$MARK_ALL"
+	# On older kernels, adding clsact empties the device's queues, and so would open the gate.
 	batch "qdisc add dev side root handle 1: plug limit 100000" "qdisc add dev d0 clsact" \
 		"filter add dev d0 egress matchall action mirred egress mirror dev side"
+	hold "$MARK_ALL"
 	send ecn=ect1{,",v6"}
 	release
 	received 'marked == 2'
