@@ -22,7 +22,9 @@ logged() {
 		((++ticks % 150)) || printf '    %ds: %.70s\n' $((ticks / 5)) "$(tail -n 1 "$log")" >&2
 	done
 	wait "$job" && return
-	tail -n 40 "$log" >&2
+	# In a parallel build the cause can be far from the end.
+	head -n -30 "$log" | grep -m 5 -B 2 -E 'error[:[]|\*\*\*' >&2 || true
+	tail -n 30 "$log" >&2
 	die "failed: $*"
 }
 
