@@ -49,14 +49,14 @@ pub fn render(results: &Results) -> Result<String> {
     let kernel = results.runs.first().map_or("", |run| &run.kernel);
     let mut html = format!(
         "<!DOCTYPE html>\n<html lang=\"en\"><meta charset=\"utf-8\"><title>{title}</title><style>{STYLE}</style>\n\
-         <h1>{title}</h1><p>{}</p><p>Linux {}. Each cell is measured for {} after {}, in {} run(s) from seed {}; \
+         <h1>{title}</h1><p>{}</p><p>Linux {}. Each cell is measured for {} after {}, with seeds {} to {}; \
          ± is half the range. L is the scalable or ECT(1) traffic, and C the rest.</p>\n",
         escape(&scenario.description),
         escape(kernel),
         scenario.duration,
         scenario.warmup,
-        scenario.runs,
         scenario.seed,
+        u64::from(scenario.seed) + u64::from(scenario.runs.saturating_sub(1)),
     );
     if scenario.rates.len() > 1 && scenario.rtts.len() > 1 {
         html += &heat_maps(results)?;

@@ -71,7 +71,7 @@ impl Axis {
     }
 }
 
-/// Colours that stay apart for colour-blind readers.
+/// The first eight stay apart for colour-blind readers.
 fn colour(index: usize) -> RGBColor {
     let (r, g, b) = [
         (0, 114, 178),
@@ -82,7 +82,10 @@ fn colour(index: usize) -> RGBColor {
         (86, 180, 233),
         (0, 0, 0),
         (140, 140, 140),
-    ][index % 8];
+    ]
+    .get(index)
+    .copied()
+    .unwrap_or_else(|| Palette99::pick(index).rgb());
     RGBColor(r, g, b)
 }
 
@@ -165,27 +168,23 @@ pub fn balance(cases: &[String], series: &[Line]) -> Result<String> {
             .x_label_area_size(150)
             .y_label_area_size(68)
             .build_cartesian_2d(across.clone(), -4.2..4.2)?;
-        let label = |&place: &f64| {
-            cases
-                .get(place as usize)
-                .filter(|_| place >= 0.0 && place.fract() == 0.0)
-                .cloned()
-                .unwrap_or_default()
-        };
         chart
             .configure_mesh()
             .max_light_lines(0)
             .bold_line_style(BLACK.mix(0.08))
             .label_style((FONT, 14))
             .x_labels(cases.len() + 2)
-            .x_label_formatter(&label)
-            .x_label_style(
-                TextStyle::from((FONT, 14).into_font().transform(FontTransform::Rotate90))
-                    .pos(Pos::new(HPos::Left, VPos::Center)),
-            )
+            .x_label_formatter(&|_| String::new())
             .y_desc("L4S rate over Classic rate")
             .y_label_formatter(&|place: &f64| place.exp2().to_string())
             .draw()?;
+        // The mesh would centre a turned label on the axis.
+        let turned = TextStyle::from((FONT, 14).into_font().transform(FontTransform::Rotate90))
+            .pos(Pos::new(HPos::Left, VPos::Center));
+        for (index, case) in cases.iter().enumerate() {
+            let (x, y) = chart.backend_coord(&(index as f64, -4.2));
+            area.draw_text(case, &turned, (x, y + 10))?;
+        }
         chart.draw_series([Rectangle::new(
             [(across.start, -1.0), (across.end, 1.0)],
             GREEN.mix(0.08).filled(),
