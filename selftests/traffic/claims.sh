@@ -27,6 +27,15 @@ test_a_flood_is_held_under_20_ms() {
 	runs '.[0].l4s | .mean_ms < 20 and .p99_ms < 20'
 }
 
+test_overload_drops_alike_from_a_flood_and_from_the_other_queue() {
+	local flood other
+	for flood in ect1 not-ect; do
+		[[ $flood == ect1 ]] && other=not-ect || other=ect1
+		lab --flow udp,ecn=$flood,rate=200% --flow udp,ecn=$other,rate=2%,gaps=poisson
+		runs '.[0].groups | map(.traffic | .lost / .packets) | .[1] / .[0] | near(1; 0.1)'
+	done
+}
+
 test_part_of_the_grid() {
 	lab --rate 12mbit --rate 120mbit --rtt 5ms --rtt 10ms --warmup 15s
 	runs 'all(.l4s.mean_ms < 1 and .l4s.lost == 0 and .classic.mean_ms < 18 and .utilisation > 0.99 and .rate_ratio > 0.5 and .rate_ratio < 2)'

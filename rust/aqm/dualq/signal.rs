@@ -4,7 +4,7 @@
 
 use super::classify::{Route, Treatment};
 use crate::aqm::dice::Trigger;
-use crate::aqm::host::Loss;
+use crate::aqm::host::{Lane, Loss};
 use crate::aqm::units::{divide, Nanos, Probability, Slope};
 
 /// A congestion signal.
@@ -160,6 +160,9 @@ pub struct Signaller {
     pub persistent: bool,
     scalable: Trigger,
     classic: Trigger,
+    /// Overload's drops from L. With one trigger for both queues, the sparser one would lose more,
+    /// as its packets are judged just after one was spared.
+    shed: Trigger,
 }
 
 impl Signaller {
@@ -171,6 +174,7 @@ impl Signaller {
             persistent: false,
             scalable: Trigger::new(seed),
             classic: Trigger::new(!seed),
+            shed: Trigger::new(seed.rotate_left(16)),
         }
     }
 
@@ -185,11 +189,14 @@ impl Signaller {
         give: impl FnOnce(Signal) -> Option<T>,
     ) -> Option<T> {
         let overloaded = self.persistent && self.coupling.drops && self.coupling.is_saturated(base);
-        if overloaded
-            && route.treatment() != Treatment::Exempt
-            && self.classic.fires(base.squared())
-        {
-            return give(Signal::Drop);
+        if overloaded && route.treatment() != Treatment::Exempt {
+            let trigger = match route.lane() {
+                Lane::L => &mut self.shed,
+                Lane::Classic => &mut self.classic,
+            };
+            if trigger.fires(base.squared()) {
+                return give(Signal::Drop);
+            }
         }
         let cause = match route.treatment() {
             Treatment::Scalable => {
