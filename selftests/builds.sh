@@ -35,7 +35,8 @@ test_what_cannot_build_says_what_to_do() {
 
 # Debian's kernel checks for overflow, so any arithmetic or index that could fail would show here.
 test_the_modules_cannot_panic() {
-	! nm -uC /build/stock/{.,selftests/prague}/*.ko | grep -E 'panic|_fail' || fail "these can panic"
+	nm -uC /build/stock/{.,selftests/prague}/*.ko >"$work/symbols"
+	! grep -E 'panic|_fail' "$work/symbols" || fail "these can panic"
 }
 
 test_install_honours_destdir_and_prefix_and_uninstall_undoes_it() {
@@ -51,6 +52,16 @@ test_install_honours_destdir_and_prefix_and_uninstall_undoes_it() {
 	grep -q '^ExecStart=/opt/x/sbin/dualpi2-apply' "$work/a root/opt/x/lib/systemd/system/dualpi2@.service"
 	make uninstall "${where[@]}"
 	[[ ! $(find "$work/a root" ! -type d) ]]
+}
+
+test_uninstall_takes_the_source_of_any_version_and_spares_a_checkout() {
+	local sources=$work/root/usr/src version
+	version=$(<VERSION)
+	mkdir -p "$sources"/dualpi2-{0.1,notes}
+	echo PACKAGE_VERSION=0.1 >"$sources/dualpi2-0.1/dkms.conf"
+	cp -r . "$sources/dualpi2-$version"
+	make uninstall "DESTDIR=$work/root"
+	diff <(ls "$sources") <(printf 'dualpi2-%s\n' "$version" notes)
 }
 
 offers() {

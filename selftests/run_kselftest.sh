@@ -41,7 +41,7 @@ if [[ $list ]]; then
 	exit
 fi
 
-warnings() { dmesg 2>/dev/null | grep -cE 'WARNING:|BUG[: ]|Oops'; }
+warnings() { dmesg 2>/dev/null | grep -cEf kernel-warnings; }
 
 printf 'TAP version 13\n1..%d\n' ${#tests[@]}
 number=0 failed=0

@@ -43,8 +43,8 @@ impl<'a> Packet<'a> {
         let segments = match packet.is_gso() {
             // SAFETY: A valid `sk_buff` has a valid `skb_shared_info`.
             true => match unsafe { *c::shinfo_gso_segs(packet.shared_info()) } {
-                0 => packet.count_segments(),
-                segments => segments,
+                0 if c::RUST_UNCOUNTED_SEGMENTS != 0 => packet.count_segments(),
+                segments => segments.max(1),
             },
             false => 1,
         };
@@ -53,7 +53,7 @@ impl<'a> Packet<'a> {
         packet
     }
 
-    /// Older kernels leave the count at zero in aggregates from guests and packet sockets.
+    /// Works the count out from the headers, where the kernel has not.
     #[cold]
     fn count_segments(&self) -> u16 {
         let info = self.shared_info();

@@ -2,7 +2,7 @@
 
 //! Numbers with units, as `tc(8)` spells them.
 
-/// Splits a decimal number, which may not be negative, from its unit, and scales it by the unit's entry in `units`.
+/// Scales a decimal number, which may not be negative, by its unit's entry in `units`.
 fn scaled(text: &str, units: &[(&[&str], f64)]) -> Option<f64> {
     units.iter().find_map(|(names, scale)| {
         names.iter().find_map(|name| {

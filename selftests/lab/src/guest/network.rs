@@ -15,6 +15,7 @@
 use crate::quantity::{Rate, Time};
 use crate::scenario::Job;
 use anyhow::{ensure, Context, Result};
+use dualpi2_testtool::{choose_dualpi2, insert_module};
 use nix::sched::{setns, unshare, CloneFlags};
 use std::collections::BTreeSet;
 use std::fs::{self, File};
@@ -94,43 +95,15 @@ fn run(program: &str, arguments: &[&str], input: &str) -> Result<Vec<u8>> {
     Ok(output.stdout)
 }
 
-/// The last job's namespaces go in the background, and hold the module until then.
-fn unload() -> Result<()> {
-    let attempt = || run("rmmod", &["sch_dualpi2"], "").map(drop);
-    for _ in 0..100 {
-        if attempt().is_ok() {
-            return Ok(());
-        }
-        std::thread::sleep(std::time::Duration::from_millis(100));
-    }
-    attempt()
-}
-
 /// Puts the right one of the two `sch_dualpi2` modules in place, and the Prague sender.
 fn load_modules(job: &Job) -> Result<()> {
-    let folder = std::env::var("DUALPI2_MODULES");
-    let is_mainline = fs::read_to_string("/sys/module/sch_dualpi2/version")
-        .ok()
-        .map(|version| !version.starts_with("rust-"));
-    if is_mainline.is_some_and(|is_mainline| is_mainline != job.qdisc.is_mainline()) {
-        unload()?;
-    }
-    let insert = |name: &str| {
-        let folder = folder
-            .as_ref()
-            .ok()
-            .with_context(|| format!("set DUALPI2_MODULES to the folder that holds {name}"))?;
-        run("insmod", &[&format!("{folder}/{name}")], "")
-    };
-    if job.qdisc.is_mainline() && is_mainline != Some(true) {
-        insert("mainline/sch_dualpi2.ko")?;
-    }
+    choose_dualpi2(job.qdisc.is_mainline())?;
     if job
         .flows()
         .any(|(_, flow)| flow.sender.name.starts_with("prague"))
         && !fs::exists("/sys/module/tcp_prague")?
     {
-        insert("selftests/prague/tcp_prague.ko")?;
+        insert_module("selftests/prague/tcp_prague.ko")?;
     }
     Ok(())
 }

@@ -7,7 +7,7 @@ mod plot;
 use crate::results::{cells, mean, Results, Run};
 use crate::table::{self, Metric, Table};
 use anyhow::Result;
-use plot::{Axis, Line};
+use plot::{Axis, Line, Points};
 
 const STYLE: &str = "body{font:15px/1.4 sans-serif;max-width:1320px;margin:2em auto;padding:0 1em;color:#222}\
 table{border-collapse:collapse;margin:1em 0;font-variant-numeric:tabular-nums}\
@@ -159,8 +159,6 @@ fn rate_balance(results: &Results) -> Result<String> {
         &series.collect::<Vec<_>>(),
     )
 }
-
-type Points = Vec<(f64, f64)>;
 
 fn case_plots(case: &[Run]) -> Result<String> {
     let lines = |points: &dyn Fn(&Run, &crate::results::Group) -> Points| {

@@ -12,9 +12,11 @@ use std::ops::Range;
 const FONT: &str = "sans-serif";
 const LEGEND_ROW: u32 = 17;
 
+pub type Points = Vec<(f64, f64)>;
+
 pub struct Line {
     pub label: String,
-    pub points: Vec<(f64, f64)>,
+    pub points: Points,
 }
 
 #[derive(Clone, Copy)]

@@ -5,9 +5,9 @@
 mod instances;
 mod packets;
 
-use anyhow::{bail, ensure, Context, Result};
-use std::process::Command;
-use std::{env, fs, thread, time::Duration};
+use anyhow::{bail, Result};
+use dualpi2_testtool::{choose_dualpi2, unload_dualpi2};
+use std::{thread, time::Duration};
 
 pub fn run(workloads: &[String]) -> Result<()> {
     let all = [
@@ -40,26 +40,9 @@ pub fn run(workloads: &[String]) -> Result<()> {
 /// Starts afresh with the module that `line` needs, and returns the line as `tc` takes it.
 fn prepare(line: &str, queues: usize) -> Result<String> {
     crate::qdisc::fresh_namespace(queues)?;
-    // The last namespace goes in the background, and holds the module until then.
-    for _ in 0..600 {
-        thread::sleep(Duration::from_secs(1));
-        if !fs::exists("/sys/module/sch_dualpi2")?
-            || Command::new("rmmod")
-                .arg("sch_dualpi2")
-                .output()?
-                .status
-                .success()
-        {
-            break;
-        }
-    }
-    if line.contains("mainline") {
-        let module = env::var("DUALPI2_MODULES").context("DUALPI2_MODULES is not set")?
-            + "/mainline/sch_dualpi2.ko";
-        ensure!(
-            Command::new("insmod").arg(module).status()?.success(),
-            "cannot load mainline's module"
-        );
-    }
+    // Tearing the last namespace down must not be counted, and is over once the module is free.
+    thread::sleep(Duration::from_secs(1));
+    unload_dualpi2(Duration::from_secs(600))?;
+    choose_dualpi2(line.contains("mainline"))?;
     Ok(line.replace("mainline", "dualpi2"))
 }
