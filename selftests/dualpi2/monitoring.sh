@@ -63,6 +63,22 @@ test_top_shows_an_interval() {
 	refuses 'no device "nope"' dualpi2-top nope
 }
 
+test_top_fits_a_terminal_and_gives_it_back_on_q() {
+	command -v script >/dev/null || skip "script is not installed"
+	tc qdisc add dev d0 root dualpi2
+	{
+		for _ in {1..300}; do
+			! grep -qs DEVICE "$work/screen" || break
+			sleep 0.1
+		done
+		printf q
+	} | timeout 60 script -qefc "stty rows 2 cols 23; dualpi2-top d0 && stty -a" "$work/screen" >/dev/null
+	says $'Mb/\e[2;1H' cat "$work/screen"
+	! grep -qF $'\e[3;1H' "$work/screen" || fail "it drew below the last row"
+	says $'\e[?25h\e[?1049l' cat "$work/screen"
+	says ' icanon' cat "$work/screen"
+}
+
 test_top_escapes_names_for_prometheus() {
 	ip link set d0 down
 	ip link set d0 name 'a"b\c' up

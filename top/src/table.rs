@@ -7,10 +7,12 @@ use dualpi2_core::uapi::histogram::{quantile, upper_edge};
 use dualpi2_core::uapi::stats::{Counter, Counter::*, Counters, Group};
 use std::time::Duration;
 
-fn line(device: &str, cells: [&str; 10]) -> String {
-    let [parent, queue, rate, packets, mean, p99, max, marks, drops, note] = cells;
-    let line = format!("{device:<15} {parent:<9} {queue:<1} {rate:>8} {packets:>7} {mean:>7} {p99:>7} {max:>7} {marks:>6} {drops:>6} {note}");
-    line.trim_end().into()
+/// With a short device name, a line fits 80 columns even with its note.
+fn figures([queue, rate, packets, mean, p99, max, marks, drops, note]: [&str; 9]) -> String {
+    let text = format!(
+        "{queue} {rate:>8} {packets:>7} {mean:>7} {p99:>6} {max:>6} {marks:>6} {drops:>6} {note}"
+    );
+    text.trim_end().into()
 }
 
 /// The heading, and then the instances with the busiest first. Both slices are in key order.
@@ -22,18 +24,30 @@ pub fn render(before: &[Instance], after: &[Instance], elapsed: Duration) -> Vec
                 .binary_search_by(|then| then.key().cmp(&now.key()))
                 .ok()
                 .map(|index| &before[index]);
-            block(then, now, elapsed.as_secs_f64())
+            let (bytes, rows) = block(then, now, elapsed.as_secs_f64());
+            (bytes, [now.device_name(), now.parent_name()], rows)
         })
         .collect();
-    blocks.sort_by_key(|&(bytes, _)| std::cmp::Reverse(bytes));
-    let heading = line(
-        "DEVICE",
-        [
-            "PARENT", "Q", "Mb/s", "pkt/s", "mean ms", "p99 ms", "max ms", "mark%", "drop%", "",
-        ],
-    );
-    let mut lines = vec![heading];
-    lines.extend(blocks.into_iter().flat_map(|(_, lines)| lines));
+    blocks.sort_by_key(|&(bytes, ..)| std::cmp::Reverse(bytes));
+    let heading = figures([
+        "Q", "Mb/s", "pkt/s", "mean ms", "p99 ms", "max ms", "mark%", "drop%", "",
+    ]);
+    blocks.insert(0, (0, ["DEVICE".into(), "PARENT".into()], vec![heading]));
+
+    let [device_width, parent_width] = [0, 1].map(|column| {
+        let widths = blocks
+            .iter()
+            .map(|(_, names, _)| names[column].chars().count());
+        widths.max().unwrap_or(0)
+    });
+    let mut lines = Vec::new();
+    for (_, [device, parent], rows) in blocks {
+        for row in rows {
+            lines.push(format!(
+                "{device:<device_width$} {parent:<parent_width$} {row}"
+            ));
+        }
+    }
     if after.is_empty() {
         lines.push("There is no dualpi2 qdisc here.".into());
     }
@@ -41,7 +55,6 @@ pub fn render(before: &[Instance], after: &[Instance], elapsed: Duration) -> Vec
 }
 
 fn block(then: Option<&Instance>, now: &Instance, seconds: f64) -> (u64, Vec<String>) {
-    let (device, parent) = (now.device_name(), now.parent_name());
     let overloaded = now
         .group(Group::Overload)
         .and_then(|overload| overload.get(Active))
@@ -52,9 +65,7 @@ fn block(then: Option<&Instance>, now: &Instance, seconds: f64) -> (u64, Vec<Str
         let Some(queue) = now.group(group) else {
             return (
                 0,
-                vec![format!(
-                    "{device:<15} {parent:<9} mainline's module keeps no counters per queue"
-                )],
+                vec!["mainline's module keeps no counters per queue".into()],
             );
         };
         // Counters that went backwards were reset, and then all they hold is new.
@@ -74,29 +85,25 @@ fn block(then: Option<&Instance>, now: &Instance, seconds: f64) -> (u64, Vec<Str
             _ => format!("{:.2}", part as f64 * scale / whole as f64),
         };
         total += bytes;
-        lines.push(line(
-            &device,
-            [
-                &parent,
-                &name.to_uppercase(),
-                &format!("{:.2}", bytes as f64 * 8e-6 / seconds),
-                &format!("{:.0}", packets as f64 / seconds),
-                &ratio(interval.sum(&[DelaySum]), packets, 1e-6),
-                &interval.delay(990),
-                &interval.delay(1000),
-                &ratio(
-                    interval.sum(&[MarksStep, MarksCoupled, MarksClassic]),
-                    packets,
-                    100.0,
-                ),
-                &ratio(
-                    interval.sum(&[DropsEcn, DropsNotEcn]),
-                    interval.sum(&[ForwardedPackets, DropsEcn, DropsNotEcn]),
-                    100.0,
-                ),
-                if overloaded { "overload" } else { "" },
-            ],
-        ));
+        lines.push(figures([
+            &name.to_uppercase(),
+            &format!("{:.2}", bytes as f64 * 8e-6 / seconds),
+            &format!("{:.0}", packets as f64 / seconds),
+            &ratio(interval.sum(&[DelaySum]), packets, 1e-6),
+            &interval.delay(990),
+            &interval.delay(1000),
+            &ratio(
+                interval.sum(&[MarksStep, MarksCoupled, MarksClassic]),
+                packets,
+                100.0,
+            ),
+            &ratio(
+                interval.sum(&[DropsEcn, DropsNotEcn]),
+                interval.sum(&[ForwardedPackets, DropsEcn, DropsNotEcn]),
+                100.0,
+            ),
+            if overloaded { "overload" } else { "" },
+        ]));
     }
     (total, lines)
 }

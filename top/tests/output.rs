@@ -62,6 +62,20 @@ fn the_table_shows_the_interval_alone() {
 }
 
 #[test]
+fn every_figure_fits_80_columns_and_lies_under_its_heading() {
+    let longest = Instance {
+        parent: 0xfffe_fffe,
+        ..instance(b"enx0123456789ab", 2_000_000)
+    };
+    let second = Duration::from_secs(1);
+    for line in table::render(&[], &[longest, instance(b"eth0", 3)], second) {
+        assert_eq!(line.len(), 80, "{line}");
+    }
+    let short = table::render(&[], &[instance(b"eth0", 3)], second);
+    assert!(short[1].len() + " overload".len() <= 80);
+}
+
+#[test]
 fn device_names_stay_text() {
     for (name, label) in [
         (&b"a\"}{b"[..], r#"a\"}{b"#),
