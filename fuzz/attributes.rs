@@ -6,8 +6,9 @@
 
 use dualpi2_core::control::ppv::{create, Change, Current, Kind};
 use dualpi2_core::control::Limits;
+use dualpi2_core::heap::Heap;
 use dualpi2_tc::Qdisc;
-use fixtures::host::{Host, MTU};
+use fixtures::host::MTU;
 use fixtures::rig::{Rig, ECT_1};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -24,7 +25,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     rig.take();
     rig.stats(None);
 
-    let mut node = create::<Host>(Kind::PvPie).expect("there is memory");
+    let mut node = create::<Heap>(Kind::PvPie).expect("there is memory");
     if let Ok(mut change) = Change::plan(
         Kind::PvPie,
         Current::of(&node),

@@ -12,4 +12,5 @@
 
 pub mod aqm;
 pub mod control;
+pub mod heap;
 pub mod uapi;

@@ -7,7 +7,7 @@ use dualpi2_apply::Document;
 use dualpi2_tc::Qdisc;
 use serde::Deserialize;
 
-/// Options for `dualpi2` that the plug-in accepts.
+/// Options for `dualpi2` that the plug-in and the module accept.
 #[derive(Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Options(Vec<String>);
@@ -23,7 +23,7 @@ impl TryFrom<String> for Options {
 
     fn try_from(text: String) -> Result<Self, String> {
         let options = Self(text.split_whitespace().map(String::from).collect());
-        Qdisc::DualPi2.parse(&options.words())?;
+        Qdisc::DualPi2.parse(&options.words())?.check_as_new()?;
         Ok(options)
     }
 }
@@ -90,6 +90,11 @@ mod tests {
             ),
             ("upload", "uplaod", "line 2: unknown field `uplaod`"),
             ("19mbit", "19", "line 2: \"bandwidth\" takes"),
+            (
+                "bandwidth 19mbit",
+                "overhead 34",
+                "line 2: overhead has no meaning with bandwidth unlimited",
+            ),
             ("qprot", "; reboot", "line 2: what is \";\"?"),
             (
                 "bandwidth 95mbit ingress",

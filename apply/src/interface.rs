@@ -18,12 +18,15 @@ fn run(program: &str, arguments: &[&[&str]]) -> Result<Vec<u8>> {
         .args(arguments.concat())
         .output()
         .with_context(|| format!("cannot run {program}"))?;
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    ensure!(
+        !complaint.contains("Operation not permitted"),
+        "this needs root, or CAP_NET_ADMIN"
+    );
     ensure!(
         output.status.success(),
         "{}",
-        String::from_utf8_lossy(&output.stderr)
-            .trim()
-            .trim_start_matches("Error: ")
+        complaint.trim().trim_start_matches("Error: ")
     );
     Ok(output.stdout)
 }
@@ -224,7 +227,7 @@ impl<'a> Interface<'a> {
 /// Has the kernel judge the options on a spare device, before the real one is touched.
 fn rehearse(config: &Config) -> Result<()> {
     let spare = format!("ifb={}", std::process::id());
-    add_ifb(&spare)?;
+    add_ifb(&spare).context("cannot try the options out")?;
     let directions = [("upload", &config.upload), ("download", &config.download)];
     let outcome = directions.into_iter().try_for_each(|(name, options)| {
         options

@@ -26,7 +26,7 @@ enum Command {
     },
     /// Undo it
     Stop { interface: String },
-    /// Read a configuration, and print what it asks for
+    /// Check a configuration, and print what it asks for
     Check { file: PathBuf },
 }
 

@@ -2,44 +2,12 @@
 
 //! A host for the algorithms, made of the standard library.
 
-use dualpi2_core::aqm::flow::FlowKey;
-use dualpi2_core::aqm::host::{
-    Frame, Intake, Lane, Loss, NoMemory, Outlet, Packet, PerLane, Platform, Queues, Stamp,
-};
+use dualpi2_core::aqm::host::{Frame, Intake, Lane, Loss, Outlet, Packet, PerLane, Queues, Stamp};
 use dualpi2_core::aqm::units::{Bytes, Nanos};
 use std::cell::Cell;
 use std::collections::VecDeque;
-use std::hash::{DefaultHasher, Hash, Hasher};
 
 pub const MTU: Bytes = Bytes(1514);
-
-pub struct Host;
-
-impl Platform for Host {
-    type Boxed<T: Send> = Box<T>;
-    type Table<T: Send> = Vec<T>;
-    type Secret = ();
-
-    fn boxed<T: Send>(value: T) -> Result<Box<T>, NoMemory> {
-        Ok(Box::new(value))
-    }
-
-    fn table<T: Clone + Send>(length: usize, value: T) -> Result<Vec<T>, NoMemory> {
-        Ok(vec![value; length])
-    }
-
-    fn secret() {}
-
-    fn hash((): &(), flow: &FlowKey) -> u64 {
-        let mut hasher = DefaultHasher::new();
-        (flow.source, flow.destination, flow.transport).hash(&mut hasher);
-        hasher.finish()
-    }
-
-    fn seed() -> u32 {
-        7
-    }
-}
 
 /// A frame of `length` bytes, of which only the first are kept.
 #[derive(Clone, Debug)]

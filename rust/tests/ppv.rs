@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-use crate::host::{Fifos, Host, Skb, MTU};
+use crate::host::{Fifos, Skb, MTU};
 use crate::rig::request;
 use crate::{assert_near, for_seeds};
 use dualpi2_core::aqm::host::{Intake, Loss, Stamp};
@@ -9,13 +9,14 @@ use dualpi2_core::aqm::ppv::{Bottleneck, Node, Value, LANE};
 use dualpi2_core::aqm::units::Nanos;
 use dualpi2_core::control::ppv::{create, Change, Current, Kind};
 use dualpi2_core::control::Limits;
+use dualpi2_core::heap::Heap;
 use dualpi2_core::uapi::options::Spec;
 use dualpi2_core::uapi::ppv::*;
 use std::collections::{BTreeMap, VecDeque};
 
 const CARRIED: u8 = 7 << 2;
 
-fn node(kind: Kind, options: &[(&Spec, i64)]) -> Node<Host> {
+fn node(kind: Kind, options: &[(&Spec, i64)]) -> Node<Heap> {
     let mut node = create(kind).expect("there is memory");
     let request = request(kind.table(), options);
     Change::plan(
@@ -172,7 +173,7 @@ fn the_built_in_classes_share_as_the_paper_says() {
 }
 
 /// Sends a packet of 1250 bytes every `gap` from each port, and returns the first port's values.
-fn mark(node: &mut Node<Host>, ports: u16, gap: u64) -> Vec<u16> {
+fn mark(node: &mut Node<Heap>, ports: u16, gap: u64) -> Vec<u16> {
     let (mut fifos, mut values) = (Fifos::default(), Vec::new());
     for (nth, port) in (1000..21_000).flat_map(|nth| (0..ports).map(move |port| (nth, port))) {
         node.enqueue(

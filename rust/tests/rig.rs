@@ -2,12 +2,13 @@
 
 //! A `dualpi2` instance, driven as the module drives it.
 
-use crate::host::{Fifos, Host, Skb, MTU};
+use crate::host::{Fifos, Skb, MTU};
 use dualpi2_core::aqm::dualq::DualQ;
 use dualpi2_core::aqm::host::{Intake, Lane, Stamp};
 use dualpi2_core::aqm::units::Nanos;
 use dualpi2_core::control::dualpi2::{create, dump, settings, Change};
 use dualpi2_core::control::{dualpi2_stats, Limits, Memory};
+use dualpi2_core::heap::Heap;
 use dualpi2_core::uapi::dualpi2::TABLE;
 use dualpi2_core::uapi::netlink::Writer;
 use dualpi2_core::uapi::options::{Spec, Table, Values};
@@ -35,7 +36,7 @@ pub fn request(table: &Table, options: &[(&Spec, i64)]) -> Vec<u8> {
 }
 
 pub struct Rig {
-    pub dualq: DualQ<Host>,
+    pub dualq: DualQ<Heap>,
     pub fifos: Fifos,
     pub limits: Limits,
     pub now: Nanos,

@@ -37,10 +37,17 @@ test_apply_shapes_both_ways_and_stop_undoes_it() {
 test_a_bad_configuration_changes_nothing() {
 	apply "${BOTH[@]}"
 	state >"$work/before"
+	refuses 'this needs root' setpriv --bounding-set -net_admin dualpi2-apply start d0 "$work/d0.toml"
 	refuses 'line 2: "bandwidth" takes' apply 'upload = "bandwidth fast"'
-	refuses 'upload: dualpi2: ramp has no meaning' apply 'upload = "single_queue ramp 1ms"' 'download = "bandwidth 1mbit"'
+	refuses 'line 2: ramp has no meaning' apply 'upload = "single_queue ramp 1ms"' 'download = "bandwidth 1mbit"'
 	state | diff "$work/before" -
 	dualpi2-apply stop d0
+}
+
+test_options_are_tried_on_a_spare_device_first() {
+	state >"$work/before"
+	TC_LIB_DIR=/nonexistent refuses 'dualpi2-apply: upload: ' apply 'upload = "qprot"' 'download = "bandwidth 1mbit"'
+	state | diff "$work/before" -
 }
 
 test_what_others_set_up_is_left_alone() {

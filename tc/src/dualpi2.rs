@@ -45,7 +45,6 @@ pub fn usage() -> Vec<String> {
         "wifi",
         "no_nqb",
         "no_histogram",
-        "unlimited",
         "conservative",
     ];
     fixed

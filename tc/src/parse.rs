@@ -3,6 +3,9 @@
 //! Reads a command line by a qdisc's table of options.
 
 use crate::{dualpi2, ppv, show, units, Qdisc};
+use dualpi2_core::aqm::units::{Bytes, Nanos};
+use dualpi2_core::control::{self, Limits};
+use dualpi2_core::heap::Heap;
 use dualpi2_core::uapi::dualpi2::MIN_RATE;
 use dualpi2_core::uapi::netlink::Writer;
 use dualpi2_core::uapi::options::{Spec, Unit, Values};
@@ -35,6 +38,27 @@ impl Request {
             .expect("every option at once takes under 2 KiB");
         bytes.truncate(length);
         bytes
+    }
+
+    /// Judges it as the module would for a new qdisc, which finds the options that conflict.
+    pub fn check_as_new(&self) -> Result<(), String> {
+        let (request, mtu) = (self.encode(), Bytes(1514));
+        let limits = Limits::initial(mtu);
+        let outcome = match self.qdisc {
+            Qdisc::DualPi2 => {
+                let settings =
+                    control::dualpi2::settings(&control::dualpi2::create::<Heap>(mtu, Nanos(0)));
+                control::dualpi2::Change::<Heap>::plan(settings, limits, &request, mtu).map(drop)
+            }
+            Qdisc::Ppv(kind) => control::ppv::create::<Heap>(kind)
+                .map_err(Into::into)
+                .and_then(|node| {
+                    let current = control::ppv::Current::of(&node);
+                    control::ppv::Change::<Heap>::plan(kind, current, limits, &request, mtu)
+                        .map(drop)
+                }),
+        };
+        outcome.map_err(|refusal| refusal.to_string())
     }
 
     /// The first option that mainline's module lacks.

@@ -27,7 +27,6 @@ use std::io::Write;
 use std::num::NonZero;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
-use table::Table;
 
 /// Measures qdiscs with real TCP in a guest on virtual time.
 ///
@@ -64,7 +63,7 @@ struct Arguments {
     /// The first run's seed, for start times and web load [default: 1]
     #[arg(long)]
     seed: Option<u32>,
-    /// The folder for results.json and report.html [default: results/SCENARIO]
+    /// The folder for results.json and report.html [default: results/ and the scenario file's name, or results/custom]
     #[arg(long)]
     out: Option<PathBuf>,
     /// Guests at once [default: one for each core]
@@ -82,7 +81,7 @@ struct Arguments {
     /// Only make the table and the report again from a results.json
     #[arg(long, value_name = "RESULTS", conflicts_with = "scenario")]
     report: Option<PathBuf>,
-    /// Use this kernel, in private network namespaces, rather than a guest
+    /// For dualpi2-lab on a test machine: use this kernel, in private network namespaces, rather than a guest
     #[arg(long)]
     here: bool,
     /// With --here, leave in.pcap and out.pcap from both sides of the bottleneck in this folder
@@ -213,10 +212,7 @@ fn run(arguments: &Arguments) -> Result<()> {
     let report = folder.join("report.html");
     fs::create_dir_all(&folder)?;
     write_whole(&report, &report::render(&results)?)?;
-    if arguments.by_flow || results.all_cells().count() <= 6 {
-        writeln!(stdout, "{}", Table::of_flows(results.all_cells()).to_text())?;
-    }
-    writeln!(stdout, "{}", Table::of_cells(&results).to_text())?;
+    writeln!(stdout, "{}", table::summary(&results, arguments.by_flow))?;
     eprintln!("Report: {}", report.display());
     Ok(())
 }

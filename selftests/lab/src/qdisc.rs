@@ -57,15 +57,15 @@ impl FromStr for Qdisc {
         let words = qdisc.words(Rate(1_000_000));
         let words: Vec<_> = words.iter().map(String::as_str).collect();
         // Mistakes in our own qdiscs' options can be found before any guest boots.
-        match dualpi2_tc::Qdisc::named(words[0])
-            .map(|ours| ours.parse(&words[1..]))
-            .transpose()?
-            .and_then(|request| request.extension())
-        {
+        let Some(ours) = dualpi2_tc::Qdisc::named(words[0]) else {
+            return Ok(qdisc);
+        };
+        let request = ours.parse(&words[1..])?;
+        match request.extension() {
             Some(option) if qdisc.is_mainline() => {
                 Err(format!("mainline has no option {option:?}"))
             }
-            _ => Ok(qdisc),
+            _ => request.check_as_new().map(|()| qdisc),
         }
     }
 }

@@ -48,7 +48,9 @@ impl Launcher {
         ensure!(
             output.status.success(),
             "{}",
-            format!("{text}{}", String::from_utf8_lossy(&output.stderr)).trim_end()
+            format!("{text}{}", String::from_utf8_lossy(&output.stderr))
+                .trim_end()
+                .trim_start_matches("lab: ")
         );
         Ok(serde_json::from_str(
             text.lines().last().unwrap_or_default(),
@@ -158,7 +160,7 @@ impl Progress {
         let (done, all) = (self.runs.iter().flatten().count(), self.runs.len());
         let elapsed = self.began.elapsed().as_secs_f64();
         let status = match done == all {
-            true => format!("{all} runs done in {elapsed:.0} s"),
+            true => format!("Measured in {elapsed:.0} s"),
             false => format!(
                 "{done} of {all} runs, about {:.0} s left",
                 elapsed * (self.effort - self.spent) / self.spent

@@ -21,6 +21,34 @@ pub struct Table {
     pub rows: Vec<Vec<String>>,
     /// How many columns are words rather than numbers.
     pub labels: usize,
+    /// The columns that were left out for having one value, each with that value.
+    shared: Vec<String>,
+}
+
+const LEGEND: &str = "\
+Times are queuing delay at the bottleneck, and Mb/s is the mean for one flow.
+L is the traffic of scalable senders and of ECT(1) UDP, and C is all the rest.
+";
+
+fn printable(text: &str) -> String {
+    text.replace(char::is_control, "\u{fffd}")
+}
+
+/// All that the terminal shows of the results.
+pub fn summary(results: &Results, by_flow: bool) -> String {
+    let (scenario, cells) = (&results.scenario, Table::of_cells(results));
+    let shared = cells.shared.join("; ");
+    let heading = [&scenario.title, &scenario.description, &shared]
+        .into_iter()
+        .flat_map(|text| text.lines());
+    let mut parts = vec![heading
+        .map(|line| printable(line) + "\n")
+        .collect::<String>()];
+    if by_flow || results.all_cells().count() <= 6 {
+        parts.push(Table::of_flows(results.all_cells()).to_text());
+    }
+    parts.extend([cells.to_text(), LEGEND.into()]);
+    parts.join("\n").trim_start().into()
 }
 
 pub fn figure(number: f64) -> String {
@@ -75,6 +103,7 @@ impl Table {
         Self {
             rows,
             labels: CELL.len(),
+            shared: Vec::new(),
         }
         .without_constant_labels()
     }
@@ -112,6 +141,7 @@ impl Table {
         Self {
             rows,
             labels: CELL.len() + 1,
+            shared: Vec::new(),
         }
         .without_constant_labels()
     }
@@ -123,6 +153,11 @@ impl Table {
                 .windows(2)
                 .all(|pair| pair[0][column] == pair[1][column])
             {
+                let value = self
+                    .rows
+                    .get(1)
+                    .map(|row| format!("{} {}", CELL[column], row[column]));
+                self.shared.splice(..0, value);
                 self.rows
                     .iter_mut()
                     .for_each(|row| drop(row.remove(column)));
@@ -132,8 +167,7 @@ impl Table {
         self
     }
 
-    pub fn to_text(&self) -> String {
-        let printable = |text: &String| text.replace(char::is_control, "\u{fffd}");
+    fn to_text(&self) -> String {
         let width = |column: usize| {
             self.rows
                 .iter()
@@ -143,7 +177,11 @@ impl Table {
         };
         let widths: Vec<_> = (0..self.rows[0].len()).map(width).collect();
         let line = |row: &Vec<String>| {
-            let cells = row.iter().map(printable).zip(&widths).enumerate();
+            let cells = row
+                .iter()
+                .map(|text| printable(text))
+                .zip(&widths)
+                .enumerate();
             let cells = cells.map(|(column, (text, &width))| {
                 if column < self.labels {
                     format!("{text:<width$}")

@@ -2,7 +2,7 @@
 
 use crate::results::Results;
 use crate::scenario::Scenario;
-use crate::table::Table;
+use crate::table;
 
 /// Files as the first release wrote them. They must open whole for good.
 const SCENARIO_V1: &str = include_str!("../formats/scenario-v1.toml");
@@ -81,6 +81,16 @@ fn a_mistake_gets_its_line_and_cause() {
             "mainline qprot",
             "line 4: mainline has no option \"qprot\"",
         ),
+        (
+            "dualpi2",
+            "dualpi2 overhead 34",
+            "line 4: overhead has no meaning",
+        ),
+        (
+            "dualpi2",
+            "csaqm threshold 1s",
+            "line 4: threshold must not exceed max_delay",
+        ),
         ("cubic", "bbr", "line 7: there is no sender \"bbr\""),
         (
             "cubic",
@@ -118,7 +128,18 @@ fn users_text_stays_text() {
     let results = Results::parse(hostile.as_bytes()).unwrap();
     let html = crate::report::render(&results).unwrap();
     assert!(html.contains("&lt;script&gt;") && html.contains("<svg") && !html.contains("<script"));
-    assert!(!Table::of_cells(&results).to_text().contains('\u{1b}'));
+    assert!(!table::summary(&results, true).contains('\u{1b}'));
+}
+
+#[test]
+fn the_summary_says_what_was_measured() {
+    let results = Results::parse(RESULTS_V1).unwrap();
+    let (summary, job) = (table::summary(&results, false), &results.runs[0].job);
+    assert!(summary.starts_with("Sample\n"), "{summary}");
+    assert!(
+        summary.contains(&format!("rate {}; rtt {}\n", job.rate, job.rtt)),
+        "{summary}"
+    );
 }
 
 #[test]
