@@ -7,7 +7,7 @@ set -euo pipefail
 say() { printf '==> %s\n' "$*" >&2; }
 
 die() {
-	printf '%s: %s\n' "${0##*/}" "$*" >&2
+	printf 'dualpi2: %s\n' "$*" >&2
 	exit 1
 }
 

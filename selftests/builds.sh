@@ -28,7 +28,10 @@ test_what_cannot_build_says_what_to_do() {
 	local kbuild=(make -C /cache/uml ARCH=um "M=$PWD" modules)
 	refuses "is 'rustc 1.99.0'. Install that one" "${kbuild[@]}" "RUSTC=$work/rustc"
 	refuses "built without CONFIG_RUST. Use one that has it" "${kbuild[@]}" CONFIG_RUST=
-	refuses "apt install linux-headers" make modules KDIR=/nonexistent
+	refuses "KDIR is /nonexistent, which holds no" make modules KDIR=/nonexistent
+	refuses "apt install linux-headers-9.9" make modules KERNEL_RELEASE=9.9
+	echo CONFIG_NET=y >"$work/config-9.9"
+	refuses "built without CONFIG_RUST" unshare -m --propagation unchanged sh -c "mount --bind '$work' /boot && make modules KERNEL_RELEASE=9.9"
 	refuses "lacks rust/libkernel.rmeta" make modules "KDIR=$(echo /cache/stock/debian/usr/src/linux-headers-*)"
 	refuses "Run make first" make install "DESTDIR=$work/empty"
 }
