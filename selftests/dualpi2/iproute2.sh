@@ -56,11 +56,15 @@ test_gains_fed_back_through_the_built_in_stay() {
 # tdc TC: runs every case that names dualpi2, but for those that need netdevsim.
 tdc() {
 	local filter='select(tostring | test("dualpi2") and (test("netdevsim") | not))' cases
+	# Without pyroute2, tdc makes a case's devices in the background, and may start before they exist.
+	# shellcheck disable=SC2016
+	local await='true; until $IP -n $NS link show $IFB up | grep -q .; do sleep 0.1; done'
 	rm -rf "$work/tdc"
 	mkdir "$work/tdc"
 	cp -r "$TDC"/{*.py,plugin-lib,plugins} "$work/tdc"
 	cd "$work/tdc"
-	jq -s "add | map($filter)" "$TDC"/tc-tests/{qdiscs/dualpi2,infra/qdiscs}.json >cases.json
+	jq -s --arg await "$await" "add | map($filter | .setup = [\$await] + .setup)" \
+		"$TDC"/tc-tests/{qdiscs/dualpi2,infra/qdiscs}.json >cases.json
 	cases=$(jq length cases.json)
 	cat >tdc_config_local.py <<-END
 		EXTRA_NAMES = {'TIMEOUT': 300}
