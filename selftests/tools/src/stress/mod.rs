@@ -44,6 +44,12 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         .take_while(|_| Instant::now() < deadline);
     let (mut rounds, mut totals) = (0, [0; 2]);
     for seed in seeds {
+        // A crash leaves only the console to tell which round it was.
+        std::fs::write(
+            "/dev/kmsg",
+            format!("<4>stress: round with --seed {seed}\n"),
+        )
+        .context("cannot write to the kernel's log")?;
         let mut random = Rng::with_seed(seed);
         let counts = match arguments.part {
             Part::Trees => trees::round(&mut random, arguments.unload),

@@ -17,6 +17,21 @@ use std::time::{Duration, Instant};
 const DRAIN_TIME: Duration = Duration::from_secs(30);
 const PACKETS_PER_SENDER: u64 = 3000;
 
+/// Each with the options of its classes, and how many children it gets.
+const PARENTS: [(&str, &str, u32); 7] = [
+    ("htb default 1", "htb rate 30mbit quantum 1514", 2),
+    ("hfsc default 1", "hfsc sc rate 20mbit ul rate 40mbit", 2),
+    ("drr", "drr", 2),
+    ("qfq", "qfq weight 2", 2),
+    (
+        "prio bands 2 priomap 0 0 0 0 0 0 0 0 0 0 0 0 0 0 0 0",
+        "",
+        2,
+    ),
+    ("tbf rate 30mbit burst 20k limit 1m", "", 1),
+    ("netem delay 1ms", "", 1),
+];
+
 struct Leaf {
     place: String,
     handle: u32,
@@ -31,7 +46,7 @@ struct Tree {
 }
 
 impl Tree {
-    fn grow(&mut self, random: &mut Rng, place: String, depth: u32) {
+    fn grow(&mut self, random: &mut Rng, place: String, depth: u32, under_qfq: bool) {
         self.handles += 1;
         let handle = self.handles;
         let add = format!("qdisc replace dev d0 {place} handle {handle:x}:");
@@ -47,22 +62,12 @@ impl Tree {
                 kind,
             });
         }
-        let (qdisc, class, children) = pick(
-            random,
-            &[
-                ("htb default 1", "htb rate 30mbit quantum 1514", 2),
-                ("hfsc default 1", "hfsc sc rate 20mbit ul rate 40mbit", 2),
-                ("drr", "drr", 2),
-                ("qfq", "qfq weight 2", 2),
-                (
-                    "prio bands 2 priomap 0 0 0 0 0 0 0 0 0 0 0 0 0 0 0 0",
-                    "",
-                    2,
-                ),
-                ("tbf rate 30mbit burst 20k limit 1m", "", 1),
-                ("netem delay 1ms", "", 1),
-            ],
-        );
+        // The kernel's QFQ crashes when the child of a netem below it refuses a packet, even a pfifo.
+        let parents: Vec<_> = PARENTS
+            .into_iter()
+            .filter(|(qdisc, ..)| !(under_qfq && qdisc.starts_with("netem")))
+            .collect();
+        let (qdisc, class, children) = pick(random, &parents);
         self.lines.push(format!("{add} {qdisc}"));
         for minor in 1..=children {
             if !class.is_empty() {
@@ -79,7 +84,8 @@ impl Tree {
                 };
                 self.lines.push(format!("filter add dev d0 parent {handle:x}: prio {minor} u32 {test} classid {handle:x}:{minor}"));
             }
-            self.grow(random, format!("parent {handle:x}:{minor}"), depth - 1);
+            let place = format!("parent {handle:x}:{minor}");
+            self.grow(random, place, depth - 1, qdisc == "qfq");
         }
     }
 
@@ -155,9 +161,9 @@ pub fn round(random: &mut Rng, unload: bool) -> Result<[u64; 2]> {
     if multiqueue {
         tree.lines
             .push("qdisc add dev d0 root handle ff0: mq".into());
-        (1..=2).for_each(|queue| tree.grow(random, format!("parent ff0:{queue}"), 1));
+        (1..=2).for_each(|queue| tree.grow(random, format!("parent ff0:{queue}"), 1, false));
     } else {
-        tree.grow(random, "root".into(), 2);
+        tree.grow(random, "root".into(), 2, false);
     }
     let mut commands = tree.lines.join("\n");
     let mut refused = try_batch("tc", &commands)?
