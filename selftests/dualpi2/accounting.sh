@@ -170,11 +170,10 @@ test_under_each_parent() {
 
 test_a_leaf_that_would_drop_its_last_packet_stalls_no_sibling() {
 	local parent
-	# QFQ schedules classes of different weights apart, and then crashes if a peek empties one.
-	for parent in "hfsc sc rate 1gbit" "hfsc ls rate 1gbit" "htb rate 1gbit quantum 1514" drr qfq "qfq weight 2"; do
+	for parent in "hfsc sc rate 1gbit" "hfsc ls rate 1gbit" "htb rate 1gbit quantum 1514" drr qfq; do
 		new_link
 		gate "qdisc add dev d0 parent 1:1 handle 3: ${parent%% *}" "class add dev d0 parent 3: classid 3:1 $parent" \
-			"class add dev d0 parent 3: classid 3:2 ${parent/weight 2/weight 3}" "filter add dev d0 parent 3: matchall classid 3:1" \
+			"class add dev d0 parent 3: classid 3:2 $parent" "filter add dev d0 parent 3: matchall classid 3:1" \
 			"qdisc add dev d0 parent 3:1 handle 10: dualpi2 step_thresh 0 no_step_floor"
 		send count=4,$DOOMED count=4,tag=1,priority=3:2
 		release
@@ -182,6 +181,17 @@ test_a_leaf_that_would_drop_its_last_packet_stalls_no_sibling() {
 		stats '.drops > 0'
 		drained
 	done
+}
+
+# QFQ schedules classes of different weights apart, and then crashes if a peek empties one.
+test_a_peek_never_drops_the_only_packet() {
+	gate "qdisc add dev d0 parent 1:1 handle 3: qfq" "class add dev d0 parent 3: classid 3:1 qfq weight 2" \
+		"class add dev d0 parent 3: classid 3:2 qfq weight 3" "filter add dev d0 parent 3: matchall classid 3:1" \
+		"qdisc add dev d0 parent 3:1 handle 10: dualpi2 step_thresh 0 no_step_floor"
+	send count=1,$DOOMED count=4,priority=3:2
+	release
+	received 'length == 5'
+	drained
 }
 
 test_duplicates_from_netem_above() {
