@@ -57,6 +57,7 @@ test_gains_fed_back_through_the_built_in_stay() {
 tdc() {
 	local filter='select(tostring | test("dualpi2") and (test("netdevsim") | not))' cases
 	# Without pyroute2, tdc makes a case's devices in the background, and may start before they exist.
+	# It puts "ip netns exec" before the first word, so that cannot be "until".
 	# shellcheck disable=SC2016
 	local await='true; until $IP -n $NS link show $IFB up | grep -q .; do sleep 0.1; done'
 	rm -rf "$work/tdc"
