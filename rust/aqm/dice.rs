@@ -17,40 +17,29 @@ impl Dice {
     }
 }
 
-/// Turns a probability per packet into signals.
+/// Turns a probability per packet into signals, spaced about evenly.
 ///
-/// Like RFC 9332's `recur()`, it adds up the probabilities and fires once for each whole unit.
-/// `recur()`'s units are all alike, so it can pick the same flow of a periodic mix every time.
-/// Here their length varies around one, at the cost of one draw per signal.
+/// RFC 9332's `recur()` can pick the same flow of a periodic mix every time. Here each packet
+/// moves a point round a circle by the golden ratio, and is signalled if the point lands below its
+/// probability. Every nth packet then also steps by an irrational amount, so each flow of such a
+/// mix covers the circle evenly by itself.
 #[derive(Clone, Copy, Debug)]
-pub struct Trigger {
-    until_next: i64,
-    dice: Dice,
-}
+pub struct Trigger(u32);
 
 impl Trigger {
+    /// 2³² over the golden ratio.
+    const STEP: u32 = 0x9e37_79b9;
+
     /// Starts at a point chosen by `seed`.
     pub fn new(seed: u32) -> Self {
-        Self {
-            until_next: seed.into(),
-            dice: Dice(seed),
-        }
+        Self(seed)
     }
 
     /// Whether this packet gets the signal.
     #[inline(always)]
     pub fn fires(&mut self, probability: Probability) -> bool {
-        if probability == Probability::NEVER || probability == Probability::ALWAYS {
-            return probability == Probability::ALWAYS;
-        }
-        self.until_next = self.until_next.wrapping_sub(probability.0.into());
-        if self.until_next >= 0 {
-            return false;
-        }
-        // Within ±(1 − p) / 2, no unit is so short that one packet owes two signals.
-        let jitter =
-            i64::from(self.dice.roll().0 as i32).wrapping_mul((!probability.0).into()) >> 32;
-        self.until_next = self.until_next.wrapping_add(1 << 32).wrapping_add(jitter);
-        true
+        self.0 = self.0.wrapping_add(Self::STEP);
+        // The highest point is moved down by one, so that certainty always fires.
+        self.0.min(u32::MAX - 1) < probability.0
     }
 }

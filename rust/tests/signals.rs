@@ -92,16 +92,32 @@ fn unexpected_codepoints_are_treated_as_section_2_5_1_1_says() {
     );
 }
 
-/// RFC 9332's `recur()` gives all the signals to one flow here.
+/// RFC 9332's `recur()` gives all the signals to one flow whenever 1/p is a multiple of their number.
 #[test]
-fn flows_in_lockstep_share_the_signals() {
-    for flows in [2, 3, 4, 8, 16] {
-        let (mut trigger, mut hits) = (Trigger::new(1), vec![0.0; flows]);
-        for packet in 0..100_000 * flows {
-            hits[packet % flows] += f64::from(trigger.fires(fixed(1.0 / flows as f64)));
+fn flows_in_lockstep_share_the_signals_no_less_evenly_than_by_independent_draws() {
+    let fractions = (2..=16).flat_map(|n| [1.0 / f64::from(n), 1.0 - 1.0 / f64::from(n)]);
+    let percents = (1..100).map(|percent| f64::from(percent) / 100.0);
+    for probability in fractions.chain(percents).chain([0.001, 0.003, 0.999]) {
+        for (flows, rounds) in (2..=8).flat_map(|flows| [(flows, 100), (flows, 3000)]) {
+            const SEEDS: u64 = 100;
+            let mut random = fastrand::Rng::with_seed(1);
+            let mut squares = 0.0;
+            for _ in 0..SEEDS {
+                let (mut trigger, mut hits) = (Trigger::new(random.u32(..)), vec![0.0; flows]);
+                for packet in 0..rounds * flows {
+                    hits[packet % flows] += f64::from(trigger.fires(fixed(probability)));
+                }
+                let due = rounds as f64 * probability;
+                squares += hits.iter().map(|hits| (hits - due).powi(2)).sum::<f64>();
+            }
+            let variance = squares / (SEEDS as f64 * flows as f64);
+            let binomial = rounds as f64 * probability * (1.0 - probability);
+            // With under one signal due to a flow, no marker can do better than chance.
+            assert!(
+                variance < binomial.max(1.0),
+                "{flows} flows at {probability} vary by {variance}, and by {binomial} if drawn"
+            );
         }
-        hits.iter()
-            .for_each(|&hits| assert_near(hits * flows as f64 / 100_000.0, 1.0, 0.05));
     }
 }
 
