@@ -24,6 +24,8 @@ static void *(*const lookup)(void *map, const void *key) = (void *)BPF_FUNC_map_
 static __u64 (*const now_ns)(void) = (void *)BPF_FUNC_ktime_get_ns;
 static long (*const redirect_peer)(__u32 ifindex, __u64 flags) = (void *)BPF_FUNC_redirect_peer;
 static long (*const pull)(struct __sk_buff *skb, __u32 length) = (void *)BPF_FUNC_skb_pull_data;
+static long (*const load)(struct __sk_buff *skb, __u32 offset, void *to,
+			  __u32 length) = (void *)BPF_FUNC_skb_load_bytes;
 static long (*const store)(struct __sk_buff *skb, __u32 offset, const void *from, __u32 length,
 			   __u64 flags) = (void *)BPF_FUNC_skb_store_bytes;
 static long (*const fix_checksum)(struct __sk_buff *skb, __u32 offset, __u64 from, __u64 to,
@@ -37,18 +39,36 @@ struct settings {
 	__u64 window_start, window_end, client_ifindex;
 };
 
+/* A video's frames are counted as the packets of a second flow, this far up the map. */
+#define FRAMES 256
+/* How many of a video's frames can be in the queue at once. */
+#define OPEN_FRAMES 1024
+#define UDP_HEADER 8
+
+/* Starts the payload of each UDP packet. */
+struct frame_tag {
+	__u32 number, packets;
+};
+
+struct assembly {
+	struct { __u32 number, arrived, departed; } frames[OPEN_FRAMES];
+};
+
 struct flow {
 	__u64 to_ect1;
 	/* Over the whole run. */
 	__u64 bytes, packets, delay_ns;
 	/* Of the packets that arrived inside the window. */
-	__u64 arrived, departed, marked, window_delay_ns, max_delay_ns;
+	__u64 arrived, departed, marked, window_delay_ns, max_delay_ns, reordered;
+	/* The 16-bit numbers of the last packet to arrive, and of the latest to have left. */
+	__u64 last_in, latest_out;
 	/* Microseconds, with 64 bins to each doubling from 64 on. */
 	__u64 bins[BINS];
 };
 
 ARRAY(settings, struct settings, 1);
-ARRAY(flows, struct flow, 256);
+ARRAY(flows, struct flow, 2 * FRAMES);
+ARRAY(assemblies, struct assembly, FRAMES);
 
 static __always_inline struct iphdr *ip_header(struct __sk_buff *skb)
 {
@@ -67,11 +87,51 @@ static __always_inline struct flow *flow_of(struct iphdr *ip)
 	return lookup(&flows, &key);
 }
 
+/* The counts of the video's frames, if this is the first packet of one to enter or the last to leave. */
+static __always_inline struct flow *frames_of(struct __sk_buff *skb, struct iphdr *ip, int leaving)
+{
+	__u32 key = ((__u8 *)&ip->saddr)[3];
+	struct assembly *assembly;
+	struct frame_tag tag;
+	int counts;
+
+	if (ip->protocol != IPPROTO_UDP || load(skb, ETH_HLEN + sizeof(*ip) + UDP_HEADER, &tag, sizeof(tag)) ||
+	    !tag.packets || !(assembly = lookup(&assemblies, &key)))
+		return 0;
+
+	__auto_type frame = &assembly->frames[tag.number % OPEN_FRAMES];
+
+	if (leaving) {
+		counts = frame->number == tag.number && ++frame->departed == tag.packets;
+	} else {
+		if (frame->number != tag.number)
+			*frame = (__typeof__(*frame)){ .number = tag.number };
+		counts = ++frame->arrived == 1;
+	}
+	key += FRAMES;
+	return counts ? lookup(&flows, &key) : 0;
+}
+
+static __always_inline void record(struct flow *flow, __u64 delay)
+{
+	__u64 micros = delay / 1000, bin = 0;
+
+	for (; micros >= 128 && bin < BINS; micros >>= 1)
+		bin += 64;
+	bin += micros;
+	if (bin < BINS)
+		flow->bins[bin]++;
+	flow->departed++;
+	flow->window_delay_ns += delay;
+	if (delay > flow->max_delay_ns)
+		flow->max_delay_ns = delay;
+}
+
 SEC("tc") int enter(struct __sk_buff *skb)
 {
 	struct iphdr *ip = ip_header(skb);
 	struct settings *set;
-	struct flow *flow;
+	struct flow *flow, *frames;
 	__u32 zero = 0;
 	__u64 now;
 	int inside;
@@ -81,7 +141,11 @@ SEC("tc") int enter(struct __sk_buff *skb)
 	now = now_ns();
 	inside = now >= set->window_start && now < set->window_end;
 	skb->mark = (now >> TICK_SHIFT) << 1 | inside;
+	/* The kernel copies this to tc_index. */
+	skb->tc_classid = (__u16)++flow->last_in;
 	flow->arrived += inside;
+	if ((frames = frames_of(skb, ip, 0)))
+		frames->arrived += inside;
 
 	if (flow->to_ect1 && (ip->tos & 3) == 2) {
 		__u16 old = *(__u16 *)ip, new = old ^ __builtin_bswap16(3);
@@ -96,9 +160,10 @@ SEC("tc") int leave(struct __sk_buff *skb)
 {
 	struct iphdr *ip = ip_header(skb);
 	struct settings *set;
-	struct flow *flow;
+	struct flow *flow, *frames;
 	__u32 zero = 0;
 	__u64 delay;
+	int overtaken;
 
 	if (!ip && !pull(skb, ETH_HLEN + sizeof(*ip)))
 		ip = ip_header(skb);
@@ -109,19 +174,17 @@ SEC("tc") int leave(struct __sk_buff *skb)
 	flow->packets++;
 	flow->delay_ns += delay;
 
-	if (skb->mark & 1) {
-		__u64 micros = delay / 1000, bin = 0;
+	overtaken = (__s16)(skb->tc_index - flow->latest_out) < 0;
+	if (!overtaken)
+		flow->latest_out = skb->tc_index;
+	frames = frames_of(skb, ip, 1);
 
-		for (; micros >= 128 && bin < BINS; micros >>= 1)
-			bin += 64;
-		bin += micros;
-		if (bin < BINS)
-			flow->bins[bin]++;
-		flow->departed++;
+	if (skb->mark & 1) {
 		flow->marked += (ip->tos & 3) == 3;
-		flow->window_delay_ns += delay;
-		if (delay > flow->max_delay_ns)
-			flow->max_delay_ns = delay;
+		flow->reordered += overtaken;
+		record(flow, delay);
+		if (frames)
+			record(frames, delay);
 	}
 	/* Nothing listens for the unresponsive flows. */
 	return ip->protocol == IPPROTO_UDP ? TC_ACT_SHOT : redirect_peer(set->client_ifindex, 0);

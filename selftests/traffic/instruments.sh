@@ -45,6 +45,19 @@ test_prague_follows_its_steady_state_equation() {
 	done
 }
 
+# Each frame is ten packets of 1,000 bytes, which take 8 ms on the link.
+test_a_frames_delay_is_that_of_its_last_packet() {
+	lab --rate 10mbit --flow video,rate=2mbit,fps=25,size=986 --qdisc "dualpi2 bandwidth {rate}" --qdisc "pfifo limit 5"
+	runs '.[0].groups[0] | .frames.packets == 250 and .frames.lost == 0 and (.frames.mean_ms | near(7.2; 0.01)) and (.traffic.mean_ms | near(3.6; 0.01))'
+	runs '.[1].groups[0].frames | .lost == 250'
+}
+
+# netem lets every tenth packet skip a delay of five packets' time, and so overtake four.
+test_overtaken_packets_count_as_reordered() {
+	lab --flow udp,rate=12112kbit --qdisc "netem delay 4500us reorder 100% gap 10" --qdisc pfifo
+	runs '(.[0].classic | .reordered / .packets | near(0.4; 0.01)) and .[1].classic.reordered == 0'
+}
+
 test_a_stopped_run_resumes() {
 	lab --rate 4mbit --runs 2
 	cp "$work/results.json" "$work/first.json"

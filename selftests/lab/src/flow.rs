@@ -10,10 +10,12 @@ use std::str::FromStr;
 
 pub const HELP: &str = "\
 A flow is SENDER[,KEY=VALUE]...
-  senders   cubic reno ecn-cubic dctcp dctcp-ect0 prague prague-coarse udp
+  senders   cubic reno ecn-cubic dctcp dctcp-ect0 prague prague-coarse udp video
   any       count=N rtt=TIME start=TIME stop=TIME class=MINOR dscp=N
   TCP       connections=N  web=light|heavy|REQUESTS_PER_SECOND
-  udp       rate=RATE|PERCENT% ecn=not-ect|ect0|ect1|ce size=BYTES ports=N gaps=even|poisson";
+  udp       rate=RATE|PERCENT% ecn=not-ect|ect0|ect1|ce size=BYTES ports=N gaps=even|poisson
+            on=TIME off=TIME
+  video     rate=RATE|PERCENT% ecn=not-ect|ect0|ect1|ce size=BYTES fps=N key=FACTOR";
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Sender {
@@ -37,7 +39,7 @@ const fn tcp(name: &'static str, congestion: &'static str, scalable: bool) -> Se
     }
 }
 
-static SENDERS: [Sender; 8] = [
+static SENDERS: [Sender; 9] = [
     tcp("cubic", "cubic", false),
     tcp("reno", "reno", false),
     Sender {
@@ -61,6 +63,10 @@ static SENDERS: [Sender; 8] = [
     Sender {
         congestion: None,
         ..tcp("udp", "", false)
+    },
+    Sender {
+        congestion: None,
+        ..tcp("video", "", false)
     },
 ];
 
@@ -103,11 +109,22 @@ pub struct Flow {
     /// The number of 5-tuples that UDP's packets are spread over.
     pub ports: u16,
     pub poisson: bool,
+    /// How long UDP sends, and then how long it pauses, over and over.
+    pub on: Option<Time>,
+    pub off: Option<Time>,
+    /// A video's frames per second.
+    pub fps: u32,
+    /// How many times larger than the others its key frames are.
+    pub key: f64,
 }
 
 impl Flow {
     pub fn is_udp(&self) -> bool {
         self.sender.congestion.is_none()
+    }
+
+    pub fn is_video(&self) -> bool {
+        self.sender.name == "video"
     }
 
     pub fn is_l4s(&self) -> bool {
@@ -126,6 +143,7 @@ impl Flow {
                 .position(|word| *word == value)
                 .ok_or(format!("{key} takes {}, not {value:?}", words.join(", ")))
         };
+        let video = self.is_video();
         match (key, self.is_udp()) {
             ("count", _) => self.count = number(key, value, 0..=200)?,
             ("rtt", _) => self.rtt = Some(value.parse()?),
@@ -150,8 +168,12 @@ impl Flow {
             }
             ("ecn", true) => self.ecn = word(&["not-ect", "ect1", "ect0", "ce"])? as u8,
             ("size", true) => self.size = number(key, value, 46..=1500)?,
-            ("ports", true) => self.ports = number(key, value, 1..=50_000)?,
-            ("gaps", true) => self.poisson = word(&["even", "poisson"])? == 1,
+            ("ports", true) if !video => self.ports = number(key, value, 1..=50_000)?,
+            ("gaps", true) if !video => self.poisson = word(&["even", "poisson"])? == 1,
+            ("on", true) if !video => self.on = Some(value.parse()?),
+            ("off", true) if !video => self.off = Some(value.parse()?),
+            ("fps", true) if video => self.fps = number(key, value, 1..=240)?,
+            ("key", true) if video => self.key = number(key, value, 1.0..=20.0)?,
             _ => return Err(format!("{} has no key {key:?}\n{HELP}", self.sender.name)),
         }
         Ok(())
@@ -195,15 +217,24 @@ impl FromStr for Flow {
             size: 1500,
             ports: 1,
             poisson: false,
+            on: None,
+            off: None,
+            fps: 30,
+            key: 1.0,
         };
+        if flow.is_video() {
+            (flow.rate, flow.size) = (Amount::Fixed(2.5e6), 1200);
+        }
         for part in &parts[1..] {
             let (key, value) = part
                 .split_once('=')
                 .ok_or(format!("{part:?} is not KEY=VALUE"))?;
             flow.set(key.trim(), value.trim())?;
         }
-        match flow.stop {
-            Some(stop) if stop <= flow.start => Err("stop must be later than start".into()),
+        match (flow.stop, flow.on, flow.off) {
+            (Some(stop), ..) if stop <= flow.start => Err("stop must be later than start".into()),
+            (_, Some(_), None) | (_, None, Some(_)) => Err("on and off go together".into()),
+            (_, Some(Time(0)), _) => Err("on must be longer than 0".into()),
             _ => Ok(flow),
         }
     }

@@ -10,6 +10,7 @@ mod report;
 mod results;
 mod runner;
 mod scenario;
+mod schedule;
 mod table;
 #[cfg(test)]
 mod tests;

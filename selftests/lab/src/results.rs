@@ -36,6 +36,9 @@ pub struct Traffic {
     pub packets: u64,
     pub lost: u64,
     pub marked: u64,
+    /// Those that left after a later packet of their flow. Older results lack it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reordered: Option<u64>,
     pub mean_ms: f64,
     pub p99_ms: f64,
     pub max_ms: f64,
@@ -54,6 +57,9 @@ pub struct Group {
     /// Each flow's rate after the warm-up, in Ethernet frames.
     pub mbps: Vec<f64>,
     pub traffic: Traffic,
+    /// For a video, the same of its frames. One is lost if any of its packets is.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub frames: Option<Traffic>,
     /// The whole group's rate and mean delay in each sample, from the start of the warm-up.
     pub series: Vec<(f64, Option<f64>)>,
     pub completions: Vec<Completions>,

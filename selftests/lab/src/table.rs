@@ -2,7 +2,7 @@
 
 //! Results as rows of text, for the terminal and the report.
 
-use crate::results::{mean, Results, Run};
+use crate::results::{mean, Group, Results, Run, Traffic};
 
 pub type Metric = (&'static str, fn(&Run) -> Option<f64>);
 
@@ -110,9 +110,15 @@ impl Table {
 
     /// A row to each group of flows in each cell.
     pub fn of_flows<'a>(cells: impl Iterator<Item = &'a [Run]>) -> Self {
-        let heading = CELL
-            .into_iter()
-            .chain(["flow", "Mb/s", "mean ms", "p99 ms", "loss %", "marked %"]);
+        let heading = CELL.into_iter().chain([
+            "flow",
+            "Mb/s",
+            "mean ms",
+            "p99 ms",
+            "loss %",
+            "marked %",
+            "reordered %",
+        ]);
         let mut rows = vec![heading.map(String::from).collect()];
         for runs in cells {
             for (index, flow) in runs[0]
@@ -123,19 +129,33 @@ impl Table {
                 .enumerate()
                 .filter(|(_, flow)| flow.count > 0)
             {
-                let traffic = |pick: fn(&crate::results::Traffic) -> f64| {
-                    spread(runs, |run| Some(pick(&run.groups[index].traffic)))
+                let row = |name: String, of: fn(&Group) -> Option<&Traffic>| {
+                    let figure = |pick: fn(&Traffic) -> Option<f64>| {
+                        spread(runs, |run| pick(of(&run.groups[index])?))
+                    };
+                    let mut row = cell(&runs[0]);
+                    row.extend([
+                        name,
+                        spread(runs, |run| run.groups[index].mean_mbps()),
+                        figure(|traffic| Some(traffic.mean_ms)),
+                        figure(|traffic| Some(traffic.p99_ms)),
+                        figure(|traffic| Some(traffic.percent(traffic.lost))),
+                        figure(|traffic| Some(traffic.percent(traffic.marked))),
+                        figure(|traffic| Some(traffic.percent(traffic.reordered?))),
+                    ]);
+                    row
                 };
-                let mut row = cell(&runs[0]);
-                row.extend([
-                    flow.to_string(),
-                    spread(runs, |run| run.groups[index].mean_mbps()),
-                    traffic(|traffic| traffic.mean_ms),
-                    traffic(|traffic| traffic.p99_ms),
-                    traffic(|traffic| traffic.percent(traffic.lost)),
-                    traffic(|traffic| traffic.percent(traffic.marked)),
-                ]);
-                rows.push(row);
+                rows.push(row(flow.to_string(), |group| Some(&group.traffic)));
+                if flow.is_video() {
+                    let mut frames = row("  its frames".into(), |group| group.frames.as_ref());
+                    // Marks and order are a matter of packets.
+                    frames
+                        .iter_mut()
+                        .rev()
+                        .take(2)
+                        .for_each(|text| *text = "-".into());
+                    rows.push(frames);
+                }
             }
         }
         Self {

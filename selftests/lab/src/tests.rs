@@ -1,7 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
+use crate::flow::Flow;
+use crate::quantity::Rate;
 use crate::results::Results;
 use crate::scenario::Scenario;
+use crate::schedule::{Datagram, Schedule};
 use crate::table;
 
 /// Files as the first release wrote them. They must open whole for good.
@@ -149,4 +152,46 @@ fn capacity_follows_the_rate_steps() {
         Scenario::parse(SCENARIO_V1.as_bytes()).unwrap().jobs()[0].capacity(),
         6e6
     );
+}
+
+fn first_seconds(flow: &str, seconds: u64) -> Vec<Datagram> {
+    let flow = flow.parse().unwrap();
+    let random = fastrand::Rng::with_seed(1);
+    let mut schedule = Schedule::new(&flow, Rate(10_000_000), 0..u64::MAX, random);
+    std::iter::from_fn(|| schedule.next_before(seconds * 1_000_000_000 - 1000)).collect()
+}
+
+#[test]
+fn a_video_sends_each_frame_at_once_and_keeps_its_rate_with_key_frames() {
+    let packets = first_seconds("video,rate=3mbit,fps=25,key=5", 4);
+    let frames: Vec<_> = packets.chunk_by(|a, b| a.time == b.time).collect();
+    let bytes = |packets: &[Datagram]| packets.iter().map(|packet| packet.size + 14).sum::<usize>();
+    assert_eq!(frames.len(), 100);
+    assert!(frames
+        .iter()
+        .all(|frame| frame.len() == frame[0].packets_in_frame as usize));
+    assert!(packets.iter().all(|packet| packet.size <= 1200));
+    assert!(bytes(&packets).abs_diff(4 * 3_000_000 / 8) < 1000);
+    assert!(bytes(frames[50]).abs_diff(5 * bytes(frames[51])) < 100);
+}
+
+#[test]
+fn a_flood_is_silent_while_it_is_off() {
+    let packets = first_seconds("udp,size=1236,on=100ms,off=400ms", 1);
+    let milliseconds: Vec<_> = packets
+        .iter()
+        .map(|packet| packet.time / 1_000_000)
+        .collect();
+    assert!(milliseconds.into_iter().eq((0..100).chain(500..600)));
+    for (flow, error) in [
+        ("udp,on=1s", "on and off go together"),
+        ("udp,on=0,off=1s", "on must be longer than 0"),
+        ("udp,fps=30", "udp has no key \"fps\""),
+        ("video,ports=2", "video has no key \"ports\""),
+    ] {
+        assert!(
+            flow.parse::<Flow>().unwrap_err().starts_with(error),
+            "{flow}"
+        );
+    }
 }

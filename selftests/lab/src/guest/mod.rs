@@ -104,6 +104,7 @@ pub fn run(job: Job, capture: Option<&str>) -> Result<Run> {
         samples,
         edges,
         fates: probe.fates()?,
+        frames: probe.frames()?,
         transfers,
     };
     Ok(measured.summarise(job, network.qdisc_stats()?))

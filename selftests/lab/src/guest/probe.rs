@@ -12,7 +12,9 @@ use nix::net::if_::if_nametoindex;
 use std::ops::Range;
 use std::os::fd::AsFd;
 
-const COUNTERS: usize = 9;
+const COUNTERS: usize = 12;
+/// How far up the map a video's frames are counted.
+const FRAMES: u32 = 256;
 const BINS: usize = 1536;
 
 /// What has left the bottleneck since the start.
@@ -31,6 +33,7 @@ pub struct Fates {
     pub marked: u64,
     pub delay_ns: u64,
     pub max_delay_ns: u64,
+    pub reordered: u64,
     pub bins: Vec<u64>,
 }
 
@@ -46,8 +49,8 @@ pub struct Probe {
     client_ifindex: u32,
 }
 
-fn key(flow: usize) -> [u8; 4] {
-    u32::from(sender(flow).octets()[3]).to_ne_bytes()
+fn key(flow: usize, base: u32) -> [u8; 4] {
+    (base + u32::from(sender(flow).octets()[3])).to_ne_bytes()
 }
 
 fn bytes(words: &[u64]) -> Vec<u8> {
@@ -86,7 +89,7 @@ impl Probe {
             words[0] = flow.sender.to_ect1.into();
             probe
                 .map("flows")?
-                .update(&key(number), &bytes(&words), MapFlags::ANY)?;
+                .update(&key(number, 0), &bytes(&words), MapFlags::ANY)?;
         }
         Ok(probe)
     }
@@ -105,11 +108,11 @@ impl Probe {
             .update(&[0; 4], &settings, MapFlags::ANY)?)
     }
 
-    fn read<T>(&self, convert: fn(&[u64]) -> T) -> Result<Vec<T>> {
+    fn read<T>(&self, base: u32, convert: fn(&[u64]) -> T) -> Result<Vec<T>> {
         let map = self.map("flows")?;
         let read = |flow| {
             let bytes = map
-                .lookup(&key(flow), MapFlags::ANY)?
+                .lookup(&key(flow, base), MapFlags::ANY)?
                 .context("the probe lacks a flow")?;
             let words: Vec<_> = bytes
                 .chunks_exact(8)
@@ -122,7 +125,7 @@ impl Probe {
     }
 
     pub fn totals(&self) -> Result<Vec<Totals>> {
-        self.read(|words| Totals {
+        self.read(0, |words| Totals {
             bytes: words[1],
             packets: words[2],
             delay_ns: words[3],
@@ -130,12 +133,22 @@ impl Probe {
     }
 
     pub fn fates(&self) -> Result<Vec<Fates>> {
-        self.read(|words| Fates {
+        self.fates_from(0)
+    }
+
+    /// A video's frame counts as having left when the last of its packets has.
+    pub fn frames(&self) -> Result<Vec<Fates>> {
+        self.fates_from(FRAMES)
+    }
+
+    fn fates_from(&self, base: u32) -> Result<Vec<Fates>> {
+        self.read(base, |words| Fates {
             arrived: words[4],
             departed: words[5],
             marked: words[6],
             delay_ns: words[7],
             max_delay_ns: words[8],
+            reordered: words[9],
             bins: words[COUNTERS..].to_vec(),
         })
     }

@@ -15,6 +15,7 @@ pub struct Measured {
     /// At the start and at the end of the window.
     pub edges: Vec<Vec<Totals>>,
     pub fates: Vec<Fates>,
+    pub frames: Vec<Fates>,
     pub transfers: Vec<Transfer>,
 }
 
@@ -30,7 +31,7 @@ impl Measured {
         let kind = |l4s: bool| {
             Some(select(&|_, flow| flow.is_l4s() == l4s))
                 .filter(|flows| !flows.is_empty())
-                .map(|flows| self.traffic(&flows))
+                .map(|flows| Self::traffic(&self.fates, &flows))
         };
         let bits =
             |flow: usize| 8.0 * (self.edges[1][flow].bytes - self.edges[0][flow].bytes) as f64;
@@ -49,7 +50,8 @@ impl Measured {
                     .iter()
                     .map(|&flow| bits(flow) / job.duration.seconds() / 1e6)
                     .collect(),
-                traffic: self.traffic(&flows),
+                traffic: Self::traffic(&self.fates, &flows),
+                frames: flow.is_video().then(|| Self::traffic(&self.frames, &flows)),
                 series: self.series(&flows, job.sample.seconds()),
                 completions: self.completions(
                     &flows,
@@ -76,14 +78,15 @@ impl Measured {
         }
     }
 
-    fn traffic(&self, flows: &[usize]) -> Traffic {
-        let fates = || flows.iter().map(|&flow| &self.fates[flow]);
+    fn traffic(all: &[Fates], flows: &[usize]) -> Traffic {
+        let fates = || flows.iter().map(|&flow| &all[flow]);
         let sum = |pick: &dyn Fn(&Fates) -> u64| fates().map(pick).sum::<u64>();
         let departed = sum(&|fates| fates.departed);
         let mut traffic = Traffic {
             packets: sum(&|fates| fates.arrived),
             lost: sum(&|fates| fates.arrived).saturating_sub(departed),
             marked: sum(&|fates| fates.marked),
+            reordered: Some(sum(&|fates| fates.reordered)),
             mean_ms: sum(&|fates| fates.delay_ns) as f64 / departed.max(1) as f64 / 1e6,
             max_ms: fates().map(|fates| fates.max_delay_ns).max().unwrap_or(0) as f64 / 1e6,
             ..Traffic::default()

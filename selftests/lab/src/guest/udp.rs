@@ -6,6 +6,7 @@ use super::network::{sender, Network, UDP_SINK};
 use super::now;
 use crate::flow::Flow;
 use crate::quantity::Rate;
+use crate::schedule::{Datagram, Schedule};
 use anyhow::{ensure, Result};
 use nix::sys::socket::{setsockopt, sockopt, SockaddrIn};
 use socket2::{Domain, Socket, Type};
@@ -17,22 +18,50 @@ use std::{io, mem};
 /// How many nanoseconds' worth are sent at once.
 const BATCH: u64 = 50_000_000;
 const IP_AND_UDP: usize = 28;
-const ETHERNET: usize = 14;
 
 pub struct Source<'a> {
     socket: Socket,
     flow: &'a Flow,
-    gap: f64,
-    /// When the next packet leaves, and when to stop.
-    next: f64,
-    stop: u64,
+    schedule: Schedule<'a>,
     port: u16,
-    random: fastrand::Rng,
 }
 
 /// A control message that holds a packet's time to leave.
 #[repr(C)]
 struct Departure(libc::cmsghdr, u64);
+
+struct Outgoing {
+    address: SockaddrIn,
+    departure: Departure,
+    /// What the probe reads: `struct frame_tag`.
+    tag: [u32; 2],
+    length: usize,
+    parts: [libc::iovec; 2],
+}
+
+impl Outgoing {
+    fn new(datagram: Datagram, port: u16) -> Self {
+        let header = libc::cmsghdr {
+            cmsg_len: size_of::<Departure>(),
+            cmsg_level: libc::SOL_SOCKET,
+            cmsg_type: libc::SCM_TXTIME,
+        };
+        Self {
+            address: SocketAddrV4::new(UDP_SINK, 10_000 + port).into(),
+            departure: Departure(header, datagram.time),
+            tag: [datagram.frame, datagram.packets_in_frame],
+            length: datagram.size - IP_AND_UDP,
+            parts: [part(std::ptr::null_mut::<u8>(), 0); 2],
+        }
+    }
+}
+
+fn part<T>(start: *mut T, length: usize) -> libc::iovec {
+    libc::iovec {
+        iov_base: start.cast(),
+        iov_len: length,
+    }
+}
 
 impl<'a> Source<'a> {
     pub fn new(
@@ -56,15 +85,11 @@ impl<'a> Source<'a> {
                 flags: 0,
             },
         )?;
-        let gap = (flow.size + ETHERNET) as f64 * 8e9 / flow.rate.on(link);
         Ok(Self {
             socket,
             flow,
-            gap,
-            next: span.start as f64,
-            stop: span.end,
+            schedule: Schedule::new(flow, link, span, random),
             port: 0,
-            random,
         })
     }
 
@@ -72,23 +97,9 @@ impl<'a> Source<'a> {
     pub fn refill(&mut self) -> Result<u64> {
         let now = now();
         let mut packets = Vec::new();
-        while (self.next as u64) < (now + 2 * BATCH).min(self.stop) {
-            let header = libc::cmsghdr {
-                cmsg_len: size_of::<Departure>(),
-                cmsg_level: libc::SOL_SOCKET,
-                cmsg_type: libc::SCM_TXTIME,
-            };
+        while let Some(datagram) = self.schedule.next_before(now + 2 * BATCH) {
             self.port = (self.port + 1) % self.flow.ports;
-            packets.push((
-                SockaddrIn::from(SocketAddrV4::new(UDP_SINK, 10_000 + self.port)),
-                Departure(header, self.next as u64),
-            ));
-            self.next += self.gap
-                * if self.flow.poisson {
-                    -(1.0 - self.random.f64()).ln()
-                } else {
-                    1.0
-                };
+            packets.push(Outgoing::new(datagram, self.port));
         }
         packets
             .chunks_mut(1024)
@@ -96,26 +107,29 @@ impl<'a> Source<'a> {
         Ok(now + BATCH)
     }
 
-    fn send(&self, packets: &mut [(SockaddrIn, Departure)]) -> Result<()> {
-        let mut payload = vec![0u8; self.flow.size - IP_AND_UDP];
-        let mut data = libc::iovec {
-            iov_base: payload.as_mut_ptr().cast(),
-            iov_len: payload.len(),
-        };
-        let message = |(address, departure): &mut (SockaddrIn, Departure)| {
+    fn send(&self, packets: &mut [Outgoing]) -> Result<()> {
+        let mut padding = vec![0u8; self.flow.size];
+        let message = |packet: &mut Outgoing| {
+            let tag = size_of_val(&packet.tag);
+            packet.parts = [
+                part(&raw mut packet.tag, tag),
+                part(padding.as_mut_ptr(), packet.length - tag),
+            ];
             // SAFETY: All zeroes is a valid `mmsghdr`.
             let mut message: libc::mmsghdr = unsafe { mem::zeroed() };
             let header = &mut message.msg_hdr;
-            (header.msg_name, header.msg_namelen) =
-                ((&raw mut *address).cast(), size_of::<SockaddrIn>() as u32);
+            (header.msg_name, header.msg_namelen) = (
+                (&raw mut packet.address).cast(),
+                size_of::<SockaddrIn>() as u32,
+            );
             (header.msg_control, header.msg_controllen) =
-                ((&raw mut *departure).cast(), size_of::<Departure>());
-            (header.msg_iov, header.msg_iovlen) = (&raw mut data, 1);
+                ((&raw mut packet.departure).cast(), size_of::<Departure>());
+            (header.msg_iov, header.msg_iovlen) = (packet.parts.as_mut_ptr(), packet.parts.len());
             message
         };
         let mut messages: Vec<_> = packets.iter_mut().map(message).collect();
         // nix's `sendmmsg` gives every message the same control data.
-        // SAFETY: Each message points into `packets`, `data` and `payload`, which outlive the call.
+        // SAFETY: Each message points into `packets` and `padding`, which outlive the call.
         let sent = unsafe {
             libc::sendmmsg(
                 self.socket.as_raw_fd(),
