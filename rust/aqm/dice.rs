@@ -19,27 +19,50 @@ impl Dice {
 
 /// Turns a probability per packet into signals, spaced about evenly.
 ///
-/// RFC 9332's `recur()` can pick the same flow of a periodic mix every time. Here each packet
-/// moves a point round a circle by the golden ratio, and is signalled if the point lands below its
-/// probability. Every nth packet then also steps by an irrational amount, so each flow of such a
-/// mix covers the circle evenly by itself.
+/// RFC 9332's `recur()` spaces them exactly, and so can pick the same flow of a periodic mix every
+/// time. This does not, by one of two means:
+///
+/// - Rare signals come, as there, once for each whole unit that the probabilities add up to, which
+///   keeps a Classic flow's losses apart. But each unit is up to a half longer or shorter, and that
+///   is more packets than such a mix has flows.
+/// - For frequent ones, each packet moves a point a fixed step round a circle, and is signalled if
+///   that lands below its probability. No small multiple of the step is near a simple fraction, so
+///   every nth packet, and so each flow of such a mix, covers the circle evenly by itself.
 #[derive(Clone, Copy, Debug)]
-pub struct Trigger(u32);
+pub struct Trigger {
+    until_next: i64,
+    dice: Dice,
+    point: u32,
+}
 
 impl Trigger {
-    /// 2³² over the golden ratio.
-    const STEP: u32 = 0x9e37_79b9;
+    /// One in 32.
+    const FREQUENT: Probability = Probability(1 << 27);
+    /// Found by search. The golden ratio is best for one flow, but eight times it is too near 17/18.
+    const STEP: u32 = 0x452c_7a93;
 
     /// Starts at a point chosen by `seed`.
     pub fn new(seed: u32) -> Self {
-        Self(seed)
+        Self {
+            until_next: seed.into(),
+            dice: Dice(seed),
+            point: seed,
+        }
     }
 
     /// Whether this packet gets the signal.
     #[inline(always)]
     pub fn fires(&mut self, probability: Probability) -> bool {
-        self.0 = self.0.wrapping_add(Self::STEP);
-        // The highest point is moved down by one, so that certainty always fires.
-        self.0.min(u32::MAX - 1) < probability.0
+        if probability >= Self::FREQUENT {
+            self.point = self.point.wrapping_add(Self::STEP);
+            return self.point <= probability.0;
+        }
+        self.until_next = self.until_next.wrapping_sub(probability.0.into());
+        if self.until_next >= 0 {
+            return false;
+        }
+        let unit = i64::from(self.dice.roll().0).wrapping_add(1 << 31);
+        self.until_next = self.until_next.wrapping_add(unit);
+        true
     }
 }
