@@ -154,6 +154,11 @@ impl host::Packet for net::Packet<'_> {
     }
 
     #[inline(always)]
+    fn flow_hash(&self) -> u32 {
+        self.hash()
+    }
+
+    #[inline(always)]
     fn stamp(&self) -> Stamp {
         let (arrival, note) = self.stamp();
         Stamp {
@@ -211,6 +216,15 @@ impl host::Intake for Queues<'_, Arrival> {
     #[inline(always)]
     fn has_room(&self, packet: &Self::Packet) -> bool {
         self.has_room(packet)
+    }
+
+    fn has_reserve(&self, packet: &Self::Packet) -> bool {
+        let limits = self.limits();
+        let stretched = net::Limits {
+            packets: limits.packets.saturating_add(host::RESERVE),
+            memory: limits.memory.saturating_add(host::RESERVE << 11),
+        };
+        self.has_room_within(stretched, packet)
     }
 
     #[inline(always)]

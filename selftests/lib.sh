@@ -26,6 +26,7 @@ new_link() {
 before_each() { new_link numrxqueues 1; }
 
 batch() { printf '%s\n' "$@" | tc -batch -; }
+batch_ip() { printf '%s\n' "$@" | ip -batch -; }
 
 # The qdisc under test always has the handle 10:.
 stats() { tc -s -j qdisc show dev "${dev:-d0}" | check "(.[] | select(.handle == \"10:\")) | $1"; }

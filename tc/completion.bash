@@ -37,6 +37,7 @@ _dualpi2_tc() {
 	*:pvpie) _dualpi2_offer "${marker[@]}" core edge default_value target tupdate alpha beta max_burst ecn noecn ;;
 	*)
 		_dualpi2_offer limit memlimit target tupdate alpha beta max_rtt typical_rtt step_thresh min_qlen_step \
+			target_floor no_target_floor idle_reset no_idle_reset link_control no_link_control \
 			step_floor no_step_floor ramp wifi coupling_factor drop_on_overload overflow l_drop drop_enqueue drop_dequeue \
 			classic_protection scheduler tshift tspeed single_queue dual_queue aqm red_min red_range red_smoothing \
 			curviness l4s_ect any_ect marking l4s no_l4s rfc_codepoints no_rfc_codepoints split_gso no_split_gso \

@@ -3,7 +3,7 @@
 //! What makes packets one flow.
 
 use super::header::Ip;
-use super::host::Frame;
+use super::host::{Frame, Packet};
 
 /// The most IPv6 extension headers and IP-in-IP layers looked through, together.
 const MAX_LAYERS: usize = 6;
@@ -42,6 +42,14 @@ impl FlowKey {
             destination,
             transport: 0,
         }
+    }
+
+    /// The innermost flow, parted further by the packet's hash. A tunnel that ends on this machine,
+    /// such as WireGuard, leaves the hash of the flow that it has encrypted there.
+    pub fn of_packet(packet: &impl Packet, ip: Ip) -> Self {
+        let mut flow = Self::of(packet, ip);
+        flow.transport ^= u64::from(packet.flow_hash()) << 32;
+        flow
     }
 
     /// The innermost flow. Fragments count by their addresses and protocol alone.

@@ -8,7 +8,9 @@ const IPV4: u16 = 0x0800;
 const IPV6: u16 = 0x86dd;
 const VLAN: u16 = 0x8100;
 const PROVIDER_VLAN: u16 = 0x88a8;
-const PPPOE_SESSION: u16 = 0x8864;
+pub(super) const ARP: u16 = 0x0806;
+pub(super) const PPPOE_DISCOVERY: u16 = 0x8863;
+pub(super) const PPPOE_SESSION: u16 = 0x8864;
 const MPLS: u16 = 0x8847;
 const MPLS_MULTICAST: u16 = 0x8848;
 
@@ -94,24 +96,7 @@ impl Ip {
 
     #[inline(never)]
     fn search(frame: &impl Frame) -> Option<Self> {
-        let word = |offset| frame.read(offset).map(u16::from_be_bytes);
-        let is_tag = |protocol| matches!(protocol, VLAN | PROVIDER_VLAN);
-        let (mut protocol, mut offset) = (frame.protocol(), frame.network_offset());
-
-        if is_tag(protocol) {
-            // The network offset of a tagged frame lies before or after the tags, depending on
-            // who built it, so start again from the Ethernet header.
-            if offset <= ETHERTYPE_OFFSET || word(ETHERTYPE_OFFSET)? != protocol {
-                return None;
-            }
-            offset = ETHERTYPE_OFFSET.wrapping_add(2);
-            for _ in 0..MAX_TAGS {
-                if is_tag(protocol) {
-                    protocol = word(offset.wrapping_add(2))?;
-                    offset = offset.wrapping_add(4);
-                }
-            }
-        }
+        let (protocol, offset) = payload(frame)?;
         match protocol {
             IPV4 | IPV6 => Self::at(frame, offset, protocol == IPV6),
             PPPOE_SESSION => Self::in_pppoe(frame, offset),
@@ -173,6 +158,30 @@ impl Ip {
     pub fn dscp(self) -> u8 {
         self.traffic_class >> 2
     }
+}
+
+/// The EtherType behind any VLAN tags, and where what it names starts.
+#[inline]
+pub(super) fn payload(frame: &impl Frame) -> Option<(u16, usize)> {
+    let word = |offset| frame.read(offset).map(u16::from_be_bytes);
+    let is_tag = |protocol| matches!(protocol, VLAN | PROVIDER_VLAN);
+    let (mut protocol, mut offset) = (frame.protocol(), frame.network_offset());
+
+    if is_tag(protocol) {
+        // The network offset of a tagged frame lies before or after the tags, depending on who
+        // built it, so start again from the Ethernet header.
+        if offset <= ETHERTYPE_OFFSET || word(ETHERTYPE_OFFSET)? != protocol {
+            return None;
+        }
+        offset = ETHERTYPE_OFFSET.wrapping_add(2);
+        for _ in 0..MAX_TAGS {
+            if is_tag(protocol) {
+                protocol = word(offset.wrapping_add(2))?;
+                offset = offset.wrapping_add(4);
+            }
+        }
+    }
+    Some((protocol, offset))
 }
 
 #[inline(always)]

@@ -39,6 +39,8 @@ pub trait Packet: Frame {
     fn charge(&self) -> Bytes;
     /// How many packets it will be on the wire.
     fn segments(&self) -> u32;
+    /// The flow hash that the stack or the device has given it, or zero.
+    fn flow_hash(&self) -> u32;
     /// The stamp it was queued with.
     fn stamp(&self) -> Stamp;
 }
@@ -126,10 +128,15 @@ pub trait Queues {
     }
 }
 
+/// The packets, of 2 KiB of memory each, by which link control may pass the limits.
+pub const RESERVE: u32 = 8;
+
 /// The queues while a packet arrives.
 pub trait Intake: Queues {
     /// Whether the limits allow one more.
     fn has_room(&self, packet: &Self::Packet) -> bool;
+    /// Whether it would pass the limits by no more than the [`RESERVE`].
+    fn has_reserve(&self, packet: &Self::Packet) -> bool;
     /// Appends a packet for which there is room.
     fn push(&mut self, lane: Lane, packet: Self::Packet, stamp: Stamp);
 }

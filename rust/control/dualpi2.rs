@@ -7,6 +7,7 @@ use crate::aqm::dualq::classify::{Class, Classifier, Rules};
 use crate::aqm::dualq::controller::{Controller, Law};
 use crate::aqm::dualq::curvy_red::CurvyRed;
 use crate::aqm::dualq::histogram::Histogram;
+use crate::aqm::dualq::link_control::LinkControl;
 use crate::aqm::dualq::pi2::Pi2;
 use crate::aqm::dualq::protection::Protection;
 use crate::aqm::dualq::scheduler::Scheduler;
@@ -28,6 +29,7 @@ pub fn create<P: Platform>(mtu: Bytes, now: Nanos) -> DualQ<P> {
         controller: Controller::new(law(&defaults), time(&defaults, &TUPDATE), now),
         scheduler: scheduler(&defaults, mtu),
         signaller: Signaller::new(coupling(&defaults), threshold(&defaults), P::seed()),
+        link_control: LinkControl::new(defaults.on(&LINK_CONTROL)),
         signal_on_arrival: defaults.on(&DROP_EARLY),
         split_gso: defaults.on(&SPLIT_GSO),
         plain: true,
@@ -151,6 +153,7 @@ impl<P: Platform> Change<P> {
             dualq.scheduler = scheduler(settings, self.mtu);
         }
         dualq.signal_on_arrival = settings.on(&DROP_EARLY);
+        dualq.link_control.enabled = settings.on(&LINK_CONTROL);
         dualq.split_gso = settings.on(&SPLIT_GSO);
         install(
             &mut dualq.protection,
@@ -240,6 +243,9 @@ fn law(settings: &Values) -> Law {
         target: time(settings, &TARGET),
         alpha: settings.u32(&ALPHA),
         beta: settings.u32(&BETA),
+        floor: settings.get(&TARGET_FLOOR) as u8,
+        resets_when_idle: settings.on(&IDLE_RESET),
+        idle: Nanos::ZERO,
         level: 0,
         previous: Nanos::ZERO,
     })
@@ -298,6 +304,7 @@ pub fn settings<P: Platform>(dualq: &DualQ<P>) -> Values {
     let mut out = Values::default();
     out.set(&DROP_EARLY, dualq.signal_on_arrival);
     out.set(&SPLIT_GSO, dualq.split_gso);
+    out.set(&LINK_CONTROL, dualq.link_control.enabled);
 
     let rules = dualq.classifier.rules();
     out.set(&ECN_MASK, rules.queue_mask);
@@ -315,6 +322,8 @@ pub fn settings<P: Platform>(dualq: &DualQ<P>) -> Values {
             out.set(&TARGET, pi2.target.micros());
             out.set(&ALPHA, pi2.alpha);
             out.set(&BETA, pi2.beta);
+            out.set(&TARGET_FLOOR, pi2.floor);
+            out.set(&IDLE_RESET, pi2.resets_when_idle);
         }
         Law::CurvyRed(red) => {
             out.set(&AQM, true);

@@ -117,6 +117,7 @@ fn dump_guards<P: Platform>(dualq: &DualQ<P>, now: Nanos, out: &mut Writer<'_>) 
         (TotalTime, episodes.total.0),
         (LastAge, age.0),
         (LastTime, episodes.latest.0),
+        (LinkControlSpared, dualq.link_control.spared),
     ];
     out.nest(Group::Overload as u16, |out| write_counters(&counters, out));
 
@@ -124,6 +125,7 @@ fn dump_guards<P: Platform>(dualq: &DualQ<P>, now: Nanos, out: &mut Writer<'_>) 
         let rate = protection.meter.pace().map_or(0, |pace| pace.rate());
         let counters = [
             (Redirected, protection.redirected),
+            (Dropped, protection.dropped),
             (Pooled, protection.pooled),
             (Capacity, rate),
         ];

@@ -149,6 +149,12 @@ impl<'a> Packet<'a> {
         u16::from_be(self.field(c::skb_protocol))
     }
 
+    /// The flow hash that the stack or a device has given it, or zero if none has.
+    #[inline(always)]
+    pub fn hash(&self) -> u32 {
+        self.field(c::skb_hash)
+    }
+
     #[inline(always)]
     pub(super) fn priority(&self) -> u32 {
         self.field(c::skb_priority)

@@ -335,7 +335,13 @@ impl<'a> Queues<'a, Arrival> {
     /// Whether the limits allow one more packet, and the parents' 31-bit backlog can count it.
     #[inline(always)]
     pub fn has_room(&self, packet: &Packet<'a>) -> bool {
-        let (totals, limits) = (self.totals(), self.limits());
+        self.has_room_within(self.limits(), packet)
+    }
+
+    /// As [`Queues::has_room`], for other limits than the qdisc's.
+    #[inline(always)]
+    pub fn has_room_within(&self, limits: Limits, packet: &Packet<'a>) -> bool {
+        let totals = self.totals();
         let memory = u64::from(self.ledger().memory_used).wrapping_add(packet.memory().into());
         totals.packets < limits.packets
             && memory <= limits.memory.into()

@@ -33,6 +33,8 @@ fn pi2_follows_the_rfc_through_traffic_stalls_and_idleness() {
             (&BETA, beta),
             (&COUPLING, k),
             (&DROP_OVERLOAD, drops.into()),
+            (&TARGET_FLOOR, 0),
+            (&IDLE_RESET, 0),
         ]);
         let (mut due, mut base, mut previous) = (rig.now.0 + 1000 * period as u64, 0.0, 0.0);
         for _ in 0..1000 {
@@ -65,6 +67,9 @@ fn waking_leaves_the_controller_exactly_where_a_timer_would() {
             target: Nanos(any_size(random, 31)),
             alpha: any_size(random, 20) as u32 + 1,
             beta: any_size(random, 20) as u32 + 1,
+            floor: 0,
+            resets_when_idle: random.bool(),
+            idle: Nanos(random.u64(..250_000_000)),
             level: random.u64(..=Probability::FULL_LEVEL),
             previous: Nanos(any_size(random, 30)),
         };
@@ -108,14 +113,49 @@ fn the_largest_gains_saturate_and_never_wrap() {
             (&TUPDATE, period),
             (&TARGET, 1000),
         ]);
-        rig.send(ECT_0, 1);
+        rig.send(ECT_0, 12);
         for _ in 0..4 {
             rig.wait(u32::MAX);
             assert_eq!(probability(&mut rig), 1.0);
         }
-        rig.take();
+        while rig.take().is_some() {}
         rig.wait(u32::MAX);
         assert_eq!(probability(&mut rig), 0.0);
+    }
+}
+
+#[test]
+fn the_floor_holds_p_below_overload_however_long_a_few_frames_wait() {
+    // From 7/8 of saturation with nothing queued to saturation at ten frames, and on to one at twelve.
+    for (frames, highest) in [(1, 0.44375), (9, 0.49375), (10, 0.5), (11, 0.75), (12, 1.0)] {
+        for (floor, expected) in [(10, highest), (0, 1.0)] {
+            let mut rig = Rig::new(&[(&TARGET_FLOOR, floor)]);
+            rig.send(ECT_0, frames);
+            rig.wait(5_000_000);
+            assert_near(probability(&mut rig), expected, 1e-6);
+            assert_eq!(rig.dualq.episodes.open, expected >= 0.5);
+        }
+    }
+}
+
+#[test]
+fn a_link_that_is_mostly_idle_forgets_a_flood_within_a_second() {
+    for (resets, busy_ms, forgets) in [(1, 0, true), (1, 15, true), (1, 35, false), (0, 0, false)] {
+        let mut rig = Rig::new(&[(&IDLE_RESET, resets), (&TARGET_FLOOR, 0), (&BETA, 1)]);
+        rig.send(ECT_0, 1);
+        rig.wait(2_000_000);
+        for _ in 0..20 {
+            rig.take();
+            rig.wait(1000 * (50 - busy_ms));
+            rig.send(ECT_0, 1);
+            rig.wait(1000 * busy_ms);
+        }
+        // What is left is the proportional term of the last packet's wait.
+        assert_eq!(
+            probability(&mut rig) < 0.001,
+            forgets,
+            "busy for {busy_ms} ms"
+        );
     }
 }
 

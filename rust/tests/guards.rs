@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Queue protection, overload reports and the histogram.
+//! Link control, overload reports and the histogram.
 
-use crate::host::{Skb, MTU};
-use crate::rig::{Rig, ECT_0, ECT_1};
+use crate::host::Skb;
+use crate::rig::{Rig, ECT_0};
 use crate::{any_size, assert_near, for_seeds};
 use dualpi2_core::aqm::dualq::histogram::Histogram;
 use dualpi2_core::aqm::dualq::overload::Event;
@@ -12,40 +12,81 @@ use dualpi2_core::aqm::units::Nanos;
 use dualpi2_core::uapi::dualpi2::*;
 use dualpi2_core::uapi::histogram::upper_edge;
 
+/// A frame of 60 bytes with these after its addresses.
+fn frame(bytes: &[u8]) -> Skb {
+    let mut frame = [&[0; 12], bytes].concat();
+    frame.resize(frame.len().max(60), 0);
+    Skb::raw(&frame)
+}
+
+fn icmpv6(hop_limit: u8, kind: u8) -> Skb {
+    frame(
+        &[
+            &[0x86, 0xdd, 0x60, 0, 0, 0, 0, 6, 58, hop_limit],
+            &[0; 32][..],
+            &[kind],
+        ]
+        .concat(),
+    )
+}
+
+fn ppp(protocol: [u8; 2]) -> Skb {
+    frame(&[&[0x88, 0x64, 0x11, 0, 0, 1, 0, 2][..], &protocol].concat())
+}
+
 #[test]
-fn protection_redirects_the_flood_and_not_its_neighbour() {
-    let mut rig = Rig::new(&[(&QPROT, 1)]);
-    let mut longest = Nanos::ZERO;
-    // A packet leaves every 300 µs, and the flood sends two.
-    for slot in 0..20_000 {
-        rig.send(ECT_1, 2);
-        if slot % 50 == 0 && slot > 1000 {
-            rig.offer(Skb::udp(ECT_1, 99, 0, 200));
-            assert_eq!(
-                rig.fifos.lanes.of(Lane::L).back().map(|skb| skb.length),
-                Some(200)
-            );
-        }
-        if let Some(skb) = rig.take().filter(|skb| skb.length < MTU.0) {
-            longest = longest.max(rig.now.since(skb.stamp.arrival));
-        } else {
-            rig.wait(300);
+fn only_link_control_passes_a_full_queue() {
+    for (skb, is_control) in [
+        (frame(&[0x08, 0x06]), true),
+        (frame(&[0x81, 0, 0, 5, 0x08, 0x06]), true),
+        (frame(&[0x88, 0x63]), true),
+        (ppp([0xc0, 0x21]), true),
+        (ppp([0x80, 0x57]), true),
+        (ppp([0x00, 0x21]), false),
+        (ppp([0xfd, 0x00]), false),
+        (icmpv6(255, 133), true),
+        (icmpv6(255, 137), true),
+        (icmpv6(254, 135), false),
+        (icmpv6(255, 128), false),
+        (Skb::udp(0, 0, 0, 60), false),
+    ] {
+        for enabled in [true, false] {
+            let mut rig = Rig::new(&[(&LIMIT, 1), (&LINK_CONTROL, enabled.into())]);
+            rig.send(ECT_0, 1);
+            (0..20).for_each(|_| rig.offer(skb.clone()));
+            let reserve = if is_control && enabled { 8 } else { 0 };
+            assert_eq!(rig.fifos.count(), 1 + reserve, "{:x?}", &skb.head[12..22]);
         }
     }
-    assert!(
-        longest > Nanos::ZERO && longest < Nanos::from_micros(2000),
-        "{longest:?}"
-    );
-    assert!(rig
-        .dualq
-        .protection
-        .as_ref()
-        .is_some_and(|protection| protection.redirected > 1000));
+}
+
+#[test]
+fn a_flood_of_arp_gets_its_allowance_and_takes_none_of_ppps() {
+    let mut rig = Rig::new(&[(&TARGET, 0), (&ALPHA, 100_000)]);
+    let (mut arp, mut lcp) = (0, 0);
+    for millisecond in 0..10_000 {
+        rig.offer(frame(&[0x08, 0x06]));
+        if millisecond % 20 == 0 {
+            rig.offer(ppp([0xc0, 0x21]));
+        }
+        rig.send(ECT_0, 30);
+        rig.wait(if millisecond == 0 { 32_000 } else { 1000 });
+        while rig.fifos.count() > 20 {
+            let protocol = rig.take().expect("there is a queue").protocol;
+            (arp, lcp) = (
+                arp + u32::from(protocol == 0x0806),
+                lcp + u32::from(protocol == 0x8864),
+            );
+        }
+    }
+    assert_eq!(lcp, 500);
+    // 4,000 bytes for each of ten seconds, and for the one that it starts with.
+    assert_near(arp.into(), 11.0 * 4000.0 / 60.0, 3.0);
 }
 
 #[test]
 fn flapping_overload_is_one_episode_with_two_reports() {
-    let mut rig = Rig::new(&[(&ALPHA, 100_000), (&TUPDATE, 10_000)]);
+    let mut rig = Rig::new(&[(&ALPHA, 100_000), (&TUPDATE, 10_000), (&TARGET_FLOOR, 0)]);
     let mut events = Vec::new();
     for step in 0..600 {
         match step % 20 {

@@ -2,7 +2,9 @@
 
 //! A host for the algorithms, made of the standard library.
 
-use dualpi2_core::aqm::host::{Frame, Intake, Lane, Loss, Outlet, Packet, PerLane, Queues, Stamp};
+use dualpi2_core::aqm::host::{
+    Frame, Intake, Lane, Loss, Outlet, Packet, PerLane, Queues, Stamp, RESERVE,
+};
 use dualpi2_core::aqm::units::{Bytes, Nanos};
 use std::cell::Cell;
 use std::collections::VecDeque;
@@ -16,6 +18,7 @@ pub struct Skb {
     pub length: u32,
     pub protocol: u16,
     pub network_offset: usize,
+    pub hash: u32,
     pub stamp: Stamp,
 }
 
@@ -32,6 +35,7 @@ impl Skb {
             length: bytes.len().min(head.len()) as u32,
             protocol,
             network_offset: 14,
+            hash: 0,
             stamp: Stamp::default(),
         }
     }
@@ -120,6 +124,10 @@ impl Packet for Skb {
         1
     }
 
+    fn flow_hash(&self) -> u32 {
+        self.hash
+    }
+
     fn stamp(&self) -> Stamp {
         self.stamp
     }
@@ -176,6 +184,11 @@ impl Queues for Fifos {
 impl Intake for Fifos {
     fn has_room(&self, _: &Skb) -> bool {
         self.limit.is_none_or(|limit| self.count() < limit)
+    }
+
+    fn has_reserve(&self, _: &Skb) -> bool {
+        self.limit
+            .is_none_or(|limit| self.count() < limit.saturating_add(RESERVE))
     }
 
     fn push(&mut self, lane: Lane, packet: Skb, stamp: Stamp) {

@@ -9,6 +9,7 @@ mod header;
 mod host;
 mod options;
 mod ppv;
+mod protection;
 mod rig;
 mod scheduler;
 mod shaper;

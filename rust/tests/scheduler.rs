@@ -53,3 +53,25 @@ fn the_time_shifted_fifo_serves_the_longer_wait_after_the_shift() {
         );
     });
 }
+
+#[test]
+fn classic_gets_up_to_half_of_a_slow_link_that_l_cannot_be_slowed_on() {
+    for (floor, micros_per_frame, share) in [
+        (10, 24_000, 0.3..0.5),
+        (0, 24_000, 0.09..0.11),
+        (10, 100, 0.09..0.11),
+    ] {
+        let mut rig = Rig::new(&[(&TARGET_FLOOR, floor), (&DROP_OVERLOAD, 0)]);
+        let mut classic = 0.0;
+        for _ in 0..2000 {
+            for (lane, ecn) in [(Lane::Classic, ECT_0), (Lane::L, ECT_1)] {
+                rig.send(ecn, 3 - rig.fifos.length(lane) as usize);
+            }
+            let before = rig.fifos.length(Lane::Classic);
+            rig.wait(micros_per_frame);
+            rig.take();
+            classic += f64::from(before - rig.fifos.length(Lane::Classic));
+        }
+        assert!(share.contains(&(classic / 2000.0)), "{classic}");
+    }
+}

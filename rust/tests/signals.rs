@@ -2,6 +2,7 @@
 
 //! The square law and its exceptions, against RFC 9332.
 
+use crate::host::Skb;
 use crate::rig::{Rig, ECT_0, ECT_1, NOT_ECT};
 use crate::{assert_near, for_seeds};
 use dualpi2_core::aqm::dice::Trigger;
@@ -9,6 +10,7 @@ use dualpi2_core::aqm::dualq::classify::Class;
 use dualpi2_core::aqm::dualq::signal::Signal;
 use dualpi2_core::aqm::units::Probability;
 use dualpi2_core::uapi::dualpi2::*;
+use dualpi2_core::uapi::options::Spec;
 
 const TRIALS: u32 = 400_000;
 
@@ -18,10 +20,7 @@ fn fixed(probability: f64) -> Probability {
 
 /// The shares of packets that are told to be marked, and dropped.
 fn shares(rig: &mut Rig, ecn: u8, class: Option<Class>, base: f64, native: f64) -> (f64, f64) {
-    rig.dualq.signaller.persistent = true;
-    let route = rig
-        .dualq
-        .route(&crate::host::Skb::udp(ecn, 0, 0, 100), class);
+    let route = rig.dualq.route(&Skb::udp(ecn, 0, 0, 100), class);
     let signals: Vec<_> = (0..TRIALS)
         .filter_map(|_| {
             rig.dualq
@@ -112,9 +111,11 @@ fn flows_in_lockstep_share_the_signals_no_less_evenly_than_by_independent_draws(
             }
             let variance = squares / (SEEDS as f64 * flows as f64);
             let binomial = rounds as f64 * probability * (1.0 - probability);
-            // With under one signal due to a flow, no marker can do better than chance.
+            // Rare signals fall on the flows by chance, and so come close to the bound. Over 100
+            // seeds an estimate of the variance is itself out by up to a third.
+            let slack = if probability < 1.0 / 32.0 { 1.35 } else { 1.0 };
             assert!(
-                variance < binomial.max(1.0),
+                variance < slack * binomial.max(1.0),
                 "{flows} flows at {probability} vary by {variance}, and by {binomial} if drawn"
             );
         }
@@ -166,13 +167,29 @@ fn the_ramp_rises_evenly() {
     }
 }
 
+/// How many leave of one packet and the full frames behind it, once p′ has saturated.
+fn survivors(options: &[(&Spec, i64)], ecn: u8, length: u32, behind: usize) -> usize {
+    let mut rig = Rig::new(&[options, &[(&TARGET, 0), (&ALPHA, 100_000)]].concat());
+    rig.offer(Skb::udp(ecn, 0, 0, length));
+    rig.send(ecn, behind);
+    rig.wait(32_000);
+    std::iter::from_fn(|| rig.take()).count()
+}
+
 #[test]
-fn only_overload_that_persists_drops_ecn_capable_packets() {
-    for (micros, drops) in [(90_000, false), (130_000, true)] {
-        let mut rig = Rig::new(&[(&TARGET, 0), (&ALPHA, 100_000)]);
-        rig.send(ECT_1, 20);
-        rig.wait(micros);
-        rig.take();
-        assert_eq!(!rig.fifos.dropped.is_empty(), drops);
+fn overload_drops_both_kinds_alike_from_its_first_moment() {
+    for ecn in [NOT_ECT, ECT_0, ECT_1] {
+        // No signal is given with under two frames behind.
+        assert_eq!(survivors(&[(&TARGET_FLOOR, 0)], ecn, 1514, 99), 2);
+        assert_eq!(survivors(&[], ecn, 1514, 99), 9);
+    }
+}
+
+#[test]
+fn small_packets_are_dropped_only_well_beyond_the_floor() {
+    for ecn in [NOT_ECT, ECT_1] {
+        assert_eq!(survivors(&[], ecn, 378, 14), 10);
+        assert_eq!(survivors(&[], ecn, 379, 14), 9);
+        assert_eq!(survivors(&[], ecn, 378, 15), 9);
     }
 }

@@ -137,6 +137,18 @@ pub const QPROT_SCORE: Spec = Spec::number(27, "qprot_score", Micros, 1, 5_000_0
     .extended()
     .initially(100_000)
     .unless(unprotected);
+pub const TARGET_FLOOR: Spec = Spec::number(28, "target_floor", Count, 0, 100)
+    .extended()
+    .initially(10)
+    .unless(not_pi2);
+pub const IDLE_RESET: Spec = Spec::switch(29, "idle_reset", &["no_idle_reset", "idle_reset"])
+    .extended()
+    .initially(1)
+    .unless(not_pi2);
+pub const LINK_CONTROL: Spec =
+    Spec::switch(30, "link_control", &["no_link_control", "link_control"])
+        .extended()
+        .initially(1);
 
 // The defaults of a variant's own options, which are always shown while it is chosen.
 
@@ -202,6 +214,9 @@ pub const TABLE: Table = Table {
         &QPROT_SCORE,
         &NQB,
         &FILTER_FIRST,
+        &TARGET_FLOOR,
+        &IDLE_RESET,
+        &LINK_CONTROL,
     ],
     opaque: None,
 };

@@ -127,6 +127,8 @@ numbered! {
         Uncarried = 32 "uncarried",
         Delay = 33 "delay-ns",
         MemoryUsed = 34 "memory-used",
+        LinkControlSpared = 35 "link-control-spared",
+        Dropped = 36 "dropped",
     }
 }
 

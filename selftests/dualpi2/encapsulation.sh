@@ -88,5 +88,30 @@ test_wireguard() {
 	headerless wg9
 }
 
+# A call and a flood share one tunnel, whose packets all have the same addresses and ports.
+test_queue_protection_parts_the_flows_in_a_local_tunnel() {
+	trap 'tc qdisc del dev lo root; batch_ip "link del wg9" "link del far9"' EXIT
+	batch_ip "link add wg9 type wireguard" "link add far9 type wireguard"
+	umask 077
+	wg genkey >"$work/near"
+	wg genkey >"$work/far"
+	wg set wg9 listen-port 1 private-key "$work/near" peer "$(wg pubkey <"$work/far")" allowed-ips 192.0.2.0/24 endpoint 127.0.0.1:2
+	wg set far9 listen-port 2 private-key "$work/far" peer "$(wg pubkey <"$work/near")" allowed-ips 0.0.0.0/0
+	batch_ip "link set lo up" "link set far9 up" "link set wg9 up" "address add 192.0.2.1/24 dev wg9"
+	ping -q -c 1 -W 1 192.0.2.2 || true
+
+	tc qdisc add dev lo root handle 10: dualpi2 bandwidth 100kbit qprot qprot_score 5s step_thresh 10ms target 1000s beta 0.004
+	python3 - <<-END
+		import socket, time
+		flood, call = (socket.socket(type=socket.SOCK_DGRAM) for _ in range(2))
+		for sender, size, count in (flood, 1000, 10), (call, 20, 1), (flood, 1000, 20), (call, 20, 1):
+		    sender.setsockopt(0, socket.IP_TOS, 1)
+		    for _ in range(count):
+		        sender.sendto(bytes(size), ("192.0.2.2", 9))
+		time.sleep(0.2)
+	END
+	dev=lo stats '.qprot.redirected == 20'
+}
+
 require ping python3 wg
 run_tests "$@"

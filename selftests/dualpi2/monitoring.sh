@@ -35,7 +35,7 @@ test_overload_is_reported_when_it_begins_and_ends() {
 	# shellcheck disable=SC2064
 	trap "kill $!" EXIT
 	sleep 0.5
-	send --gap 2000 count=20
+	send --gap 2000 count=40
 	sleep 2
 	stats '.overload | .active == 1 and .episodes == 1'
 	release
@@ -47,7 +47,7 @@ test_overload_is_reported_when_it_begins_and_ends() {
 
 test_deleting_during_overload_cancels_the_report() {
 	hold dualpi2 "$SATURATE"
-	send --gap 2000 count=20
+	send --gap 2000 count=40
 	stats '.overload.active == 1'
 	tc qdisc del dev d0 root
 	sleep 1.2

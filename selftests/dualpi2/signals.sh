@@ -62,7 +62,7 @@ test_a_fractional_coupling_factor() {
 }
 
 test_overload_drops_ecn_capable_packets_of_both_kinds() {
-	pass "$SATURATE" count=100,ecn=ect1 count=100,ecn=ect0
+	pass "$SATURATE no_target_floor" count=100,ecn=ect1 count=100,ecn=ect0
 	received 'length <= 4'
 	stats '[."l-queue", ."c-queue"] | all(."drops-overload" > 95 and ."drops-ecn" == ."drops-overload")'
 	drained
@@ -92,10 +92,10 @@ test_curvy_red_signals_by_delay_alone() {
 
 test_drop_enqueue_signals_on_arrival() {
 	hold dualpi2 "$QUARTER $NO_STEP drop_enqueue"
-	send count=5
+	send count=20
 	sleep 0.1
 	send count=800 count=50,ecn=ect1
-	stats '(.drops - 50 | fabs) < 10 and .qlen == 855 - .drops and ."ecn-mark" >= 49'
+	stats '(.drops - 50 | fabs) < 10 and .qlen == 870 - .drops and ."ecn-mark" >= 49'
 	release
 	stats '(.drops - 50 | fabs) < 10 and ."ecn-mark" <= 50'
 	drained
@@ -160,17 +160,82 @@ test_class_2_is_never_signalled() {
 
 test_the_first_step_of_a_huge_gain_saturates() {
 	hold dualpi2 alpha 37 tupdate 500ms target 1ms
-	send count=2
+	send count=20
 	sleep 1.1
 	stats '.prob == 1'
 }
 
+# Ten frames of 1514 bytes are 14 packets of 1014.
+test_overload_ends_at_the_floor_for_every_codepoint() {
+	local ecn
+	for ecn in not-ect ect0 ect1; do
+		pass "$SATURATE" count=100,ecn=$ecn
+		stats '[."l-queue", ."c-queue"] | map(."drops-overload") | add == 86'
+	done
+}
+
+test_a_few_frames_are_no_overload_however_long_they_wait() {
+	pass "$SATURATE" count=14,ecn=ect1
+	received 'length == 14'
+	stats '.overload.episodes == 0'
+	pass "$SATURATE no_target_floor" count=14,ecn=ect1
+	received 'length == 3'
+}
+
+test_an_idle_link_soon_forgets_an_overload() {
+	local slow_to_fall="target 1ms tupdate 1ms alpha 0.1 beta 0.004" options
+	for options in idle_reset:'== 0' no_idle_reset:'> 0.1'; do
+		new_link
+		hold dualpi2 "$slow_to_fall ${options%:*}"
+		send count=30
+		sleep 0.5
+		release
+		sleep 0.3
+		stats ".prob ${options#*:}"
+	done
+}
+
+# A full queue in overload would otherwise drop all of these, on arrival or as they leave.
+test_link_control_survives_a_flood() {
+	local control=("tag=1,size=46,"{encap={arp,vlan+arp,pppoe-lcp,pppoe-discovery},solicitation}) options
+	for options in link_control:5 no_link_control:0; do
+		new_link
+		hold dualpi2 "$SATURATE limit 100 ${options%:*}"
+		send count=20 "${control[@]}" count=100
+		sleep 0.15
+		release
+		received "(tag(1) | length) == ${options#*:}"
+		stats ".overload.\"link-control-spared\" == ${options#*:}"
+
+		new_link
+		hold dualpi2 "$CALM limit 10 ${options%:*}"
+		send count=20 "${control[@]}"
+		counted $((10 + ${options#*:})) $((10140 + ${options#*:} * 330 / 5))
+	done
+}
+
+test_link_control_cannot_become_a_flood() {
+	hold dualpi2 "$CALM" limit 10
+	send count=10 count=100,size=46,encap=arp
+	stats '.qlen == 18'
+	# It may have 4,000 bytes at once, and as many again each second that the release takes.
+	pass "$SATURATE" count=2000,size=986,encap=arp
+	stats '.overload."link-control-spared" | . >= 4 and . < 12'
+}
+
 test_queue_protection_redirects_the_flow_that_builds_the_queue() {
 	hold dualpi2 "$CALM qprot qprot_score 4ms bandwidth 10mbit"
-	send tag=1,ecn=ect1,count=60
+	send tag=1,ecn=ect1,count=10 tag=2,ecn=ect1,port=2,size=100 tag=1,ecn=ect1,count=50
 	stats '.qprot.redirected > 40 and .qprot.redirected == ."pkts-in-c"'
-	capture sh -c 'tc qdisc change dev d0 handle 2: plug release_indefinite'
-	received 'all(.ecn == "ect1" or .ecn == "ce")'
+	release
+	received 'length == 61 and all(.ecn == "ect1" or .ecn == "ce")'
+}
+
+test_queue_protection_leaves_a_lone_flow_and_class_2_alone() {
+	hold dualpi2 "$CALM qprot qprot_score 4ms bandwidth 10mbit"
+	send ecn=ect1,count=60
+	send count=60,port=2,priority=10:2
+	stats '.qprot.redirected == 0 and ."pkts-in-l" == 120'
 }
 
 run_tests "$@"

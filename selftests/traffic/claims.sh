@@ -48,7 +48,7 @@ test_short_l4s_flows_finish_sooner() {
 
 test_flows_in_lockstep_lose_alike() {
 	lab --flow udp --flow udp
-	runs '.[0] | rate(0) / rate(1) | near(1; 0.04)'
+	runs '.[0] | rate(0) / rate(1) | near(1; 0.012)'
 }
 
 run_tests "$@" 3>&1

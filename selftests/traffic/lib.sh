@@ -14,5 +14,6 @@ scenario() { lab "$(dirname "$0")/../lab/scenarios/$1.toml" "${@:2}"; }
 # runs JQ_CONDITION: holds for the list of the last results' runs.
 runs() {
 	jq -c '.runs | map(del(.. | .ccdf?, .series?, .sample?))' "$work/results.json" |
-		check "def near(\$wanted; \$share): (. / \$wanted - 1 | fabs) <= \$share; def rate(\$group): .groups[\$group].mbps | add / length; $1"
+		check "def near(\$wanted; \$share): (. / \$wanted - 1 | fabs) <= \$share; def loss(\$group): .groups[\$group].traffic | .lost / .packets;
+			def rate(\$group): .groups[\$group].mbps | add / length; $1"
 }

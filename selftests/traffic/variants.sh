@@ -28,7 +28,9 @@ test_the_shaper_is_within_one_percent() {
 
 test_protection_shields_the_innocent_and_spares_prague() {
 	scenario protection --qdisc "dualpi2 qprot"
-	runs 'all(.[:3][]; .groups[0].traffic.p99_ms < 2) and all(.[4:][]; .qdisc | .qprot.redirected < ."l-queue"."arrived-packets" / 1000)'
+	runs 'all(.[:4][], .[9:][]; .groups[0].traffic.p99_ms < 2 and loss(0) < 0.01)'
+	runs 'all(.[4:9][]; .qdisc | .qprot.redirected < ."l-queue"."arrived-packets" / 1000)'
+	runs 'all(.[9:][]; rate(2) > 40 / 5)'
 }
 
 test_wifi_keeps_a_bursty_link_full() {

@@ -43,6 +43,7 @@ pub fn usage() -> Vec<String> {
         "max_rtt TIME",
         "typical_rtt TIME",
         "wifi",
+        "no_target_floor",
         "no_nqb",
         "no_histogram",
         "conservative",
@@ -112,6 +113,7 @@ impl Shorthands {
             {
                 values.set(&NQB, 1i64 << NQB_DSCP);
             }
+            "no_target_floor" => values.set(&TARGET_FLOOR, 0),
             "no_nqb" => values.set(&NQB, 0),
             "no_histogram" => values.set(&HISTOGRAM, 0),
             "unlimited" => values.set(&BANDWIDTH, 0),

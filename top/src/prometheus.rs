@@ -90,6 +90,22 @@ const PER_QDISC: &[(&str, &str, &str, Group, Counter, f64)] = &[
         Redirected,
         1.0,
     ),
+    (
+        "flood_dropped_packets_total",
+        "counter",
+        "Packets that queue protection dropped.",
+        Group::Protection,
+        Dropped,
+        1.0,
+    ),
+    (
+        "link_control_spared_packets_total",
+        "counter",
+        "Packets of PPP, ARP and neighbour discovery that were spared a drop.",
+        Group::Overload,
+        LinkControlSpared,
+        1.0,
+    ),
 ];
 
 /// A label's value. A name that is not printable UTF-8 is spelt with `\x` escapes, and so is one

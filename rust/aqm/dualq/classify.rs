@@ -41,10 +41,12 @@ impl Route {
     const V6: u32 = 1 << 5;
     const UNDER_THRESHOLD: u32 = 1 << 6;
     const MARKED: u32 = 1 << 7;
+    const TRUSTED: u32 = 1 << 8;
+    const SHIELDED: u32 = 1 << 9;
     const OFFSET_SHIFT: u32 = 16;
 
     #[inline(always)]
-    fn new(flags: u8, ip: Ip) -> Self {
+    fn new(flags: u16, ip: Ip) -> Self {
         Self(
             u32::from(flags)
                 | if ip.v6 { Self::V6 } else { 0 }
@@ -115,10 +117,32 @@ impl Route {
         Self(self.0 | Self::MARKED)
     }
 
-    /// Moves it to the Classic queue, where a scalable packet keeps its scalable marking.
+    /// Whether the operator has exempted it, from queue protection too.
+    #[inline]
+    pub fn is_trusted(self) -> bool {
+        self.0 & Self::TRUSTED != 0
+    }
+
+    /// Whether queue protection has found it no part of any overload.
+    #[inline]
+    pub fn is_shielded(self) -> bool {
+        self.0 & Self::SHIELDED != 0
+    }
+
+    /// Spares it the drops of overload.
+    #[inline]
+    pub fn shielded(self) -> Self {
+        Self(self.0 | Self::SHIELDED)
+    }
+
+    /// Moves it to the Classic queue, where a scalable packet keeps its scalable marking,
+    /// by the threshold too, so that a flow that does respond is told to.
     pub fn redirected(self) -> Self {
-        let scalable = self.0 & Self::SCALABLE_CODEPOINT != 0;
-        Self((self.0 & !(Self::IN_L | Self::TREATMENT)) | u32::from(scalable))
+        let classic = self.0 & !(Self::IN_L | Self::TREATMENT);
+        match self.0 & Self::SCALABLE_CODEPOINT {
+            0 => Self(classic),
+            _ => Self(classic | Treatment::Scalable as u32).under_threshold(),
+        }
     }
 }
 
@@ -148,7 +172,7 @@ impl Rules {
         !self.no_l4s && ecn.0 & self.queue_mask != 0
     }
 
-    fn flags(&self, ecn: Ecn, class: Option<Class>, nqb: bool) -> u8 {
+    fn flags(&self, ecn: Ecn, class: Option<Class>, nqb: bool) -> u16 {
         let markable = ecn != Ecn::NOT_ECT && !(self.no_l4s && ecn == Ecn::ECT_1);
         let scalable = !self.no_l4s && ecn.0 & self.marking_mask.unwrap_or(self.queue_mask) != 0;
         let in_classic = if scalable {
@@ -162,7 +186,8 @@ impl Rules {
             _ => Treatment::ClassicInL,
         };
         let by_ecn = self.is_l_by_ecn(ecn);
-        let (lane, treatment) = match class.filter(|_| self.filter_first || !by_ecn) {
+        let class = class.filter(|_| self.filter_first || !by_ecn);
+        let (lane, treatment) = match class {
             Some(Class::Exempt) => (Lane::L, Treatment::Exempt),
             Some(Class::L) if !self.rfc_codepoints => (Lane::L, Treatment::Scalable),
             Some(Class::L) => (Lane::L, in_l),
@@ -173,7 +198,8 @@ impl Rules {
         (treatment as u32
             | flag(lane == Lane::L && !self.single_queue, Route::IN_L)
             | flag(markable, Route::MARKABLE)
-            | flag(scalable, Route::SCALABLE_CODEPOINT)) as u8
+            | flag(scalable, Route::SCALABLE_CODEPOINT)
+            | flag(class == Some(Class::Exempt), Route::TRUSTED)) as u16
     }
 }
 
@@ -181,7 +207,7 @@ impl Rules {
 #[derive(Clone, Debug)]
 pub struct Classifier {
     rules: Rules,
-    by_ecn: [u8; 4],
+    by_ecn: [u16; 4],
 }
 
 impl Classifier {

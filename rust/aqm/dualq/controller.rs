@@ -3,10 +3,11 @@
 //! Keeps the base probability p′, by whichever law was chosen.
 
 use super::curvy_red::CurvyRed;
+use super::floor::Floor;
 use super::pi2::Pi2;
 use super::signal::Coupling;
 use crate::aqm::host::{Lane, Queues};
-use crate::aqm::units::{divide, Nanos, Probability};
+use crate::aqm::units::{divide, Bytes, Nanos, Pace, Probability};
 
 /// How delay becomes a probability.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -43,6 +44,34 @@ impl Controller {
         &self.law
     }
 
+    /// The delay that Classic is meant to have. Curvy RED has a few percent of its range.
+    pub fn target(&self) -> Nanos {
+        match &self.law {
+            Law::Pi2(pi2) => pi2.target,
+            Law::CurvyRed(red) => red.foot.plus(Nanos(red.slope.range().0 >> 5)),
+        }
+    }
+
+    /// The floor on a link with this largest frame. Curvy RED needs none, as it has no target.
+    pub fn floor(&self, mtu: Bytes) -> Floor {
+        match &self.law {
+            Law::Pi2(pi2) => Floor::new(pi2.floor, mtu),
+            Law::CurvyRed(_) => Floor::new(0, mtu),
+        }
+    }
+
+    /// Whether Classic has all the queue that it needs to keep a link of this pace busy.
+    ///
+    /// That is from half the target on, so that a flood which is held there leaves p′ at zero. A p′
+    /// left over from before it was held counts too: the idleness that follows soon clears it.
+    pub fn is_congested(&self, pace: Pace, now: Nanos, queues: &impl Queues) -> bool {
+        const NOTICEABLE: Probability = Probability(1 << 27);
+        let (floor, target) = (self.floor(queues.mtu()), self.target());
+        let is_slow_link = floor.is_above(pace.bytes_in(target.times(2)));
+        (queues.delay(Lane::Classic, now).times(2) > target && !floor.is_above(queues.backlog()))
+            || (self.probability > NOTICEABLE && !is_slow_link)
+    }
+
     /// The base probability.
     #[inline]
     pub fn probability(&self) -> Probability {
@@ -60,6 +89,7 @@ impl Controller {
     pub fn update(&mut self, now: Nanos, oldest: Option<Nanos>, ceiling: Probability) -> Nanos {
         let further = divide(now.since(self.due).0, self.period.0);
         let count = further.saturating_add(1);
+        let elapsed = self.period.times(count);
         let probability = match &mut self.law {
             Law::Pi2(pi2) => {
                 pi2.step(
@@ -71,6 +101,7 @@ impl Controller {
                     Some(_) => pi2.stall(further, self.period, ceiling),
                     None => pi2.coast(further),
                 }
+                pi2.track_idleness(elapsed, oldest.is_none());
                 Probability::from_level(pi2.level)
             }
             Law::CurvyRed(red) => {
@@ -81,7 +112,6 @@ impl Controller {
             }
         };
         self.probability = probability.min(ceiling);
-        let elapsed = self.period.times(count);
         self.due = self.due.plus(elapsed);
         elapsed
     }
@@ -101,7 +131,9 @@ impl Controller {
     /// Takes new settings, and carries the state over so that traffic sees no jolt.
     pub fn retune(&mut self, mut law: Law, period: Nanos, now: Nanos, ceiling: Probability) {
         match (&mut law, &self.law) {
-            (Law::Pi2(new), Law::Pi2(old)) => (new.level, new.previous) = (old.level, old.previous),
+            (Law::Pi2(new), Law::Pi2(old)) => {
+                (new.level, new.previous, new.idle) = (old.level, old.previous, old.idle)
+            }
             (Law::Pi2(new), Law::CurvyRed(old)) => {
                 (new.level, new.previous) = (self.probability.level(), old.average)
             }
@@ -117,7 +149,7 @@ impl Controller {
     pub fn reset(&mut self) {
         self.probability = Probability::NEVER;
         match &mut self.law {
-            Law::Pi2(pi2) => (pi2.level, pi2.previous) = (0, Nanos::ZERO),
+            Law::Pi2(pi2) => (pi2.level, pi2.previous, pi2.idle) = Default::default(),
             Law::CurvyRed(red) => red.average = Nanos::ZERO,
         }
     }

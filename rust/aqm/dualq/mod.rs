@@ -9,14 +9,16 @@ pub mod classify;
 pub mod controller;
 pub mod counters;
 pub mod curvy_red;
+pub mod floor;
 pub mod histogram;
+pub mod link_control;
 pub mod overload;
 pub mod pi2;
 pub mod protection;
 pub mod scheduler;
+mod scores;
 pub mod signal;
 
-use super::flow::FlowKey;
 use super::header::{set_ce, Ip};
 use super::host::{Intake, Lane, Loss, Outlet, Packet, PerLane, Platform, Queues, Stamp};
 use super::shaper::Shaper;
@@ -25,8 +27,9 @@ use classify::{Classifier, Route};
 use controller::{Controller, Law};
 use counters::Counters;
 use histogram::Histogram;
+use link_control::LinkControl;
 use overload::Episodes;
-use protection::Protection;
+use protection::{Conditions, Protection, Verdict};
 use scheduler::Scheduler;
 use signal::{Signal, Signaller};
 
@@ -40,6 +43,8 @@ pub struct DualQ<P: Platform> {
     pub scheduler: Scheduler,
     /// Decides on marks and drops.
     pub signaller: Signaller,
+    /// Spares what holds the link up.
+    pub link_control: LinkControl,
     /// Whether the controller's signals are given on arrival.
     pub signal_on_arrival: bool,
     /// Whether the host should split aggregated packets first.
@@ -84,26 +89,32 @@ impl<P: Platform> DualQ<P> {
     #[inline(always)]
     pub fn advance(&mut self, now: Nanos, queues: &impl Queues) {
         if self.controller.is_due(now) {
-            let oldest = [Lane::L, Lane::Classic]
-                .into_iter()
-                .filter_map(|lane| queues.head_arrival(lane))
-                .min();
-            if self.update(now, oldest) {
-                queues.request_report();
-            }
+            self.update(now, queues);
         }
     }
 
     #[cold]
     #[inline(never)]
-    fn update(&mut self, now: Nanos, oldest: Option<Nanos>) -> bool {
-        let coupling = &self.signaller.coupling;
-        let elapsed = self.controller.update(now, oldest, coupling.ceiling());
-        let overloaded = oldest.is_some() && coupling.is_saturated(self.controller.probability());
+    fn update(&mut self, now: Nanos, queues: &impl Queues) {
+        let oldest = [Lane::L, Lane::Classic]
+            .into_iter()
+            .filter_map(|lane| queues.head_arrival(lane))
+            .min();
+        let (coupling, floor) = (
+            &self.signaller.coupling,
+            self.controller.floor(queues.mtu()),
+        );
+        let ceiling = floor.ceiling(queues.backlog(), coupling);
+        let elapsed = self.controller.update(now, oldest, ceiling);
+        let base = self.controller.probability();
+
+        let classic_is_late = queues.delay(Lane::Classic, now) > self.controller.target().times(4);
+        self.scheduler
+            .share_evenly(classic_is_late && floor.pins_l(base, coupling, queues));
         // Several updates at once mean a stalled link, and all of that time counts.
-        let opens = overloaded && self.episodes.note(now, elapsed);
-        self.signaller.persistent = self.episodes.is_persistent(now);
-        opens
+        if oldest.is_some() && coupling.is_saturated(base) && self.episodes.note(now, elapsed) {
+            queues.request_report();
+        }
     }
 
     /// The usual arrival, made cheap: a packet that has room and no class, and needs nothing but
@@ -157,19 +168,32 @@ impl<P: Platform> DualQ<P> {
     ) {
         self.advance(now, queues);
         if self.protection.is_some() && route.lane() == Lane::L {
-            route = self.protect(&packet, route, now, queues);
+            route = match self.screen(&packet, route, now, queues) {
+                Verdict::Shield => route.shielded(),
+                Verdict::Admit => route,
+                Verdict::Redirect => route.redirected(),
+                Verdict::Drop => {
+                    return self.discard(packet, route.redirected(), Loss::Overload, queues)
+                }
+            };
         }
-        if !queues.has_room(&packet) {
+        if !queues.has_room(&packet)
+            && !(queues.has_reserve(&packet) && self.link_control.spares(&packet, now))
+        {
             return self.discard(packet, route, Loss::Limit, queues);
         }
         if self.signal_on_arrival {
-            if let Some(loss) = self.signal(
-                route.lane(),
-                &mut packet,
-                &mut route,
-                self.base_probability(queues),
-                Probability::NEVER,
-            ) {
+            let base = self.base_probability(queues);
+            if let Some(loss) = self
+                .signal(
+                    route.lane(),
+                    &mut packet,
+                    &mut route,
+                    base,
+                    Probability::NEVER,
+                )
+                .filter(|&loss| !self.spares(&packet, loss, now, queues))
+            {
                 return self.discard(packet, route, loss, queues);
             }
         }
@@ -181,31 +205,40 @@ impl<P: Platform> DualQ<P> {
     }
 
     #[inline(always)]
-    fn protect<Q: Intake>(
+    fn screen<Q: Intake>(
         &mut self,
         packet: &Q::Packet,
         route: Route,
         now: Nanos,
         queues: &Q,
-    ) -> Route {
+    ) -> Verdict {
         let Some(protection) = &mut self.protection else {
-            return route;
+            return Verdict::Admit;
         };
-        let lane = protection::LaneState {
+        let conditions = Conditions {
             bytes: queues.bytes(Lane::L),
             head_age: queues.delay(Lane::L, now),
             known_pace: self.shaper.as_ref().and_then(|shaper| shaper.pace()),
             threshold: self.signaller.threshold.top(),
+            strained: self.controller.probability().0
+                >= self.signaller.coupling.saturation().0 >> 1,
         };
-        let flow = || {
-            Ip::find(packet)
-                .map(|ip| FlowKey::of(packet, ip))
-                .unwrap_or_default()
-        };
-        match protection.sanctions(&lane, packet.charge(), now, flow) {
-            true => route.redirected(),
-            false => route,
-        }
+        let link_is_wanted = |pace| self.controller.is_congested(pace, now, queues);
+        protection.screen(packet, route.is_trusted(), &conditions, link_is_wanted, now)
+    }
+
+    /// Whether a packet that a signal would drop is let through after all.
+    #[inline(always)]
+    fn spares<Q: Queues>(
+        &mut self,
+        packet: &Q::Packet,
+        loss: Loss,
+        now: Nanos,
+        queues: &Q,
+    ) -> bool {
+        let floor = self.controller.floor(queues.mtu());
+        floor.spares(packet.charge(), loss, queues.backlog())
+            || self.link_control.spares(packet, now)
     }
 
     /// Takes the next packet to send.
@@ -274,11 +307,12 @@ impl<P: Platform> DualQ<P> {
         }
 
         let native = match lane {
-            Lane::L => self
+            // Only queue protection puts packets in Classic that the threshold applies to.
+            Lane::Classic if PLAIN => Probability::NEVER,
+            _ => self
                 .signaller
                 .threshold
-                .probability(route, delay, queues.length(Lane::L)),
-            Lane::Classic => Probability::NEVER,
+                .probability(route, delay, queues.length(lane)),
         };
         let base = if !PLAIN && self.signal_on_arrival {
             Probability::NEVER
@@ -288,7 +322,7 @@ impl<P: Platform> DualQ<P> {
         if (native.0 | base.0) != 0 {
             if let Some(loss) = self
                 .signal(lane, &mut packet, &mut route, base, native)
-                .filter(|_| !queues.is_empty())
+                .filter(|&loss| !queues.is_empty() && !self.spares(&packet, loss, now, queues))
             {
                 self.discard(packet, route, loss, queues);
                 return None;
@@ -383,7 +417,7 @@ impl<P: Platform> DualQ<P> {
     pub fn reset(&mut self) {
         self.controller.reset();
         self.scheduler.restart();
-        self.signaller.persistent = false;
+        self.link_control.reset();
         (self.counters, self.longest, self.episodes) = Default::default();
         if let Some(protection) = &mut self.protection {
             protection.reset();

@@ -7,11 +7,6 @@ use crate::aqm::units::{count, Nanos};
 /// An episode ends only after this long without overload, so that flapping makes one episode.
 pub const HOLD_OFF: Nanos = Nanos::SECOND;
 
-/// ECN is trusted for this much of an episode, which is a long round trip. On a slow link
-/// responsive flows alone can saturate the probability for a moment, and drop is for overload that
-/// persists (RFC 9331 5.1).
-const GRACE: Nanos = Nanos::from_micros(100_000);
-
 /// What an operator is told.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Event {
@@ -52,11 +47,6 @@ impl Episodes {
         self.latest = self.latest.plus(span);
         self.last_seen = now;
         opens
-    }
-
-    /// Whether the overload has lasted long enough to drop ECN-capable packets.
-    pub(super) fn is_persistent(&self, now: Nanos) -> bool {
-        self.latest > GRACE && now.since(self.last_seen) < HOLD_OFF
     }
 
     /// What there is to report.

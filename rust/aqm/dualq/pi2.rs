@@ -4,6 +4,10 @@
 
 use crate::aqm::units::{divide, Nanos, Probability};
 
+/// How much longer the link must have been idle than busy for the past to be forgotten. Flows that
+/// have just backed off leave it idle for no more than a round trip or so.
+const IDLE_RESET: Nanos = Nanos::from_micros(250_000);
+
 /// The controller. It integrates without rounding, so many updates can be made at once exactly.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pi2 {
@@ -13,6 +17,12 @@ pub struct Pi2 {
     pub alpha: u32,
     /// The proportional gain, in 1/256 Hz.
     pub beta: u32,
+    /// The [`Floor`](super::floor::Floor), in frames.
+    pub floor: u8,
+    /// Whether an idle link clears the probability, which otherwise takes seconds to fall.
+    pub resets_when_idle: bool,
+    /// By how much the link has lately been idle for longer than busy.
+    pub idle: Nanos,
     /// The base probability; see [`Probability::from_level`].
     pub level: u64,
     /// The delay at the last update.
@@ -33,6 +43,17 @@ impl Pi2 {
             .saturating_add_signed(change)
             .min(ceiling.level());
         self.previous = delay;
+    }
+
+    /// Must follow updates that together cover `span`.
+    pub fn track_idleness(&mut self, span: Nanos, empty: bool) {
+        self.idle = match empty {
+            true => self.idle.plus(span).min(IDLE_RESET),
+            false => self.idle.since(span),
+        };
+        if self.resets_when_idle && self.idle == IDLE_RESET {
+            self.level = 0;
+        }
     }
 
     /// `count` further updates, after one that found the queues empty.

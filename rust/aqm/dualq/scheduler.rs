@@ -12,6 +12,8 @@ pub enum Scheduler {
     Wrr {
         /// That share, in percent.
         classic_weight: u8,
+        /// The credit that Classic earns for each byte of L's.
+        earning: u8,
         /// Classic is served while this is positive.
         credit: i64,
         /// The credit after an idle spell.
@@ -35,6 +37,7 @@ impl Scheduler {
         let initial = lead.saturating_mul(i32::try_from(mtu.0).unwrap_or(i32::MAX));
         Self::Wrr {
             classic_weight,
+            earning: classic_weight,
             credit: initial.into(),
             initial,
         }
@@ -65,13 +68,32 @@ impl Scheduler {
     pub fn charge(&mut self, lane: Lane, length: Bytes) {
         if let Self::Wrr {
             classic_weight,
+            earning,
             credit,
             ..
         } = self
         {
-            let weight =
-                i64::from(*classic_weight).wrapping_sub(if lane == Lane::L { 0 } else { 100 });
+            let weight = match lane {
+                Lane::L => i64::from(*earning),
+                Lane::Classic => i64::from(*classic_weight).wrapping_sub(100),
+            };
             *credit = credit.wrapping_add(weight.wrapping_mul(length.0.into()));
+        }
+    }
+
+    /// Raises Classic's share to half, or puts it back. A share of nothing stays so.
+    pub fn share_evenly(&mut self, evenly: bool) {
+        if let Self::Wrr {
+            classic_weight: weight @ 1..50,
+            earning,
+            ..
+        } = self
+        {
+            *earning = if evenly {
+                100u8.wrapping_sub(*weight)
+            } else {
+                *weight
+            };
         }
     }
 

@@ -81,6 +81,11 @@ impl Coupling {
         Probability::saturating(u64::from(base.0).wrapping_mul(self.factor.into()) >> 16)
     }
 
+    /// The p′ at which overload begins.
+    pub fn saturation(&self) -> Probability {
+        self.saturation
+    }
+
     /// Whether p′ is in overload.
     #[inline]
     pub fn is_saturated(&self, base: Probability) -> bool {
@@ -156,8 +161,6 @@ pub struct Signaller {
     pub coupling: Coupling,
     /// The L queue's own AQM.
     pub threshold: Threshold,
-    /// Whether saturation has lasted long enough to count as overload.
-    pub persistent: bool,
     scalable: Trigger,
     classic: Trigger,
     /// Overload's drops from L. With one trigger for both queues, the sparser one would lose more,
@@ -171,7 +174,6 @@ impl Signaller {
         Self {
             coupling,
             threshold,
-            persistent: false,
             scalable: Trigger::new(seed),
             classic: Trigger::new(!seed),
             shed: Trigger::new(seed.rotate_left(16)),
@@ -188,7 +190,8 @@ impl Signaller {
         native: Probability,
         give: impl FnOnce(Signal) -> Option<T>,
     ) -> Option<T> {
-        let overloaded = self.persistent && self.coupling.drops && self.coupling.is_saturated(base);
+        let overloaded =
+            self.coupling.drops && self.coupling.is_saturated(base) && !route.is_shielded();
         if overloaded && route.treatment() != Treatment::Exempt {
             let trigger = match route.lane() {
                 Lane::L => &mut self.shed,

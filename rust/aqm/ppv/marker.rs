@@ -121,7 +121,7 @@ impl<P: Platform> Marker<P> {
             .unwrap_or(index_of(self.default_class));
 
         let mut flow = ip.map_or(FlowKey::default(), |ip| match self.per {
-            Per::Flow => FlowKey::of(packet, ip),
+            Per::Flow => FlowKey::of_packet(packet, ip),
             Per::Source => FlowKey {
                 destination: [0; 2],
                 ..FlowKey::hosts(packet, ip)
@@ -131,7 +131,7 @@ impl<P: Platform> Marker<P> {
                 ..FlowKey::hosts(packet, ip)
             },
         });
-        flow.transport |= (class as u64) << 48;
+        flow.transport ^= (class as u64) << 48;
         let index = self.entry_for(P::hash(&self.secret, &flow), class, now);
 
         count(&mut self.valued, 1u8);

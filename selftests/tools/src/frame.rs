@@ -8,8 +8,9 @@ use std::str::FromStr;
 pub const HELP: &str = "\
 A stream is KEY=VALUE,... or KEY,... of:
   count=N tag=N ecn=not-ect|ect0|ect1|ce dscp=N v6 size=IP_BYTES host=N port=N ports=N id=N
-  priority=MAJOR:MINOR gso=SEGMENTS cut=FRAME_BYTES paged fragmentable bad-checksum
-  encap=LAYER+... of vlan qinq pppoe pppoe-short pppoe-lcp mpls, or encap=bare for no link header";
+  priority=MAJOR:MINOR gso=SEGMENTS cut=FRAME_BYTES paged fragmentable bad-checksum solicitation
+  encap=LAYER+... of vlan qinq pppoe pppoe-short pppoe-lcp pppoe-discovery arp mpls
+  encap=bare for no link header";
 
 pub const MAGIC: &[u8; 4] = b"DPI2";
 pub const ECN_NAMES: [&str; 4] = ["not-ect", "ect1", "ect0", "ce"];
@@ -33,6 +34,8 @@ pub struct Stream {
     pub paged: bool,
     pub fragmentable: bool,
     pub bad_checksum: bool,
+    /// Makes the IPv6 packet begin as a neighbour solicitation does.
+    pub solicitation: bool,
     pub encap: Vec<String>,
 }
 
@@ -87,6 +90,9 @@ impl FromStr for Stream {
                 "paged" => stream.paged = true,
                 "fragmentable" => stream.fragmentable = true,
                 "bad-checksum" => stream.bad_checksum = true,
+                "solicitation" => {
+                    (stream.solicitation, stream.v6, stream.port) = (true, true, 135 << 8)
+                }
                 "encap" => stream.encap = value.split('+').map(String::from).collect(),
                 _ => bail!("no such key as {key:?}"),
             }
@@ -130,7 +136,11 @@ impl Stream {
             packet
                 .extend(((6 << 28) | (u32::from(class) << 20) | u32::from(self.id)).to_be_bytes());
             packet.extend(udp_length.to_be_bytes());
-            packet.extend([17, 64]);
+            packet.extend(if self.solicitation {
+                [58, 255]
+            } else {
+                [17, 64]
+            });
             for last in [self.host, 0xfe] {
                 packet.extend([
                     0x20, 0x01, 0x0d, 0xb8, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, last,
@@ -184,6 +194,8 @@ impl Stream {
                 "pppoe" => (pppoe(&[0, ppp]), 0x8864),
                 "pppoe-short" => (pppoe(&[ppp]), 0x8864),
                 "pppoe-lcp" => (pppoe(&[0xc0, 0x21]), 0x8864),
+                "pppoe-discovery" => (pppoe(&[]), 0x8863),
+                "arp" => (Vec::new(), 0x0806),
                 "mpls" => (vec![0, 6, 0x40 | u8::from(protocol != 0x8847), 64], 0x8847),
                 _ => continue,
             };
