@@ -2,7 +2,7 @@
 
 //! The property tests' host.
 
-#[path = "../rust/tests/host.rs"]
+#[path = "../../rust/tests/host.rs"]
 pub mod host;
-#[path = "../rust/tests/rig.rs"]
+#[path = "../../rust/tests/rig.rs"]
 pub mod rig;
