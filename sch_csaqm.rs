@@ -7,37 +7,19 @@
 
 include!("rust/kernel.rs");
 
-use aqm::ppv::{Node, LANE};
+use aqm::ppv::Node;
 use aqm::units::{Bytes, Nanos};
 use control::ppv::{self as settings, Change, Current, Kind};
 use glue::{now, Kernel};
 use kernel::prelude::*;
-use net::{Arrival, Control, Fifo, Limits, Maintenance, Packet, Queues, Sending, Vtable};
+use net::{Arrival, Control, Limits, Maintenance, Packet, Queues, Sending};
 
-module! {
-    type: CsaqmModule,
+net::module_qdisc! {
+    qdiscs: [Ppv<0>, Ppv<1>, Ppv<2>],
     name: "sch_csaqm",
     description: "CSAQM, PVPIE and their packet-value marker, in Rust",
     license: "GPL",
     alias: ["net-sch-csaqm", "net-sch-pvpie", "net-sch-pvmark"],
-}
-
-struct CsaqmModule {
-    _registrations: [net::Registration; 3],
-}
-
-impl kernel::Module for CsaqmModule {
-    fn init(module: &'static ThisModule) -> Result<Self> {
-        static PVMARK: Vtable = Vtable::new();
-        static CSAQM: Vtable = Vtable::new();
-        static PVPIE: Vtable = Vtable::new();
-        let _registrations = [
-            PVMARK.register::<Ppv<0>>(module)?,
-            CSAQM.register::<Ppv<1>>(module)?,
-            PVPIE.register::<Ppv<2>>(module)?,
-        ];
-        Ok(Self { _registrations })
-    }
 }
 
 /// The qdiscs differ only in name and in the options they take.
@@ -58,35 +40,19 @@ impl<const WHICH: u8> net::Ops for Ppv<WHICH> {
 
     fn new(mtu: u32) -> Result<(Self, Limits)> {
         let node = settings::create(Self::KIND).map_err(|_| ENOMEM)?;
-        Ok((Self(node), control::Limits::initial(Bytes(mtu)).into()))
+        Ok((Self(node), Limits::initial(Bytes(mtu))))
     }
 
     fn change(qdisc: &mut Control<'_, Self>, attributes: &[u8]) -> Result {
         let (current, limits) = qdisc.lock(|this, queues| (Current::of(&this.0), queues.limits()));
-        let mut change = Change::plan(
-            Self::KIND,
-            current,
-            limits.into(),
-            attributes,
-            Bytes(qdisc.mtu()),
-        )
-        .map_err(|refusal| glue::refuse(qdisc, refusal))?;
+        let mut change = Change::plan(Self::KIND, current, limits, attributes, Bytes(qdisc.mtu()))
+            .map_err(|refusal| glue::refuse(qdisc, refusal))?;
         qdisc.lock(|this, queues| {
             change.commit(&mut this.0);
-            queues.set_limits(change.limits.into());
+            queues.set_limits(change.limits);
             this.0.trim(queues);
         });
         Ok(())
-    }
-
-    #[inline(always)]
-    fn wave_through(
-        &mut self,
-        packet: &Packet<'_>,
-        _: u64,
-        _: &Queues<'_, Arrival>,
-    ) -> Option<(Fifo, u32)> {
-        self.0.wave_through(packet).map(|note| (LANE.into(), note))
     }
 
     #[inline(always)]
@@ -99,8 +65,10 @@ impl<const WHICH: u8> net::Ops for Ppv<WHICH> {
     ) {
         // Each segment needs a value of its own.
         match packet.is_gso() {
-            true => queues.split(packet, |segment, queues| {
-                self.0.enqueue(segment, class, Nanos(now), queues)
+            true => queues.out_of_line(move |queues| {
+                queues.split(packet, |segment, queues| {
+                    self.0.admit(segment, class, Nanos(now), queues)
+                })
             }),
             false => self.0.enqueue(packet, class, Nanos(now), queues),
         }
@@ -116,9 +84,7 @@ impl<const WHICH: u8> net::Ops for Ppv<WHICH> {
     }
 
     fn dump(&self, limits: Limits, out: &mut [u8]) -> Option<usize> {
-        glue::written(out, |out| {
-            settings::dump(Self::KIND, &self.0, limits.into(), out)
-        })
+        glue::written(out, |out| settings::dump(Self::KIND, &self.0, limits, out))
     }
 
     fn dump_stats(

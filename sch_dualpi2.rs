@@ -11,44 +11,29 @@ include!("rust/kernel.rs");
 use aqm::dualq::overload::Event;
 use aqm::dualq::DualQ;
 use aqm::header::Ip;
-use aqm::host::Lane;
+use aqm::queues::Queue;
 use aqm::units::{Bytes, Nanos};
 use control::dualpi2::{self as settings, Change};
 use glue::{now, Kernel};
 use kernel::prelude::*;
-use net::{
-    Arrival, ClassStats, Control, Fifo, Limits, Maintenance, Packet, Queues, Report, Sending,
-};
+use net::{Arrival, ClassStats, Control, Limits, Maintenance, Packet, Queues, Report, Sending};
 use uapi::dualpi2::{CLASS_CLASSIC, CLASS_L};
 
-module! {
-    type: DualPi2Module,
+net::module_qdisc! {
+    qdiscs: [DualPi2],
     name: "sch_dualpi2",
     description: "DualQ Coupled AQM for L4S (RFC 9332), in Rust",
     license: "GPL",
     alias: ["net-sch-dualpi2"],
 }
 
-struct DualPi2Module {
-    _registration: net::Registration,
-}
-
-impl kernel::Module for DualPi2Module {
-    fn init(module: &'static ThisModule) -> Result<Self> {
-        static VTABLE: net::Vtable = net::Vtable::new();
-        Ok(Self {
-            _registration: VTABLE.register::<DualPi2>(module)?,
-        })
-    }
-}
-
 struct DualPi2(DualQ<Kernel>);
 
-fn lane(class: u16) -> Lane {
+fn queue(class: u16) -> Queue {
     if class == CLASS_L {
-        Lane::L
+        Queue::L
     } else {
-        Lane::Classic
+        Queue::Classic
     }
 }
 
@@ -60,22 +45,22 @@ impl net::Ops for DualPi2 {
 
     fn new(mtu: u32) -> Result<(Self, Limits)> {
         Ok((
-            Self(settings::create(Bytes(mtu), now())),
-            control::Limits::initial(Bytes(mtu)).into(),
+            Self(settings::create(Bytes(mtu), now()).map_err(|_| ENOMEM)?),
+            Limits::initial(Bytes(mtu)),
         ))
     }
 
     fn change(qdisc: &mut Control<'_, Self>, attributes: &[u8]) -> Result {
         let (current, limits) =
             qdisc.lock(|this, queues| (settings::settings(&this.0), queues.limits()));
-        let mut change = Change::plan(current, limits.into(), attributes, Bytes(qdisc.mtu()))
+        let mut change = Change::plan(current, limits, attributes, Bytes(qdisc.mtu()))
             .map_err(|refusal| glue::refuse(qdisc, refusal))?;
         if change.shapes() {
             qdisc.enable_wakeups()?;
         }
         qdisc.lock(|this, queues| {
             change.commit(&mut this.0, now(), queues);
-            queues.set_limits(change.limits.into());
+            queues.set_limits(change.limits);
             this.0.trim(queues);
         });
         Ok(())
@@ -86,18 +71,6 @@ impl net::Ops for DualPi2 {
     }
 
     #[inline(always)]
-    fn wave_through(
-        &mut self,
-        packet: &Packet<'_>,
-        now: u64,
-        queues: &Queues<'_, Arrival>,
-    ) -> Option<(Fifo, u32)> {
-        self.0
-            .wave_through(packet, Nanos(now), queues)
-            .map(|(lane, note)| (lane.into(), note))
-    }
-
-    #[inline(always)]
     fn enqueue<'a>(
         &mut self,
         packet: Packet<'a>,
@@ -105,22 +78,19 @@ impl net::Ops for DualPi2 {
         now: u64,
         queues: &mut Queues<'a, Arrival>,
     ) {
-        let route = self.0.route(&packet, class.map(settings::class));
-        match packet.is_gso() && self.0.split_gso {
-            true => queues.split(packet, |segment, queues| {
-                self.0.enqueue(segment, route, Nanos(now), queues)
-            }),
-            false => self.0.enqueue(packet, route, Nanos(now), queues),
+        let (class, now) = (class.map(settings::class), Nanos(now));
+        if !packet.is_gso() {
+            return self.0.enqueue(packet, class, now, queues);
         }
-    }
-
-    #[inline(always)]
-    fn dequeue_quickly<'a>(
-        &mut self,
-        now: u64,
-        queues: &mut Queues<'a, Sending>,
-    ) -> Option<Packet<'a>> {
-        self.0.dequeue_quickly(Nanos(now), queues)
+        queues.out_of_line(move |queues| {
+            let route = self.0.route(&packet, class);
+            let splits = self.0.split_gso || packet.is_fraglist();
+            let mut admit = |packet, queues: &mut _| self.0.admit(packet, route, now, queues);
+            match splits {
+                true => queues.split(packet, admit),
+                false => admit(packet, queues),
+            }
+        });
     }
 
     #[inline(always)]
@@ -133,7 +103,7 @@ impl net::Ops for DualPi2 {
     }
 
     fn dump(&self, limits: Limits, out: &mut [u8]) -> Option<usize> {
-        glue::written(out, |out| settings::dump(&self.0, limits.into(), out))
+        glue::written(out, |out| settings::dump(&self.0, limits, out))
     }
 
     fn dump_stats(
@@ -145,7 +115,7 @@ impl net::Ops for DualPi2 {
         glue::written(out, |out| {
             control::dualpi2_stats::dump(
                 &mut self.0,
-                class.map(lane),
+                class.map(queue),
                 glue::memory(queues),
                 now(),
                 queues,
@@ -155,13 +125,13 @@ impl net::Ops for DualPi2 {
     }
 
     fn class_stats(&self, class: u16, queues: &Queues<'_, Maintenance>) -> ClassStats {
-        let lane = lane(class);
-        let counters = self.0.counters.of(lane);
+        let queue = queue(class);
+        let counters = self.0.counters.of(queue);
         ClassStats {
             sent_bytes: counters.forwarded_bytes,
             sent_packets: counters.forwarded_packets,
-            length: queues.length(lane.into()),
-            backlog: queues.bytes(lane.into()),
+            length: queues.length(queue.into()),
+            backlog: queues.bytes(queue.into()),
             drops: counters.drops() as u32,
             overlimits: counters.drops_limit as u32,
         }
@@ -170,13 +140,13 @@ impl net::Ops for DualPi2 {
     fn report(&mut self, queues: &Queues<'_, Maintenance>) -> Report {
         let now = now();
         self.0.advance(now, queues);
-        let message = self.0.episodes.poll(now).map(|event| match event {
+        let message = self.0.overload.episodes.poll(now).map(|event| match event {
             Event::Began => c"overload began",
             Event::Ended => c"overload ended",
         });
         Report {
             message,
-            again: self.0.episodes.open,
+            again: self.0.overload.episodes.open,
         }
     }
 }

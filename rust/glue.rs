@@ -5,8 +5,11 @@
 #![forbid(unsafe_code)]
 
 use crate::aqm::flow::FlowKey;
-use crate::aqm::host::{self, Lane, Loss, NoMemory, Stamp};
+use crate::aqm::packet::Stamp;
+use crate::aqm::platform::NoMemory;
+use crate::aqm::queues::{Loss, Queue};
 use crate::aqm::units::{Bytes, Nanos};
+use crate::aqm::{packet, platform, queues};
 use crate::control::{Limits, Memory};
 use crate::net::{
     self, Accounted, Arrival, Control, Departure, DropReason, Fifo, HashKey, Ops, Phase, Queues,
@@ -18,7 +21,7 @@ use kernel::error::{code::ENOMEM, Error};
 /// The kernel as a platform.
 pub struct Kernel;
 
-impl host::Platform for Kernel {
+impl platform::Platform for Kernel {
     type Boxed<T: Send> = Accounted<T>;
     type Table<T: Send> = Accounted<[T]>;
     type Secret = HashKey;
@@ -83,29 +86,17 @@ pub fn memory(queues: &Queues<'_, impl Phase>) -> Memory {
     }
 }
 
-impl From<net::Limits> for Limits {
-    fn from(net::Limits { packets, memory }: net::Limits) -> Self {
-        Self { packets, memory }
-    }
-}
-
-impl From<Limits> for net::Limits {
-    fn from(Limits { packets, memory }: Limits) -> Self {
-        Self { packets, memory }
-    }
-}
-
-impl From<Lane> for Fifo {
+impl From<Queue> for Fifo {
     #[inline(always)]
-    fn from(lane: Lane) -> Self {
-        match lane {
-            Lane::Classic => Self::First,
-            Lane::L => Self::Second,
+    fn from(queue: Queue) -> Self {
+        match queue {
+            Queue::Classic => Self::First,
+            Queue::L => Self::Second,
         }
     }
 }
 
-impl host::Frame for net::Packet<'_> {
+impl packet::Frame for net::Packet<'_> {
     #[inline(always)]
     fn protocol(&self) -> u16 {
         self.protocol()
@@ -127,8 +118,8 @@ impl host::Frame for net::Packet<'_> {
     }
 
     #[inline(always)]
-    fn glance<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
-        self.glance(offset)
+    fn read_linear<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
+        self.read_linear(offset)
     }
 
     #[inline(always)]
@@ -142,7 +133,7 @@ impl host::Frame for net::Packet<'_> {
     }
 }
 
-impl host::Packet for net::Packet<'_> {
+impl packet::Packet for net::Packet<'_> {
     #[inline(always)]
     fn charge(&self) -> Bytes {
         Bytes(self.charge())
@@ -160,30 +151,30 @@ impl host::Packet for net::Packet<'_> {
 
     #[inline(always)]
     fn stamp(&self) -> Stamp {
-        let (arrival, note) = self.stamp();
+        let (arrival, metadata) = self.stamp();
         Stamp {
             arrival: Nanos(arrival),
-            note,
+            metadata,
         }
     }
 }
 
-impl<'a, P: Phase> host::Queues for Queues<'a, P> {
+impl<'a, P: Phase> queues::Queues for Queues<'a, P> {
     type Packet = net::Packet<'a>;
 
     #[inline(always)]
-    fn length(&self, lane: Lane) -> u32 {
-        self.length(lane.into())
+    fn length(&self, queue: Queue) -> u32 {
+        self.length(queue.into())
     }
 
     #[inline(always)]
-    fn bytes(&self, lane: Lane) -> Bytes {
-        Bytes(self.bytes(lane.into()))
+    fn bytes(&self, queue: Queue) -> Bytes {
+        Bytes(self.bytes(queue.into()))
     }
 
     #[inline(always)]
-    fn head_arrival(&self, lane: Lane) -> Option<Nanos> {
-        self.head_arrival(lane.into()).map(Nanos)
+    fn head_arrival(&self, queue: Queue) -> Option<Nanos> {
+        self.head_arrival(queue.into()).map(Nanos)
     }
 
     #[inline(always)]
@@ -197,13 +188,18 @@ impl<'a, P: Phase> host::Queues for Queues<'a, P> {
     }
 
     #[inline(always)]
-    fn discard(&mut self, packet: Self::Packet, loss: Loss) {
+    fn discard(&mut self, packet: Self::Packet, loss: Loss) -> Result<(), Self::Packet> {
         let reason = match loss {
             Loss::Limit => DropReason::Overlimit,
             Loss::Aqm | Loss::Overload => DropReason::Congested,
             Loss::Step => DropReason::Threshold,
         };
-        self.discard(packet, reason);
+        self.try_discard(packet, reason)
+    }
+
+    #[inline(always)]
+    fn out_of_line<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
+        self.out_of_line(work)
     }
 
     #[inline(always)]
@@ -212,7 +208,7 @@ impl<'a, P: Phase> host::Queues for Queues<'a, P> {
     }
 }
 
-impl host::Intake for Queues<'_, Arrival> {
+impl queues::Enqueue for Queues<'_, Arrival> {
     #[inline(always)]
     fn has_room(&self, packet: &Self::Packet) -> bool {
         self.has_room(packet)
@@ -220,23 +216,23 @@ impl host::Intake for Queues<'_, Arrival> {
 
     fn has_reserve(&self, packet: &Self::Packet) -> bool {
         let limits = self.limits();
-        let stretched = net::Limits {
-            packets: limits.packets.saturating_add(host::RESERVE),
-            memory: limits.memory.saturating_add(host::RESERVE << 11),
+        let stretched = Limits {
+            packets: limits.packets.saturating_add(queues::RESERVE),
+            memory: limits.memory.saturating_add(queues::RESERVE << 11),
         };
         self.has_room_within(stretched, packet)
     }
 
     #[inline(always)]
-    fn push(&mut self, lane: Lane, packet: Self::Packet, stamp: Stamp) {
-        self.push(lane.into(), packet, stamp.arrival.0, stamp.note);
+    fn push(&mut self, queue: Queue, packet: Self::Packet, stamp: Stamp) {
+        self.push(queue.into(), packet, stamp.arrival.0, stamp.metadata);
     }
 }
 
-impl<P: Departure> host::Outlet for Queues<'_, P> {
+impl<P: Departure> queues::Dequeue for Queues<'_, P> {
     #[inline(always)]
-    fn pop(&mut self, lane: Lane) -> Option<Self::Packet> {
-        self.pop(lane.into())
+    fn pop(&mut self, queue: Queue) -> Option<Self::Packet> {
+        self.pop(queue.into())
     }
 
     fn over_limit(&self) -> bool {

@@ -5,7 +5,7 @@
 extern crate std;
 
 use crate::aqm::flow::FlowKey;
-use crate::aqm::host::{NoMemory, Platform};
+use crate::aqm::platform::{NoMemory, Platform};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::{boxed::Box, vec, vec::Vec};
 

@@ -14,3 +14,9 @@ pub mod aqm;
 pub mod control;
 pub mod heap;
 pub mod uapi;
+
+/// As much of `rust/net` as needs no kernel.
+pub mod net {
+    mod limits;
+    pub use limits::Limits;
+}

@@ -12,14 +12,22 @@ before_each() {
 	cd "$work/checkout" || exit
 }
 
-test_kbuild_alone_builds_a_clean_checkout_and_the_manuals_own_qdisc() {
-	# shellcheck disable=SC2016
-	sed -n '/^```rust$/,/^```$/{/^```/!p}' docs/writing-a-qdisc.md >sch_stale.rs
-	sed -i '/^modules-here/s/$/ sch_stale/' Kbuild
+test_kbuild_alone_builds_a_clean_checkout_and_other_qdiscs() {
+	cp selftests/qdiscs/sch_*.rs .
+	sed -i '/^modules-here/s/$/ sch_stale sch_careless sch_late/' Kbuild
 	make -C /cache/uml ARCH=um "M=$PWD" "-j$(nproc)" modules
 	says net-sch-dualpi2 modinfo -F alias ./sch_dualpi2.ko
-	cp sch_stale.ko /build/
-	/src/scripts/guest uml selftests/example.sh /build/sch_stale.ko
+	install -D -t /build/qdiscs sch_{stale,careless,late}.ko
+	/src/scripts/guest uml selftests/qdiscs/run.sh /build/qdiscs
+}
+
+# Moving two fields in C alone is what a compiler that lays structures out otherwise would do.
+test_the_c_compiler_checks_each_field_that_rust_uses() {
+	local move
+	for move in enqueue:dequeue count:skip; do
+		refuses "static assertion failed: \"offsetof(struct " make -C /cache/uml ARCH=um "M=$PWD" sch_dualpi2_helpers.o \
+			"CFLAGS_sch_dualpi2_helpers.o=-include $PWD/rust/net/bindings.h -D${move/:/=}"
+	done
 }
 
 test_what_cannot_build_says_what_to_do() {
@@ -45,7 +53,7 @@ test_the_modules_cannot_panic() {
 test_install_honours_destdir_and_prefix_and_uninstall_undoes_it() {
 	mkdir target
 	ln -s "$CARGO_TARGET_DIR/release" target/
-	cp /build/stock/sch_*.ko .
+	cp /build/stock/sch_{dualpi2,csaqm}.ko .
 	local file where=("DESTDIR=$work/a root" PREFIX=/opt/x KDIR=/cache/stock)
 	make install "${where[@]}"
 	for file in opt/x/bin/dualpi2-top opt/x/share/man/man8/tc-pvpie.8 usr/lib/x86_64-linux-gnu/tc/q_csaqm.so \

@@ -3,7 +3,7 @@
 //! What makes packets one flow.
 
 use super::header::Ip;
-use super::host::{Frame, Packet};
+use super::packet::{Frame, Packet};
 
 /// The most IPv6 extension headers and IP-in-IP layers looked through, together.
 const MAX_LAYERS: usize = 6;

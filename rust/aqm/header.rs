@@ -2,7 +2,7 @@
 
 //! Finds a packet's IP header, and edits it with the checksum kept right.
 
-use super::host::Frame;
+use super::packet::Frame;
 
 const IPV4: u16 = 0x0800;
 const IPV6: u16 = 0x86dd;
@@ -52,20 +52,20 @@ impl Ip {
     /// Finds the outermost IP header, if the frame holds one for certain.
     #[inline(always)]
     pub fn find(frame: &impl Frame) -> Option<Self> {
-        Self::glance(frame, Some).or_else(|| Self::search(frame))
+        Self::find_linear(frame, Some).or_else(|| Self::search(frame))
     }
 
     /// Finds it only if that is quick: with nothing around it, and all in one piece. `then` is
     /// compiled once for each version, which is cheaper than returning either.
     #[inline(always)]
-    pub fn glance<T>(frame: &impl Frame, then: impl FnOnce(Self) -> Option<T>) -> Option<T> {
+    pub fn find_linear<T>(frame: &impl Frame, then: impl FnOnce(Self) -> Option<T>) -> Option<T> {
         let offset = usize::from(u16::try_from(frame.network_offset()).ok()?);
         if frame.protocol() == IPV4 {
-            let [first, second, ..] = frame.glance::<20>(offset)?;
-            then(Self::decode(offset, false, first, second)?)
+            let [first, second, ..] = frame.read_linear::<20>(offset)?;
+            Self::decode(offset, false, first, second, then)
         } else if frame.protocol() == IPV6 {
-            let [first, second, ..] = frame.glance::<40>(offset)?;
-            then(Self::decode(offset, true, first, second)?)
+            let [first, second, ..] = frame.read_linear::<40>(offset)?;
+            Self::decode(offset, true, first, second, then)
         } else {
             None
         }
@@ -75,11 +75,17 @@ impl Ip {
     pub fn at(frame: &impl Frame, offset: usize, v6: bool) -> Option<Self> {
         let [first, second] = frame.read(offset)?;
         let whole = offset.wrapping_add(if v6 { 40 } else { 20 }) <= frame.size();
-        Self::decode(offset, v6, first, second).filter(|_| whole)
+        Self::decode(offset, v6, first, second, Some).filter(|_| whole)
     }
 
     #[inline(always)]
-    fn decode(offset: usize, v6: bool, first: u8, second: u8) -> Option<Self> {
+    fn decode<T>(
+        offset: usize,
+        v6: bool,
+        first: u8,
+        second: u8,
+        then: impl FnOnce(Self) -> Option<T>,
+    ) -> Option<T> {
         let (valid, traffic_class) = match v6 {
             false => ((0x45..=0x4f).contains(&first), second),
             true => (first >> 4 == 6, (first << 4) | (second >> 4)),
@@ -87,7 +93,7 @@ impl Ip {
         if !valid {
             return None;
         }
-        Some(Self {
+        then(Self {
             offset: offset.try_into().ok()?,
             v6,
             traffic_class,

@@ -7,12 +7,14 @@
 
 #![forbid(unsafe_code)]
 
-pub mod dice;
 pub mod dualq;
 pub mod flow;
 pub mod header;
-pub mod host;
 pub mod meter;
+pub mod packet;
+pub mod platform;
 pub mod ppv;
+pub mod queues;
+pub mod random;
 pub mod shaper;
 pub mod units;

@@ -2,7 +2,7 @@
 
 //! Paces departures to a configured rate.
 
-use super::host::Packet;
+use super::packet::Packet;
 use super::units::{Bytes, Nanos, Pace};
 
 /// How much of a late timer is made up for. More would reach the next hop as a burst.
@@ -151,13 +151,10 @@ impl Shaper {
     }
 
     /// Accounts for a packet that is dropped.
-    pub fn dropped(&mut self, packet: &impl Packet) {
+    pub fn dropped(&mut self, wire_size: Bytes) {
         const MOST_OWED: Bytes = Bytes(1 << 16);
         if self.link.ingress {
-            self.unpaid_drops = self
-                .unpaid_drops
-                .plus(self.link.wire_size(packet))
-                .min(MOST_OWED);
+            self.unpaid_drops = self.unpaid_drops.plus(wire_size).min(MOST_OWED);
         }
     }
 }

@@ -9,7 +9,8 @@ mod host;
 #[path = "../tests/rig.rs"]
 mod rig;
 
-use dualpi2_core::aqm::host::{Intake, Lane, Outlet, Stamp};
+use dualpi2_core::aqm::packet::Stamp;
+use dualpi2_core::aqm::queues::{Dequeue, Enqueue, Queue};
 use dualpi2_core::uapi::dualpi2::{ALPHA, CLASSIC_PROTECTION, DROP_OVERLOAD, TARGET};
 use host::Skb;
 use rig::{Rig, ECT_0, ECT_1};
@@ -49,8 +50,8 @@ fn main() {
         ("a standing queue in both classes, marking", 1000),
     ] {
         let fifo = time(standing, |rig, skb| {
-            rig.fifos.push(Lane::L, skb, Stamp::default());
-            rig.fifos.pop(Lane::L)
+            rig.fifos.push(Queue::L, skb, Stamp::default());
+            rig.fifos.pop(Queue::L)
         });
         let dualq = time(standing, |rig, skb| {
             rig.offer(skb);

@@ -7,13 +7,14 @@ use crate::aqm::dualq::classify::{Class, Classifier, Rules};
 use crate::aqm::dualq::controller::{Controller, Law};
 use crate::aqm::dualq::curvy_red::CurvyRed;
 use crate::aqm::dualq::histogram::Histogram;
-use crate::aqm::dualq::link_control::LinkControl;
+use crate::aqm::dualq::overload::Overload;
 use crate::aqm::dualq::pi2::Pi2;
 use crate::aqm::dualq::protection::Protection;
 use crate::aqm::dualq::scheduler::Scheduler;
 use crate::aqm::dualq::signal::{Coupling, Signaller, Threshold};
 use crate::aqm::dualq::DualQ;
-use crate::aqm::host::{Platform, Queues};
+use crate::aqm::platform::{NoMemory, Platform};
+use crate::aqm::queues::Queues;
 use crate::aqm::shaper::{Framing, Link, Shaper};
 use crate::aqm::units::{Bytes, Nanos, Slope};
 use crate::uapi::dualpi2::*;
@@ -22,24 +23,23 @@ use crate::uapi::options::{Spec, Values};
 use crate::uapi::refusal::Refusal;
 
 /// An instance with the default settings.
-pub fn create<P: Platform>(mtu: Bytes, now: Nanos) -> DualQ<P> {
+pub fn create<P: Platform>(mtu: Bytes, now: Nanos) -> Result<DualQ<P>, NoMemory> {
     let defaults = Values::default();
-    DualQ {
+    Ok(DualQ {
         classifier: Classifier::new(rules(&defaults)),
         controller: Controller::new(law(&defaults), time(&defaults, &TUPDATE), now),
         scheduler: scheduler(&defaults, mtu),
         signaller: Signaller::new(coupling(&defaults), threshold(&defaults), P::seed()),
-        link_control: LinkControl::new(defaults.on(&LINK_CONTROL)),
         signal_on_arrival: defaults.on(&DROP_EARLY),
         split_gso: defaults.on(&SPLIT_GSO),
-        plain: true,
+        fast_until: Nanos::ZERO,
         shaper: None,
         protection: None,
         histogram: None,
         counters: Default::default(),
         longest: 0,
-        episodes: Default::default(),
-    }
+        overload: P::boxed(Overload::new(defaults.on(&LINK_CONTROL)))?,
+    })
 }
 
 /// The class that a filter's minor number stands for.
@@ -153,7 +153,7 @@ impl<P: Platform> Change<P> {
             dualq.scheduler = scheduler(settings, self.mtu);
         }
         dualq.signal_on_arrival = settings.on(&DROP_EARLY);
-        dualq.link_control.enabled = settings.on(&LINK_CONTROL);
+        dualq.overload.link_control.enabled = settings.on(&LINK_CONTROL);
         dualq.split_gso = settings.on(&SPLIT_GSO);
         install(
             &mut dualq.protection,
@@ -304,7 +304,7 @@ pub fn settings<P: Platform>(dualq: &DualQ<P>) -> Values {
     let mut out = Values::default();
     out.set(&DROP_EARLY, dualq.signal_on_arrival);
     out.set(&SPLIT_GSO, dualq.split_gso);
-    out.set(&LINK_CONTROL, dualq.link_control.enabled);
+    out.set(&LINK_CONTROL, dualq.overload.link_control.enabled);
 
     let rules = dualq.classifier.rules();
     out.set(&ECN_MASK, rules.queue_mask);

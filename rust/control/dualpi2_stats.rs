@@ -4,7 +4,8 @@
 
 use super::Memory;
 use crate::aqm::dualq::{histogram, DualQ};
-use crate::aqm::host::{Lane, Platform, Queues};
+use crate::aqm::platform::Platform;
+use crate::aqm::queues::{Queue, Queues};
 use crate::aqm::units::Nanos;
 use crate::uapi::netlink::Writer;
 use crate::uapi::stats::{write_counters, Counter::*, Group, Mainline, HISTOGRAM};
@@ -12,25 +13,28 @@ use crate::uapi::{self, EXTENSION};
 
 const _: () = assert!(histogram::BINS == uapi::histogram::BINS);
 
-/// Writes the statistics of the whole qdisc, or of one lane.
+/// Writes the statistics of the whole qdisc, or of one queue.
 ///
-/// A lane's also begin with mainline's structure, because mainline's `tc` reads them as that.
+/// A queue's also begin with mainline's structure, because mainline's `tc` reads them as that.
 pub fn dump<P: Platform>(
     dualq: &mut DualQ<P>,
-    only: Option<Lane>,
+    only: Option<Queue>,
     memory: Memory,
     now: Nanos,
     queues: &impl Queues,
     out: &mut Writer<'_>,
 ) {
     dualq.advance(now, queues);
-    let (classic, l) = (dualq.counters.of(Lane::Classic), dualq.counters.of(Lane::L));
+    let (classic, l) = (
+        dualq.counters.of(Queue::Classic),
+        dualq.counters.of(Queue::L),
+    );
     Mainline {
         prob: dualq.controller.probability().0,
-        delay_c_us: queues.delay(Lane::Classic, now).micros(),
-        delay_l_us: queues.delay(Lane::L, now).micros(),
-        packets_in_c: classic.queued,
-        packets_in_l: l.queued,
+        delay_c_us: queues.delay(Queue::Classic, now).micros(),
+        delay_l_us: queues.delay(Queue::L, now).micros(),
+        packets_in_c: classic.queued as u32,
+        packets_in_l: l.queued as u32,
         maxq: dualq.longest,
         ecn_mark: classic.marks().wrapping_add(l.marks()) as u32,
         step_marks: l.marks_step as u32,
@@ -42,9 +46,9 @@ pub fn dump<P: Platform>(
     .write(out);
 
     out.nest(EXTENSION, |out| {
-        for (lane, group) in [(Lane::L, Group::L), (Lane::Classic, Group::Classic)] {
-            if only.is_none() || only == Some(lane) {
-                out.nest(group as u16, |out| dump_lane(dualq, lane, queues, out));
+        for (queue, group) in [(Queue::L, Group::L), (Queue::Classic, Group::Classic)] {
+            if only.is_none() || only == Some(queue) {
+                out.nest(group as u16, |out| dump_queue(dualq, queue, queues, out));
             }
         }
         if only.is_none() {
@@ -53,21 +57,18 @@ pub fn dump<P: Platform>(
     });
 }
 
-fn dump_lane<P: Platform>(
+fn dump_queue<P: Platform>(
     dualq: &DualQ<P>,
-    lane: Lane,
+    queue: Queue,
     queues: &impl Queues,
     out: &mut Writer<'_>,
 ) {
-    let counters = dualq.counters.of(lane);
-    let arrived = counters
-        .forwarded_packets
-        .wrapping_add(counters.drops())
-        .wrapping_add(queues.length(lane).into());
+    let counters = dualq.counters.of(queue);
+    let arrived = counters.queued.wrapping_add(counters.unqueued);
     let arrived_bytes = counters
         .forwarded_bytes
         .wrapping_add(counters.dropped_bytes)
-        .wrapping_add(queues.bytes(lane).into());
+        .wrapping_add(queues.bytes(queue).into());
     write_counters(
         &[
             (ArrivedPackets, arrived),
@@ -97,7 +98,7 @@ fn dump_lane<P: Platform>(
         out.put_with(HISTOGRAM, |out| {
             histogram
                 .bins
-                .of(lane)
+                .of(queue)
                 .iter()
                 .for_each(|count| out.raw(&count.to_ne_bytes()));
         });
@@ -105,7 +106,7 @@ fn dump_lane<P: Platform>(
 }
 
 fn dump_guards<P: Platform>(dualq: &DualQ<P>, now: Nanos, out: &mut Writer<'_>) {
-    let episodes = &dualq.episodes;
+    let episodes = &dualq.overload.episodes;
     let age = if episodes.count == 0 {
         Nanos::ZERO
     } else {
@@ -117,7 +118,7 @@ fn dump_guards<P: Platform>(dualq: &DualQ<P>, now: Nanos, out: &mut Writer<'_>) 
         (TotalTime, episodes.total.0),
         (LastAge, age.0),
         (LastTime, episodes.latest.0),
-        (LinkControlSpared, dualq.link_control.spared),
+        (LinkControlSpared, dualq.overload.link_control.spared),
     ];
     out.nest(Group::Overload as u16, |out| write_counters(&counters, out));
 

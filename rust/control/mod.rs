@@ -12,8 +12,9 @@ pub mod dualpi2_stats;
 pub mod ppv;
 pub mod ppv_stats;
 
-use crate::aqm::host::NoMemory;
+use crate::aqm::platform::NoMemory;
 use crate::aqm::units::{Bytes, Nanos};
+pub use crate::net::Limits;
 use crate::uapi::dualpi2::{LIMIT, MEMLIMIT, MIN_RATE};
 use crate::uapi::options::{Spec, Values};
 use crate::uapi::refusal::Refusal;
@@ -22,15 +23,6 @@ impl From<NoMemory> for Refusal {
     fn from(_: NoMemory) -> Self {
         Self::NoMemory
     }
-}
-
-/// How much a qdisc may hold.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Limits {
-    /// In packets.
-    pub packets: u32,
-    /// In bytes of memory.
-    pub memory: u32,
 }
 
 impl Limits {

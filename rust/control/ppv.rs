@@ -3,7 +3,7 @@
 //! The settings of `pvmark`, `csaqm` and `pvpie`.
 
 use super::{check_rate, index_of, time, Limits};
-use crate::aqm::host::{NoMemory, Platform};
+use crate::aqm::platform::{NoMemory, Platform};
 use crate::aqm::ppv::carrier::Carrier;
 use crate::aqm::ppv::csaqm::{self, Csaqm};
 use crate::aqm::ppv::marker::{self, Marker, Per};

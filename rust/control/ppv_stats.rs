@@ -3,8 +3,9 @@
 //! The statistics of `pvmark`, `csaqm` and `pvpie`.
 
 use super::Memory;
-use crate::aqm::host::{Platform, Queues};
-use crate::aqm::ppv::{Bottleneck, Node, Value, LANE};
+use crate::aqm::platform::Platform;
+use crate::aqm::ppv::{Bottleneck, Node, Value, QUEUE};
+use crate::aqm::queues::Queues;
 use crate::aqm::units::{Nanos, Pace};
 use crate::uapi::netlink::Writer;
 use crate::uapi::stats::{write_counters, Counter, Counter::*, Group};
@@ -27,7 +28,7 @@ pub fn dump<P: Platform>(
     ];
     let arrived = fates
         .into_iter()
-        .fold(queues.length(LANE).into(), u64::wrapping_add);
+        .fold(queues.length(QUEUE).into(), u64::wrapping_add);
     let rate = |pace: Option<Pace>| (Capacity, pace.map_or(0, Pace::rate));
     // The threshold value is updated by packets, so an empty queue's is out of date.
     let threshold = |Value(value)| {
@@ -52,7 +53,7 @@ pub fn dump<P: Platform>(
                 (DropsAqm, counters.drops_aqm),
                 (DropsPushout, counters.drops_pushout),
                 (DelaySum, counters.delay_sum),
-                (Delay, queues.delay(LANE, now).0),
+                (Delay, queues.delay(QUEUE, now).0),
                 (Unmarked, counters.unmarked),
                 (MemoryUsed, memory.used.into()),
             ],

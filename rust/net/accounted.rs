@@ -2,8 +2,8 @@
 
 //! Heap memory that is charged to the caller's control group.
 //!
-//! An unprivileged user can create qdiscs in a namespace of their own, and the kernel crate's
-//! allocators offer no `__GFP_ACCOUNT`.
+//! An unprivileged user can create qdiscs in a namespace of their own. The `kernel` crate's `KVBox`
+//! with `GFP_KERNEL_ACCOUNT` would serve, but Linux 6.12 has neither, nor has the standalone build.
 
 use super::bindings as c;
 use core::marker::PhantomData;
@@ -45,13 +45,22 @@ impl<T> Accounted<T> {
     }
 }
 
-impl<T: Clone> Accounted<[T]> {
+impl<T> Accounted<[T]> {
     /// `length` copies of `value`.
-    pub fn filled(length: usize, value: T) -> Result<Self, AllocError> {
+    pub fn filled(length: usize, value: T) -> Result<Self, AllocError>
+    where
+        T: Clone,
+    {
+        Self::from_fn(length, |_| value.clone())
+    }
+
+    /// `length` values, each made from its index.
+    pub fn from_fn(length: usize, mut make: impl FnMut(usize) -> T) -> Result<Self, AllocError> {
         let memory = allocate::<T>(length)?;
         for index in 0..length {
+            let value = make(index);
             // SAFETY: `memory` is aligned and has room for `length` elements.
-            unsafe { memory.add(index).write(value.clone()) };
+            unsafe { memory.add(index).write(value) };
         }
         // INVARIANT: It was just allocated, and every element written.
         Ok(Self(

@@ -1,19 +1,17 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 /* The input of bindgen. The kernel's own bindings have nothing of net/sched. */
 
+#pragma once
+
+#include <linux/module.h>
 #include <linux/rtnetlink.h>
 #include <linux/siphash.h>
 #include <net/gso.h>
 #include <net/pkt_cls.h>
 
 #include "compat.h"
+#include "field.h"
 
-/*
- * The large structures stay opaque: the names that bindgen gives their anonymous unions change
- * with the kernel's version and configuration. Rust reaches their fields by offset.
- */
-#define FIELD(name, type, member) \
-	RUST_OFFSET_##name = offsetof(type, member), RUST_SIZE_##name = sizeof_field(type, member)
 #define CB_FIELD(name, member) \
 	RUST_OFFSET_##name = offsetof(struct sk_buff, cb) + offsetof(struct qdisc_skb_cb, member), \
 	RUST_SIZE_##name = sizeof_field(struct qdisc_skb_cb, member)
@@ -27,6 +25,7 @@ enum {
 	FIELD(skb_protocol, struct sk_buff, protocol),
 	FIELD(skb_network_header, struct sk_buff, network_header),
 	FIELD(skb_transport_header, struct sk_buff, transport_header),
+	FIELD(skb_inner_transport_header, struct sk_buff, inner_transport_header),
 	FIELD(skb_end, struct sk_buff, end),
 	FIELD(skb_head, struct sk_buff, head),
 	FIELD(skb_data, struct sk_buff, data),
@@ -58,16 +57,15 @@ enum {
 	FIELD(dev_mtu, struct net_device, mtu),
 	FIELD(dev_hard_header_len, struct net_device, hard_header_len),
 	FIELD(dev_ifindex, struct net_device, ifindex),
-
-	RUST_SIZEOF_Qdisc_ops = sizeof(struct Qdisc_ops),
-	RUST_SIZEOF_Qdisc_class_ops = sizeof(struct Qdisc_class_ops),
-	RUST_SIZEOF_qdisc_watchdog = sizeof(struct qdisc_watchdog),
-	RUST_SIZEOF_delayed_work = sizeof(struct delayed_work),
-	RUST_SIZEOF_netlink_ext_ack = sizeof(struct netlink_ext_ack),
-	RUST_SIZEOF_tcf_result = sizeof(struct tcf_result),
+	FIELD(dump_skb, struct gnet_dump, skb),
+	FIELD(dump_compat_xstats, struct gnet_dump, compat_xstats),
+	FIELD(result_classid, struct tcf_result, classid),
 
 	RUST_FLAGS = COMPAT_FLAGS,
-	RUST_UNCOUNTED_SEGMENTS = COMPAT_UNCOUNTED_SEGMENTS,
+	RUST_NOTIFY_DONE = NOTIFY_DONE,
+	RUST_NLM_F_MULTI = NLM_F_MULTI,
+	RUST_RTM_DELQDISC = RTM_DELQDISC,
+	RUST_GSO_FRAGLIST = SKB_GSO_FRAGLIST,
 	RUST_GSO_TCP = SKB_GSO_TCPV4 | SKB_GSO_TCPV6,
 	RUST_DROP_GENERIC = COMPAT_DROP(GENERIC),
 	RUST_DROP_OVERLIMIT = COMPAT_DROP(OVERLIMIT),
@@ -89,33 +87,6 @@ enum {
 	RUST_TCA_EXT_WARN_MSG = TCA_EXT_WARN_MSG,
 };
 
-#ifdef WITH_TCP
-#include <net/tcp.h>
-
-enum {
-	FIELD(tcp_now, struct tcp_sock, tcp_mstamp),
-	FIELD(tcp_srtt, struct tcp_sock, srtt_us),
-	FIELD(tcp_mss, struct tcp_sock, mss_cache),
-	FIELD(tcp_cwnd, struct tcp_sock, snd_cwnd),
-	FIELD(tcp_out, struct tcp_sock, packets_out),
-	FIELD(tcp_sacked, struct tcp_sock, sacked_out),
-	FIELD(tcp_lost, struct tcp_sock, lost_out),
-	FIELD(tcp_retransmitted, struct tcp_sock, retrans_out),
-	FIELD(tcp_delivered, struct tcp_sock, delivered),
-	FIELD(tcp_delivered_ce, struct tcp_sock, delivered_ce),
-	FIELD(sk_pacing_rate, struct sock, sk_pacing_rate),
-	FIELD(sk_pacing_status, struct sock, sk_pacing_status),
-	FIELD(sample_acked, struct rate_sample, acked_sacked),
-	FIELD(CA_PRIV, struct inet_connection_sock, icsk_ca_priv),
-	RUST_SIZEOF_tcp_congestion_ops = sizeof(struct tcp_congestion_ops),
-	RUST_PACING_NONE = SK_PACING_NONE,
-	RUST_PACING_NEEDED = SK_PACING_NEEDED,
-	RUST_CA_RECOVERY = TCP_CA_Recovery,
-	RUST_CA_LOSS = TCP_CA_Loss,
-	RUST_TCP_SCALABLE = TCP_CONG_NEEDS_ECN | TCP_CONG_NEEDS_ACCECN | TCP_CONG_ECT_1_NEGOTIATION,
-};
-#endif
-
 void *rust_net_alloc(size_t size);
 void rust_net_bstats_add(struct gnet_stats_basic_sync *bstats, u32 bytes, u32 packets);
 struct qdisc_size_table *rust_net_size_table(struct Qdisc *sch);
@@ -136,6 +107,11 @@ void rust_net_schedule_work(struct delayed_work *work, u32 milliseconds);
 void rust_net_set_drop_reason(struct sk_buff *skb, u32 reason);
 void rust_net_set_pkt_segs(struct sk_buff *skb, u16 segments);
 u64 rust_net_siphash(const void *data, size_t size, const siphash_key_t *key);
+bool rust_net_module_is_live(const struct module *module);
+struct module *rust_net_unavailable_module(void);
+bool rust_net_skb_encapsulation(const struct sk_buff *skb);
+u32 rust_net_skb_get_hash(struct sk_buff *skb);
+int rust_net_skb_tailroom(const struct sk_buff *skb);
 bool rust_net_skb_shared(const struct sk_buff *skb);
 int rust_net_classify(struct sk_buff *skb, const struct tcf_proto *chain, struct tcf_result *result);
 void rust_net_tree_lock(struct Qdisc *sch);

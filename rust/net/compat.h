@@ -13,13 +13,10 @@
 
 #ifdef TCQ_F_DEQUEUE_DROPS
 #define COMPAT_FLAGS TCQ_F_DEQUEUE_DROPS
-#define COMPAT_UNCOUNTED_SEGMENTS 0
 #define compat_dequeue_drop qdisc_dequeue_drop
 #define compat_set_pkt_segs(skb, segs) (qdisc_skb_cb(skb)->pkt_segs = (segs))
 #else
 #define COMPAT_FLAGS 0
-/* Aggregates from guests and packet sockets arrive with gso_segs at zero. */
-#define COMPAT_UNCOUNTED_SEGMENTS 1
 #define compat_dequeue_drop(sch, skb, reason) kfree_skb_reason(skb, reason)
 #define compat_set_pkt_segs(skb, segs) ((void)0)
 #endif

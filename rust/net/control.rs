@@ -4,7 +4,8 @@
 
 use super::bindings as c;
 use super::instance::Instance;
-use super::{now, Accounted, Maintenance, Ops, Queues};
+use super::ledger::Store;
+use super::{now, Accounted, FifoTable, Maintenance, Ops, Queues};
 use core::fmt::{self, Write};
 use core::marker::PhantomData;
 use core::mem::MaybeUninit;
@@ -95,12 +96,16 @@ pub(super) unsafe extern "C" fn init<T: Ops>(
     // SAFETY: The qdisc is valid, and its private area is zeroed.
     let instance = unsafe { Instance::new(sch) };
     let created = T::new(instance.mtu()).and_then(|(state, limits)| {
-        // SAFETY: The private area has room for a `T`, the RTNL is held, and nothing else can
-        // reach the qdisc before `init` returns.
+        let mut fifos = FifoTable::new(T::FIFOS)?;
+        // SAFETY: The private area is zeroed and has room for a `T`, the RTNL is held, and nothing
+        // else can reach the qdisc before `init` returns.
         unsafe {
+            Store::init(&raw mut (*instance.common()).store);
             instance.state::<T>().write(state);
             (*instance.common()).live = true;
-            Queues::new(instance, Maintenance(())).set_limits(limits);
+            let mut queues = Queues::new(instance, Maintenance(()));
+            queues.set_limits(limits);
+            queues.replace_fifos(&mut fifos);
             instance.prepare_reports::<T>()
         }
     });
@@ -140,7 +145,7 @@ pub(super) unsafe extern "C" fn change<T: Ops>(
     }
     // Packets may be waiting for a time that the old settings chose.
     control.lock(|_, queues| {
-        if queues.totals().packets != 0 {
+        if queues.ledger().totals().packets != 0 {
             queues.wake_at(now());
         }
     });
@@ -184,6 +189,7 @@ pub(super) unsafe extern "C" fn destroy<T: Ops>(sch: *mut c::Qdisc) {
         c::tcf_block_put((*common).block);
         if ptr::replace(&raw mut (*common).live, false) {
             ptr::drop_in_place(instance.state::<T>());
+            ptr::drop_in_place(&raw mut (*common).store);
         }
     }
 }

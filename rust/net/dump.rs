@@ -100,14 +100,61 @@ unsafe fn own_stats<T: Ops>(
     class: Option<u16>,
     dump: *mut c::gnet_dump,
 ) -> c_int {
-    // SAFETY: The caller vouches for both calls. The length is at most `ROOM`.
+    // SAFETY: The caller vouches for all three calls. The length is at most `ROOM`. The dump is
+    // ours until we return, and without `compat_xstats` the kernel makes no second copy.
     unsafe {
         snapshot::<T>(
             sch,
             |state, queues, out| state.dump_stats(class, queues, out),
-            |bytes| c::gnet_stats_copy_app(dump, bytes.as_mut_ptr().cast(), bytes.len() as c_int),
+            |bytes| {
+                let copies = copies_that_fit(*c::dump_skb(dump), bytes.len());
+                if copies < 2 {
+                    *c::dump_compat_xstats(dump) = 0;
+                }
+                match copies {
+                    0 => 0,
+                    _ => c::gnet_stats_copy_app(
+                        dump,
+                        bytes.as_mut_ptr().cast(),
+                        bytes.len() as c_int,
+                    ),
+                }
+            },
         )
     }
+}
+
+/// How many of the kernel's two copies of the statistics a message can have.
+///
+/// A notification has one page, for both the old and the new qdisc of a replacement, and is lost if
+/// they do not fit. So the old one keeps to half of it, and the new one to what is left. The copy that
+/// is left out first is `TCA_XSTATS`, which `tc` does not need. A dump needs none of this: it goes on in another buffer.
+///
+/// # Safety
+///
+/// `message` must be one that the kernel is building, with a netlink header at its start.
+unsafe fn copies_that_fit(message: *mut c::sk_buff, length: usize) -> usize {
+    /// For the attributes' headers, the common statistics and a warning's text.
+    const REST: usize = 256;
+    // SAFETY: The caller vouches for it.
+    let (first, used, free) = unsafe {
+        let first = c::skb_data(message).read().cast::<c::nlmsghdr>().read();
+        (
+            first,
+            *c::skb_len(message) as usize,
+            c::rust_net_skb_tailroom(message) as usize,
+        )
+    };
+    if u32::from(first.nlmsg_flags) & c::RUST_NLM_F_MULTI != 0 {
+        return 2;
+    }
+    // A message's length is set only when it is finished.
+    let is_first = first.nlmsg_len as usize == size_of::<c::nlmsghdr>() + size_of::<c::tcmsg>();
+    let room = match is_first && u32::from(first.nlmsg_type) == c::RUST_RTM_DELQDISC {
+        true => (used.wrapping_add(free) / 2).saturating_sub(used),
+        false => free,
+    };
+    room.saturating_sub(REST).checked_div(length).unwrap_or(2)
 }
 
 /// # Safety

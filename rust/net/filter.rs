@@ -4,8 +4,7 @@
 
 use super::bindings as c;
 use super::instance::Instance;
-use super::queues::sealed::Sealed;
-use super::{Arrival, DropReason, Ops, Packet, Queues};
+use super::{DropReason, Ops, Packet, Queues};
 use core::ptr;
 use kernel::ffi::c_ulong;
 
@@ -59,12 +58,9 @@ pub(super) unsafe fn classify<'a, T: Ops>(
         return Verdict::Gone(c::RUST_XMIT_SUCCESS | c::RUST_XMIT_STOLEN);
     }
 
-    let phase = Arrival {
-        to_free,
-        last_drop: DropReason::Other,
-    };
     // SAFETY: Any other verdict leaves the packet ours, and the caller vouches for the rest.
-    let (packet, mut queues) = unsafe { (Packet::adopt(skb), Queues::new(instance, phase)) };
+    let (packet, mut queues) =
+        unsafe { (Packet::adopt(skb), Queues::on_arrival(instance, 0, to_free)) };
     match u32::try_from(action) {
         Err(_) => Verdict::Queue(packet, None),
         // Only `ingress` and `clsact` carry out a BPF program's redirect.
@@ -73,17 +69,12 @@ pub(super) unsafe fn classify<'a, T: Ops>(
             Verdict::Gone(c::RUST_XMIT_SUCCESS | c::RUST_XMIT_BYPASS)
         }
         Ok(c::RUST_ACT_STOLEN | c::RUST_ACT_QUEUED | c::RUST_ACT_TRAP) => {
-            // SAFETY: The packet is ours, and the phase is this callback's.
-            unsafe {
-                queues
-                    .phase
-                    .free(instance.sch(), packet.into_raw(), DropReason::Other)
-            };
+            queues.free(packet, DropReason::Other);
             Verdict::Gone(c::RUST_XMIT_SUCCESS | c::RUST_XMIT_STOLEN)
         }
         Ok(_) => {
-            // SAFETY: Every bit of the union was zeroed, and any bits make a `u32`.
-            let classid = unsafe { result.__bindgen_anon_1.__bindgen_anon_1.classid };
+            // SAFETY: Every bit of the result was zeroed, and any bits make a `u32`.
+            let classid = unsafe { *c::result_classid(&raw mut result) };
             Verdict::Queue(packet, (classid != 0).then_some(classid as u16))
         }
     }

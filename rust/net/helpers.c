@@ -108,6 +108,33 @@ u64 rust_net_siphash(const void *data, size_t size, const siphash_key_t *key)
 	return siphash(data, size, key);
 }
 
+bool rust_net_module_is_live(const struct module *module)
+{
+	return READ_ONCE(module->state) == MODULE_STATE_LIVE;
+}
+
+struct module *rust_net_unavailable_module(void)
+{
+	static struct module going = { .state = MODULE_STATE_GOING };
+
+	return &going;
+}
+
+bool rust_net_skb_encapsulation(const struct sk_buff *skb)
+{
+	return skb->encapsulation;
+}
+
+u32 rust_net_skb_get_hash(struct sk_buff *skb)
+{
+	return skb_get_hash(skb);
+}
+
+int rust_net_skb_tailroom(const struct sk_buff *skb)
+{
+	return skb_tailroom(skb);
+}
+
 bool rust_net_skb_shared(const struct sk_buff *skb)
 {
 	return skb_shared(skb);

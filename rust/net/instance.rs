@@ -3,16 +3,17 @@
 //! What lies in a `struct Qdisc`'s private area, and who may touch which part.
 
 use super::bindings as c;
-use super::queues::{Ledger, Maintenance, Queues};
+use super::ledger::{Ledger, Store};
 use super::report::Reporter;
-use super::{Accounted, Ops};
+use super::{Accounted, Maintenance, Ops, Queues};
 use core::mem::MaybeUninit;
 
-/// The part that every qdisc has. The kernel hands it over as zeroes, which is a valid value.
+/// The part that every qdisc has. The kernel hands it over as zeroes, which is a valid value
+/// once `init` has prepared the store.
 ///
 /// No reference ever covers all of it, because C writes `filters` at any time.
 pub(super) struct Common {
-    ledger: Ledger,
+    pub(super) store: Store,
     /// The head of the filter chain, under RCU.
     pub(super) filters: *mut c::tcf_proto,
     /// Made when first asked for, as it is larger than all the rest. Under the RTNL.
@@ -60,10 +61,14 @@ impl Instance {
             .cast()
     }
 
+    /// # Safety
+    ///
+    /// The instance must be live, and the result used only as [`Ledger`]'s invariants allow.
     #[inline(always)]
-    pub(super) fn ledger(self) -> *mut Ledger {
-        // SAFETY: By the invariant, the field lies within the allocation.
-        unsafe { &raw mut (*self.common()).ledger }
+    pub(super) unsafe fn ledger(self) -> Ledger {
+        // SAFETY: By the invariant the field lies within the allocation, and the caller vouches for
+        // the rest.
+        unsafe { Ledger::new(self.0, &raw mut (*self.common()).store) }
     }
 
     /// Where the state lies, if this is an instance of `T`.
@@ -126,9 +131,8 @@ impl Instance {
         unsafe {
             c::rust_net_tree_lock(self.0);
             let mut queues = Queues::new(self, Maintenance(()));
-            let before = queues.totals();
             let result = work(&mut *self.state(), &mut queues);
-            queues.settle(before);
+            queues.ledger().settle(queues.change);
             c::rust_net_tree_unlock(self.0);
             result
         }

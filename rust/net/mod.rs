@@ -2,7 +2,7 @@
 
 //! A safe API for writing a qdisc.
 //!
-//! Implement [`Ops`], and register it in a [`Vtable`]. The packets live in [`Queues`], which
+//! Implement [`Ops`], and name it in [`module_qdisc!`]. The packets live in [`Queues`], which
 //! keeps every count that the kernel and the parent qdiscs rely on, so that a qdisc's own code
 //! only decides.
 //!
@@ -16,24 +16,28 @@ mod bindings;
 mod control;
 mod datapath;
 mod dump;
+mod fifo;
 mod filter;
 mod instance;
+mod ledger;
+mod limits;
 mod ops;
 mod packet;
+mod phase;
 mod queues;
 mod registration;
 mod report;
 mod size_table;
 mod system;
-#[cfg(with_tcp)]
-pub mod tcp;
 
 pub use accounted::Accounted;
 pub use control::Control;
+pub use fifo::{Fifo, FifoTable};
+pub use limits::Limits;
 pub use ops::{ClassStats, Ops, Report};
 pub use packet::Packet;
-pub use queues::{
-    Arrival, Departure, DropReason, Fifo, Limits, Maintenance, Phase, Queues, Sending,
-};
+pub use phase::{Arrival, Departure, DropReason, Maintenance, Phase, Sending};
+pub use queues::Queues;
+pub(crate) use registration::module_qdisc;
 pub use registration::{Registration, Vtable};
 pub use system::{now, random, HashKey};

@@ -16,6 +16,8 @@ pub trait Ops: Sized + Send + 'static {
     const CLASSES: &'static [u16] = &[];
     /// The highest minor number by which `skb->priority` can name a class.
     const MAX_MINOR: u16;
+    /// How many FIFOs a new instance has, at least two. See also [`Queues::replace_fifos`].
+    const FIFOS: usize = 2;
     /// Whether [`Queues::request_report`] works.
     const REPORTS: bool = false;
 
@@ -30,9 +32,8 @@ pub trait Ops: Sized + Send + 'static {
         true
     }
 
-    /// A shortcut, offered each packet that is whole, has room, and meets no class or filter.
-    /// Returns the FIFO and the note to queue it with, or `None` to get it in [`Ops::enqueue`].
-    #[inline(always)]
+    /// Never called. A fast path belongs in [`Ops::enqueue`]; see [`Queues::out_of_line`].
+    #[deprecated = "never called"]
     fn wave_through(
         &mut self,
         _packet: &Packet<'_>,
@@ -42,7 +43,8 @@ pub trait Ops: Sized + Send + 'static {
         None
     }
 
-    /// Queues or drops a packet. `class` is the minor number from its priority or from a filter.
+    /// Queues or drops a packet, and may drop others to make room for it. `class` is the minor
+    /// number from its priority or from a filter.
     fn enqueue<'a>(
         &mut self,
         packet: Packet<'a>,
@@ -51,8 +53,8 @@ pub trait Ops: Sized + Send + 'static {
         queues: &mut Queues<'a, Arrival>,
     );
 
-    /// A shortcut that is tried before [`Ops::dequeue`], and compiled apart from it.
-    #[inline(always)]
+    /// Never called. A fast path belongs in [`Ops::dequeue`]; see [`Queues::out_of_line`].
+    #[deprecated = "never called"]
     fn dequeue_quickly<'a>(
         &mut self,
         _now: u64,
@@ -61,7 +63,7 @@ pub trait Ops: Sized + Send + 'static {
         None
     }
 
-    /// Takes the next packet to send.
+    /// Takes the next packet to send. If it empties the qdisc, it yields one: see [`Queues::discard`].
     fn dequeue<'a>(&mut self, now: u64, queues: &mut Queues<'a, Sending>) -> Option<Packet<'a>>;
 
     /// Forgets all state but the settings. Packets left in `queues` are freed afterwards.

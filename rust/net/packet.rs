@@ -11,9 +11,12 @@ use core::ptr::{self, NonNull};
 #[repr(C, packed)]
 pub(super) struct Private {
     pub(super) arrival: u64,
-    pub(super) note: u32,
+    metadata: u32,
     /// Spares dequeue the cache line of `skb_shared_info`.
-    pub(super) segments: u16,
+    segments: u16,
+    is_gso: bool,
+    /// See [`Packet::reserve`].
+    reserved: bool,
 }
 
 const _: () = assert!(size_of::<Private>() <= c::RUST_SIZE_skb_private as usize);
@@ -26,8 +29,8 @@ pub(super) fn private(skb: *mut c::sk_buff) -> *mut Private {
 ///
 /// # Invariants
 ///
-/// The `sk_buff` is valid, on no list, and ours to free. Its control block is laid out as a
-/// qdisc's, and [`Private::segments`] is set.
+/// The `sk_buff` is valid, on no list, and ours: to free, unless it is reserved. Its control block
+/// is laid out as a qdisc's, and the last three fields of [`Private`] are set.
 pub struct Packet<'a>(NonNull<c::sk_buff>, PhantomData<*mut &'a ()>);
 
 impl<'a> Packet<'a> {
@@ -35,38 +38,88 @@ impl<'a> Packet<'a> {
     ///
     /// # Safety
     ///
-    /// `skb` must meet the invariants, except that `segments` need not be set.
+    /// `skb` must meet the invariants, except that its [`Private`] need not be set.
     #[inline(always)]
     pub(super) unsafe fn adopt(skb: *mut c::sk_buff) -> Self {
-        // SAFETY: The caller vouches for all but `segments`, which is set next.
+        // SAFETY: The caller vouches for all but the fields that are set next.
         let packet = unsafe { Self::from_raw(skb) };
-        let segments = match packet.is_gso() {
+        let is_gso = packet.has_gso_size();
+        let segments = match is_gso {
             // SAFETY: A valid `sk_buff` has a valid `skb_shared_info`.
             true => match unsafe { *c::shinfo_gso_segs(packet.shared_info()) } {
-                0 if c::RUST_UNCOUNTED_SEGMENTS != 0 => packet.count_segments(),
-                segments => segments.max(1),
+                0 => packet.count_segments(),
+                segments => segments,
             },
             false => 1,
         };
         // SAFETY: The control block is ours.
-        unsafe { (*private(skb)).segments = segments };
+        unsafe {
+            let private = private(skb);
+            ((*private).segments, (*private).is_gso, (*private).reserved) =
+                (segments, is_gso, false);
+        }
         packet
     }
 
-    /// Works the count out from the headers, where the kernel has not.
+    /// As [`Packet::adopt`], unless it is an aggregate, which is left to the caller.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Packet::adopt`].
+    #[inline(always)]
+    pub(super) unsafe fn adopt_whole(skb: *mut c::sk_buff) -> Option<Self> {
+        // SAFETY: The caller vouches for it, and `has_gso_size` does not read the control block.
+        unsafe {
+            (!ManuallyDrop::new(Self::from_raw(skb)).has_gso_size()).then(|| Self::adopt(skb))
+        }
+    }
+
+    /// Works the count out from the headers. BPF programs that resize a packet, guests and some
+    /// drivers leave `gso_segs` at zero.
     #[cold]
     fn count_segments(&self) -> u16 {
         let info = self.shared_info();
         // SAFETY: A valid `sk_buff` has a valid `skb_shared_info`.
         let (kind, size) = unsafe { (*c::shinfo_gso_type(info), *c::shinfo_gso_size(info)) };
-        let transport = self.offset_of(c::skb_transport_header);
-        let header = match self.read(transport.wrapping_add(12)) {
-            Some([words]) if kind & c::RUST_GSO_TCP != 0 => usize::from(words >> 4) << 2,
-            _ => 8,
+        // SAFETY: The `sk_buff` is valid.
+        let transport = match unsafe { c::rust_net_skb_encapsulation(self.as_ptr()) } {
+            true => self.offset_of(c::skb_inner_transport_header),
+            false => self.offset_of(c::skb_transport_header),
         };
-        let payload = self.size().saturating_sub(transport).saturating_sub(header);
-        let further = payload.saturating_sub(1).checked_div(size.into());
+        let headers = match self.read(transport.wrapping_add(12)) {
+            Some([words]) if kind & c::RUST_GSO_TCP != 0 => {
+                transport.wrapping_add(usize::from(words >> 4) << 2)
+            }
+            // Nobody has found the transport header. One segment too many is the lesser error.
+            _ if transport > self.size() => 0,
+            _ => transport.wrapping_add(8),
+        };
+        let further = self
+            .size()
+            .saturating_sub(headers)
+            .saturating_sub(1)
+            .checked_div(size.into());
         u16::try_from(further.unwrap_or(0).saturating_add(1)).unwrap_or(u16::MAX)
+    }
+
+    /// While a packet is reserved, dropping or discarding it does not free the `sk_buff`.
+    #[inline(always)]
+    pub(super) fn reserve(&mut self, reserved: bool) {
+        // SAFETY: The control block is ours.
+        unsafe { (*private(self.as_ptr())).reserved = reserved };
+    }
+
+    #[inline(always)]
+    pub(super) fn is_reserved(&self) -> bool {
+        // SAFETY: The control block is ours.
+        unsafe { (*private(self.as_ptr())).reserved }
+    }
+
+    #[inline(always)]
+    pub(super) fn set_stamp(&mut self, arrival: u64, metadata: u32) {
+        let private = private(self.as_ptr());
+        // SAFETY: The control block is ours.
+        unsafe { ((*private).arrival, (*private).metadata) = (arrival, metadata) };
     }
 
     /// # Safety
@@ -155,6 +208,13 @@ impl<'a> Packet<'a> {
         self.field(c::skb_hash)
     }
 
+    /// As [`Packet::hash`], but worked out from the headers if there is none yet.
+    #[inline]
+    pub fn flow_hash(&mut self) -> u32 {
+        // SAFETY: The `sk_buff` is valid and ours.
+        unsafe { c::rust_net_skb_get_hash(self.as_ptr()) }
+    }
+
     #[inline(always)]
     pub(super) fn priority(&self) -> u32 {
         self.field(c::skb_priority)
@@ -175,8 +235,23 @@ impl<'a> Packet<'a> {
     /// Whether it is an aggregate that the device or the stack would split later.
     #[inline(always)]
     pub fn is_gso(&self) -> bool {
+        // SAFETY: By the invariant, the control block is valid and ours.
+        unsafe { (*private(self.as_ptr())).is_gso }
+    }
+
+    #[inline(always)]
+    fn has_gso_size(&self) -> bool {
         // SAFETY: A valid `sk_buff` has a valid `skb_shared_info`.
         unsafe { *c::shinfo_gso_size(self.shared_info()) != 0 }
+    }
+
+    /// Whether it is an aggregate whose segments each keep their own headers, as GRO makes with
+    /// `rx-gro-list`. Changing a header then changes only the first, so split it before marking.
+    #[inline(always)]
+    pub fn is_fraglist(&self) -> bool {
+        // SAFETY: A valid `sk_buff` has a valid `skb_shared_info`.
+        self.is_gso()
+            && unsafe { *c::shinfo_gso_type(self.shared_info()) } & c::RUST_GSO_FRAGLIST != 0
     }
 
     /// How many packets it will be on the wire.
@@ -186,17 +261,17 @@ impl<'a> Packet<'a> {
         unsafe { (*private(self.as_ptr())).segments }
     }
 
-    /// The time and the note that it was queued with. Meaningless before then.
+    /// The time and the metadata that it was queued with. Meaningless before then.
     #[inline(always)]
     pub fn stamp(&self) -> (u64, u32) {
         let private = private(self.as_ptr());
         // SAFETY: The control block is ours, and allocating an `sk_buff` initialises it.
-        unsafe { ((*private).arrival, (*private).note) }
+        unsafe { ((*private).arrival, (*private).metadata) }
     }
 
     /// Copies bytes out of the linear data, which is where headers nearly always are.
     #[inline(always)]
-    pub fn glance<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
+    pub fn read_linear<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
         self.is_linear_up_to(offset.checked_add(N)).then(|| {
             // SAFETY: The range lies in the linear data, which only methods that take `&mut self`
             // move. No reference is made, since C qdiscs set CE in a clone without unsharing it;
@@ -205,10 +280,17 @@ impl<'a> Packet<'a> {
         })
     }
 
+    /// The former name of [`Packet::read_linear`].
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn glance<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
+        self.read_linear(offset)
+    }
+
     /// Copies bytes out, if the packet has them.
     #[inline(always)]
     pub fn read<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
-        self.glance(offset).or_else(|| self.read_paged(offset))
+        self.read_linear(offset).or_else(|| self.read_paged(offset))
     }
 
     #[cold]
@@ -295,8 +377,10 @@ impl<'a> Packet<'a> {
 
 impl Drop for Packet<'_> {
     fn drop(&mut self) {
-        // SAFETY: By the invariant, the `sk_buff` is ours to free.
-        unsafe { c::rust_net_free_skb(self.as_ptr()) };
+        if !self.is_reserved() {
+            // SAFETY: By the invariant, the `sk_buff` is ours to free.
+            unsafe { c::rust_net_free_skb(self.as_ptr()) };
+        }
     }
 }
 

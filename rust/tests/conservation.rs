@@ -48,7 +48,7 @@ fn packets_and_bytes_are_conserved() {
         let mut ids: Vec<_> = sent
             .iter()
             .chain(dropped())
-            .chain(rig.fifos.lanes.0.iter().flatten())
+            .chain(rig.fifos.queues.0.iter().flatten())
             .map(id)
             .collect();
         ids.sort_unstable();
@@ -85,12 +85,12 @@ fn packets_and_bytes_are_conserved() {
 }
 
 #[test]
-fn the_shortcuts_change_nothing() {
+fn the_fast_path_changes_nothing() {
     for_seeds(300, |random| {
         let (mut quick, mut full) = (
             Rig::new(&[]),
             Rig {
-                shortcuts: false,
+                fast_path: false,
                 ..Rig::new(&[])
             },
         );

@@ -6,7 +6,7 @@ use crate::rig::{Rig, ECT_0, ECT_1};
 use crate::{any_size, assert_near, for_seeds};
 use dualpi2_core::aqm::dualq::controller::{Controller, Law};
 use dualpi2_core::aqm::dualq::pi2::Pi2;
-use dualpi2_core::aqm::host::{Lane, Queues};
+use dualpi2_core::aqm::queues::{Queue, Queues};
 use dualpi2_core::aqm::units::{Nanos, Probability};
 use dualpi2_core::uapi::dualpi2::*;
 
@@ -42,8 +42,8 @@ fn pi2_follows_the_rfc_through_traffic_stalls_and_idleness() {
             while due <= rig.now.0 {
                 let delay = rig
                     .fifos
-                    .delay(Lane::L, Nanos(due))
-                    .max(rig.fifos.delay(Lane::Classic, Nanos(due)))
+                    .delay(Queue::L, Nanos(due))
+                    .max(rig.fifos.delay(Queue::Classic, Nanos(due)))
                     .0 as f64
                     / 1e9;
                 base += alpha as f64 / 256.0 * (delay - target as f64 / 1e6)
@@ -133,7 +133,7 @@ fn the_floor_holds_p_below_overload_however_long_a_few_frames_wait() {
             rig.send(ECT_0, frames);
             rig.wait(5_000_000);
             assert_near(probability(&mut rig), expected, 1e-6);
-            assert_eq!(rig.dualq.episodes.open, expected >= 0.5);
+            assert_eq!(rig.dualq.overload.episodes.open, expected >= 0.5);
         }
     }
 }

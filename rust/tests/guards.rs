@@ -7,7 +7,7 @@ use crate::rig::{Rig, ECT_0};
 use crate::{any_size, assert_near, for_seeds};
 use dualpi2_core::aqm::dualq::histogram::Histogram;
 use dualpi2_core::aqm::dualq::overload::Event;
-use dualpi2_core::aqm::host::Lane;
+use dualpi2_core::aqm::queues::Queue;
 use dualpi2_core::aqm::units::Nanos;
 use dualpi2_core::uapi::dualpi2::*;
 use dualpi2_core::uapi::histogram::upper_edge;
@@ -97,15 +97,19 @@ fn flapping_overload_is_one_episode_with_two_reports() {
         rig.wait(10_000);
         rig.dualq.advance(rig.now, &rig.fifos);
         if step % 100 == 99 {
-            events.extend(rig.dualq.episodes.poll(rig.now));
+            events.extend(rig.dualq.overload.episodes.poll(rig.now));
         }
     }
     assert_eq!(
-        (events, rig.dualq.episodes.count, rig.fifos.reports.get()),
+        (
+            events,
+            rig.dualq.overload.episodes.count,
+            rig.fifos.reports.get()
+        ),
         (vec![Event::Began, Event::Ended], 1, 1)
     );
     // Fifteen spells of 100 ms, less the time to reach overload.
-    assert_near(rig.dualq.episodes.total.0 as f64 / 1e9, 1.35, 0.1);
+    assert_near(rig.dualq.overload.episodes.total.0 as f64 / 1e9, 1.35, 0.1);
 }
 
 #[test]
@@ -113,10 +117,10 @@ fn a_delay_lands_in_the_bin_whose_edges_a_reader_derives() {
     for_seeds(20_000, |random| {
         let (range, delay) = (1000 * random.u64(1..=4_000_000), any_size(random, 33));
         let mut histogram = Histogram::new(Nanos(range));
-        histogram.record(Lane::L, Nanos(delay));
+        histogram.record(Queue::L, Nanos(delay), 1);
         let bin = histogram
             .bins
-            .of(Lane::L)
+            .of(Queue::L)
             .iter()
             .position(|&count| count == 1)
             .expect("it is counted");

@@ -2,9 +2,8 @@
 
 //! A host for the algorithms, made of the standard library.
 
-use dualpi2_core::aqm::host::{
-    Frame, Intake, Lane, Loss, Outlet, Packet, PerLane, Queues, Stamp, RESERVE,
-};
+use dualpi2_core::aqm::packet::{Frame, Packet, Stamp};
+use dualpi2_core::aqm::queues::{Dequeue, Enqueue, Loss, PerQueue, Queue, Queues, RESERVE};
 use dualpi2_core::aqm::units::{Bytes, Nanos};
 use std::cell::Cell;
 use std::collections::VecDeque;
@@ -97,10 +96,10 @@ impl Frame for Skb {
     }
 
     fn read<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
-        self.glance(offset)
+        self.read_linear(offset)
     }
 
-    fn glance<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
+    fn read_linear<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
         self.head[..self.size().min(self.head.len())]
             .get(offset..)?
             .first_chunk()
@@ -108,7 +107,7 @@ impl Frame for Skb {
     }
 
     fn modify<const N: usize>(&mut self, offset: usize) -> Option<&mut [u8; N]> {
-        self.glance::<N>(offset)?;
+        self.read_linear::<N>(offset)?;
         self.head[offset..].first_chunk_mut()
     }
 
@@ -135,33 +134,43 @@ impl Packet for Skb {
 
 #[derive(Default)]
 pub struct Fifos {
-    pub lanes: PerLane<VecDeque<Skb>>,
-    bytes: PerLane<u32>,
+    pub queues: PerQueue<VecDeque<Skb>>,
+    bytes: PerQueue<u32>,
     pub limit: Option<u32>,
+    /// Whether a packet is being dequeued, and so the last cannot be dropped.
+    pub sending: bool,
     pub dropped: Vec<(Skb, Loss)>,
     pub wake: Option<Nanos>,
     pub reports: Cell<u32>,
 }
 
 impl Fifos {
+    /// Runs a dequeue.
+    pub fn send(&mut self, dequeue: impl FnOnce(&mut Self) -> Option<Skb>) -> Option<Skb> {
+        self.sending = true;
+        let skb = dequeue(self);
+        self.sending = false;
+        skb
+    }
+
     pub fn count(&self) -> u32 {
-        self.length(Lane::L) + self.length(Lane::Classic)
+        self.length(Queue::L) + self.length(Queue::Classic)
     }
 }
 
 impl Queues for Fifos {
     type Packet = Skb;
 
-    fn length(&self, lane: Lane) -> u32 {
-        self.lanes.of(lane).len() as u32
+    fn length(&self, queue: Queue) -> u32 {
+        self.queues.of(queue).len() as u32
     }
 
-    fn bytes(&self, lane: Lane) -> Bytes {
-        Bytes(*self.bytes.of(lane))
+    fn bytes(&self, queue: Queue) -> Bytes {
+        Bytes(*self.bytes.of(queue))
     }
 
-    fn head_arrival(&self, lane: Lane) -> Option<Nanos> {
-        self.lanes.of(lane).front().map(|skb| skb.stamp.arrival)
+    fn head_arrival(&self, queue: Queue) -> Option<Nanos> {
+        self.queues.of(queue).front().map(|skb| skb.stamp.arrival)
     }
 
     fn backlog(&self) -> Bytes {
@@ -172,8 +181,12 @@ impl Queues for Fifos {
         MTU
     }
 
-    fn discard(&mut self, packet: Skb, loss: Loss) {
+    fn discard(&mut self, packet: Skb, loss: Loss) -> Result<(), Skb> {
+        if self.sending && self.is_empty() {
+            return Err(packet);
+        }
         self.dropped.push((packet, loss));
+        Ok(())
     }
 
     fn request_report(&self) {
@@ -181,7 +194,7 @@ impl Queues for Fifos {
     }
 }
 
-impl Intake for Fifos {
+impl Enqueue for Fifos {
     fn has_room(&self, _: &Skb) -> bool {
         self.limit.is_none_or(|limit| self.count() < limit)
     }
@@ -191,18 +204,18 @@ impl Intake for Fifos {
             .is_none_or(|limit| self.count() < limit.saturating_add(RESERVE))
     }
 
-    fn push(&mut self, lane: Lane, packet: Skb, stamp: Stamp) {
-        *self.bytes.of_mut(lane) += packet.length;
-        self.lanes.of_mut(lane).push_back(Skb { stamp, ..packet });
+    fn push(&mut self, queue: Queue, packet: Skb, stamp: Stamp) {
+        *self.bytes.of_mut(queue) += packet.length;
+        self.queues.of_mut(queue).push_back(Skb { stamp, ..packet });
     }
 }
 
-impl Outlet for Fifos {
-    fn pop(&mut self, lane: Lane) -> Option<Skb> {
-        self.lanes
-            .of_mut(lane)
+impl Dequeue for Fifos {
+    fn pop(&mut self, queue: Queue) -> Option<Skb> {
+        self.queues
+            .of_mut(queue)
             .pop_front()
-            .inspect(|skb| *self.bytes.of_mut(lane) -= skb.length)
+            .inspect(|skb| *self.bytes.of_mut(queue) -= skb.length)
     }
 
     fn over_limit(&self) -> bool {

@@ -3,9 +3,9 @@
 use crate::host::{Fifos, Skb, MTU};
 use crate::rig::request;
 use crate::{assert_near, for_seeds};
-use dualpi2_core::aqm::host::{Intake, Loss, Stamp};
 use dualpi2_core::aqm::ppv::tvf::{code, log2, Curve, BUILT_IN};
-use dualpi2_core::aqm::ppv::{Bottleneck, Node, Value, LANE};
+use dualpi2_core::aqm::ppv::{Bottleneck, Node, Value};
+use dualpi2_core::aqm::queues::Loss;
 use dualpi2_core::aqm::units::Nanos;
 use dualpi2_core::control::ppv::{create, Change, Current, Kind};
 use dualpi2_core::control::Limits;
@@ -131,21 +131,15 @@ fn csaqm_agrees_with_a_naive_reading_of_the_paper() {
                 );
                 let before = fifos.count();
                 let skb = Skb::udp(CARRIED | u8::from(ect), 0, v, size);
-                match random.bool().then(|| node.wave_through(&skb)).flatten() {
-                    Some(note) => fifos.push(
-                        LANE,
-                        skb,
-                        Stamp {
-                            arrival: Nanos(now),
-                            note,
-                        },
-                    ),
-                    None => node.enqueue(skb, None, Nanos(now), &mut fifos),
+                match random.bool() {
+                    true => node.admit(skb, None, Nanos(now), &mut fifos),
+                    false => node.enqueue(skb, None, Nanos(now), &mut fifos),
                 }
                 assert_eq!(fifos.count() > before, model.arrive(v, size.into(), ect));
             } else {
                 assert_eq!(
-                    node.dequeue(Nanos(now), &mut fifos)
+                    fifos
+                        .send(|fifos| node.dequeue(Nanos(now), fifos))
                         .map(|skb| (value(&skb), skb.is_marked())),
                     model.dequeue(now)
                 );
@@ -182,8 +176,8 @@ fn mark(node: &mut Node<Heap>, ports: u16, gap: u64) -> Vec<u16> {
             Nanos(nth * gap),
             &mut fifos,
         );
-        let skb = node
-            .dequeue(Nanos(nth * gap), &mut fifos)
+        let skb = fifos
+            .send(|fifos| node.dequeue(Nanos(nth * gap), fifos))
             .expect("it was queued");
         assert_eq!((skb.head[15], skb.sum(14, 20)), (CARRIED, 0xffff));
         values.extend((port == 0).then(|| value(&skb)));
@@ -241,7 +235,7 @@ fn pvpie_sheds_the_lowest_values_and_holds_its_target() {
         );
         delays.extend(
             (slot % 5 != 0)
-                .then(|| node.dequeue(now, &mut fifos))
+                .then(|| fifos.send(|fifos| node.dequeue(now, fifos)))
                 .flatten()
                 .map(|skb| now.since(skb.stamp.arrival).0),
         );

@@ -5,7 +5,7 @@
 use crate::host::{Skb, MTU};
 use crate::rig::{Rig, ECT_1};
 use dualpi2_core::aqm::dualq::classify::Class;
-use dualpi2_core::aqm::host::Stamp;
+use dualpi2_core::aqm::packet::Stamp;
 use dualpi2_core::aqm::units::Nanos;
 use dualpi2_core::uapi::dualpi2::*;
 
@@ -27,14 +27,13 @@ fn run(load: impl Fn(u32) -> Vec<Skb>, class: Option<Class>, call: Option<Skb>) 
     let mut longest = Nanos::ZERO;
     for slot in 0..SLOTS {
         for skb in load(slot) {
-            let route = rig.dualq.route(&skb, class);
-            rig.dualq.enqueue(skb, route, rig.now, &mut rig.fifos);
+            rig.dualq.enqueue(skb, class, rig.now, &mut rig.fifos);
         }
         if let (Some(call), 0) = (&call, slot % 50) {
             // The stamp tells when a call was sent that is dropped before it is queued.
             let stamp = Stamp {
                 arrival: rig.now,
-                note: 0,
+                metadata: 0,
             };
             rig.offer(Skb {
                 stamp,

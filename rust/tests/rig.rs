@@ -4,7 +4,7 @@
 
 use crate::host::{Fifos, Skb, MTU};
 use dualpi2_core::aqm::dualq::DualQ;
-use dualpi2_core::aqm::host::{Intake, Lane, Stamp};
+use dualpi2_core::aqm::queues::Queue;
 use dualpi2_core::aqm::units::Nanos;
 use dualpi2_core::control::dualpi2::{create, dump, settings, Change};
 use dualpi2_core::control::{dualpi2_stats, Limits, Memory};
@@ -40,18 +40,18 @@ pub struct Rig {
     pub fifos: Fifos,
     pub limits: Limits,
     pub now: Nanos,
-    pub shortcuts: bool,
+    pub fast_path: bool,
 }
 
 impl Rig {
     pub fn new(options: &[(&Spec, i64)]) -> Self {
         let now = Nanos::SECOND;
         let mut rig = Self {
-            dualq: create(MTU, now),
+            dualq: create(MTU, now).expect("there is memory"),
             fifos: Fifos::default(),
             limits: Limits::initial(MTU),
             now,
-            shortcuts: true,
+            fast_path: true,
         };
         rig.change(&request(&TABLE, options))
             .expect("the options are valid");
@@ -61,7 +61,6 @@ impl Rig {
     pub fn change(&mut self, request: &[u8]) -> Result<(), Refusal> {
         let mut change = Change::plan(settings(&self.dualq), self.limits, request, MTU)?;
         change.commit(&mut self.dualq, self.now, &self.fifos);
-        self.dualq.plain &= self.shortcuts;
         self.limits = change.limits;
         self.fifos.limit = Some(self.limits.packets);
         self.dualq.trim(&mut self.fifos);
@@ -72,7 +71,7 @@ impl Rig {
         written(|out| dump(&self.dualq, self.limits, out))
     }
 
-    pub fn stats(&mut self, only: Option<Lane>) -> Vec<u8> {
+    pub fn stats(&mut self, only: Option<Queue>) -> Vec<u8> {
         written(|out| {
             dualpi2_stats::dump(
                 &mut self.dualq,
@@ -89,21 +88,15 @@ impl Rig {
         self.now = self.now.plus(Nanos::from_micros(micros));
     }
 
-    pub fn offer(&mut self, skb: Skb) {
-        let shortcut = (self.shortcuts && self.fifos.has_room(&skb))
-            .then(|| self.dualq.wave_through(&skb, self.now, &self.fifos));
-        if let Some((lane, note)) = shortcut.flatten() {
-            return self.fifos.push(
-                lane,
-                skb,
-                Stamp {
-                    arrival: self.now,
-                    note,
-                },
-            );
+    fn choose_path(&mut self) {
+        if !self.fast_path {
+            self.dualq.fast_until = Nanos::ZERO;
         }
-        let route = self.dualq.route(&skb, None);
-        self.dualq.enqueue(skb, route, self.now, &mut self.fifos);
+    }
+
+    pub fn offer(&mut self, skb: Skb) {
+        self.choose_path();
+        self.dualq.enqueue(skb, None, self.now, &mut self.fifos);
     }
 
     pub fn send(&mut self, ecn: u8, count: usize) {
@@ -111,8 +104,7 @@ impl Rig {
     }
 
     pub fn take(&mut self) -> Option<Skb> {
-        self.dualq
-            .dequeue_quickly(self.now, &mut self.fifos)
-            .or_else(|| self.dualq.dequeue(self.now, &mut self.fifos))
+        self.choose_path();
+        self.fifos.send(|fifos| self.dualq.dequeue(self.now, fifos))
     }
 }

@@ -3,7 +3,7 @@
 use crate::host::Skb;
 use crate::rig::{Rig, ECT_0, ECT_1};
 use crate::{assert_near, for_seeds};
-use dualpi2_core::aqm::host::{Lane, Queues};
+use dualpi2_core::aqm::queues::{Queue, Queues};
 use dualpi2_core::uapi::dualpi2::*;
 
 #[test]
@@ -14,11 +14,11 @@ fn round_robin_gives_classic_its_share_of_the_bytes() {
         let largest = [random.u32(64..1515), random.u32(64..1515)];
         let mut bytes = [0.0; 2];
         for _ in 0..5000 {
-            for (index, (lane, ecn)) in [(Lane::Classic, ECT_0), (Lane::L, ECT_1)]
+            for (index, (queue, ecn)) in [(Queue::Classic, ECT_0), (Queue::L, ECT_1)]
                 .into_iter()
                 .enumerate()
             {
-                if rig.fifos.length(lane) < 2 {
+                if rig.fifos.length(queue) < 2 {
                     rig.offer(Skb::udp(ecn, 0, 0, random.u32(64..=largest[index])));
                 }
             }
@@ -64,13 +64,13 @@ fn classic_gets_up_to_half_of_a_slow_link_that_l_cannot_be_slowed_on() {
         let mut rig = Rig::new(&[(&TARGET_FLOOR, floor), (&DROP_OVERLOAD, 0)]);
         let mut classic = 0.0;
         for _ in 0..2000 {
-            for (lane, ecn) in [(Lane::Classic, ECT_0), (Lane::L, ECT_1)] {
-                rig.send(ecn, 3 - rig.fifos.length(lane) as usize);
+            for (queue, ecn) in [(Queue::Classic, ECT_0), (Queue::L, ECT_1)] {
+                rig.send(ecn, 3 - rig.fifos.length(queue) as usize);
             }
-            let before = rig.fifos.length(Lane::Classic);
+            let before = rig.fifos.length(Queue::Classic);
             rig.wait(micros_per_frame);
             rig.take();
-            classic += f64::from(before - rig.fifos.length(Lane::Classic));
+            classic += f64::from(before - rig.fifos.length(Queue::Classic));
         }
         assert!(share.contains(&(classic / 2000.0)), "{classic}");
     }

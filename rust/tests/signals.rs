@@ -5,9 +5,9 @@
 use crate::host::Skb;
 use crate::rig::{Rig, ECT_0, ECT_1, NOT_ECT};
 use crate::{assert_near, for_seeds};
-use dualpi2_core::aqm::dice::Trigger;
 use dualpi2_core::aqm::dualq::classify::Class;
 use dualpi2_core::aqm::dualq::signal::Signal;
+use dualpi2_core::aqm::random::Trigger;
 use dualpi2_core::aqm::units::Probability;
 use dualpi2_core::uapi::dualpi2::*;
 use dualpi2_core::uapi::options::Spec;

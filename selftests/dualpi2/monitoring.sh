@@ -53,6 +53,25 @@ test_deleting_during_overload_cancels_the_report() {
 	sleep 1.2
 }
 
+# The old and the new qdisc of a replacement share one page, and the kernel sends nothing if they overflow it.
+test_tc_monitor_hears_of_every_change_whatever_the_options() {
+	local points=1bit:8,2bit:7,3bit:6,4bit:5,5bit:4,6bit:3,7bit:2,8bit:1 qdisc lines=() handle=0
+	local largest="dualpi2 histogram 100ms qprot bandwidth 19mbit bridged-ptm nqb 45 ramp 1ms" edge
+	edge="csaqm edge $(printf "tvf %d $points " {1..8})"
+	for qdisc in "$largest" "$largest" dualpi2 "$largest" cake "$largest" fq "$edge" "$edge" "$largest" "$edge" "$largest"; do
+		lines+=("qdisc replace dev d0 root handle $((++handle)): $qdisc")
+	done
+	tc -s monitor >"$work/events" &
+	# shellcheck disable=SC2064
+	trap "kill $!" EXIT
+	sleep 0.5
+	batch "${lines[@]}" "qdisc change dev d0 root dualpi2 limit 9" "qdisc del dev d0 root"
+	sleep 0.5
+	# Twelve are added and deleted, and one is changed.
+	grep -E '^(deleted )?qdisc [a-z0-9]+ [1-9]' "$work/events" | cut -c1-30 | tee "$work/heard" | wc -l | check '. == 25' || fail "$(<"$work/heard")"
+	says delay_p99 tail -n 12 "$work/events"
+}
+
 test_top_shows_an_interval() {
 	tc qdisc add dev d0 root handle 10: dualpi2 histogram 100ms
 	send count=1000

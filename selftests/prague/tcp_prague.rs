@@ -5,12 +5,11 @@
 //! It lacks what RFC 9331 requires on the Internet, above all the detection of Classic ECN
 //! bottlenecks.
 
-#[allow(dead_code, unreachable_pub, unused_imports, unsafe_code)]
-#[path = "../../rust/net/mod.rs"]
-mod net;
+#[allow(unreachable_pub, unsafe_code)]
+mod tcp;
 
 use kernel::prelude::*;
-use net::tcp::{Congestion, Registration, Socket, State, Vtable};
+use tcp::{Congestion, Registration, Socket, State, Vtable};
 
 module! {
     type: PragueModule,

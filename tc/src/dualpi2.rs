@@ -2,7 +2,8 @@
 
 //! The words of `dualpi2` that are more than one attribute each, and its JSON keys.
 
-use crate::parse::{argument, complaint, Request, Words};
+use crate::argument::{argument, complaint, Words};
+use crate::request::Request;
 use crate::show::{self, Json, Shown};
 use crate::units::{self, show_time};
 use dualpi2_core::uapi::dualpi2::*;

@@ -4,53 +4,21 @@
 
 #![forbid(unsafe_code)]
 
+mod argument;
 mod dualpi2;
 mod parse;
 mod ppv;
+mod qdisc;
+mod request;
 pub mod show;
 mod stats;
 pub mod units;
 
-use dualpi2_core::control::ppv::Kind;
-use dualpi2_core::uapi::{self, options::Table};
-pub use parse::Request;
+pub use qdisc::Qdisc;
+pub use request::Request;
 use show::Shown;
 
-/// One of our qdiscs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Qdisc {
-    DualPi2,
-    Ppv(Kind),
-}
-
 impl Qdisc {
-    pub const ALL: [Self; 4] = [
-        Self::DualPi2,
-        Self::Ppv(Kind::Csaqm),
-        Self::Ppv(Kind::PvPie),
-        Self::Ppv(Kind::PvMark),
-    ];
-
-    pub fn named(name: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|qdisc| qdisc.name() == name)
-    }
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::DualPi2 => "dualpi2",
-            Self::Ppv(Kind::Csaqm) => "csaqm",
-            Self::Ppv(Kind::PvPie) => "pvpie",
-            Self::Ppv(Kind::PvMark) => "pvmark",
-        }
-    }
-
-    pub fn table(self) -> &'static Table {
-        match self {
-            Self::DualPi2 => &uapi::dualpi2::TABLE,
-            Self::Ppv(kind) => kind.table(),
-        }
-    }
-
     /// Reads the words that follow the qdisc's name.
     pub fn parse(self, words: &[&str]) -> Result<Request, String> {
         parse::request(self, words)

@@ -2,7 +2,8 @@
 
 //! Throughput-value functions on the command line.
 
-use crate::parse::{argument, complaint, Request, Words};
+use crate::argument::{argument, complaint, Words};
+use crate::request::Request;
 use crate::show::{self, Json, Shown};
 use crate::units;
 use dualpi2_core::control::ppv::Kind;

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Chooses a packet's lane, and the kind of signal it gets there.
+//! Chooses a packet's queue, and the kind of signal it gets there.
 
 use crate::aqm::header::{Ecn, Ip};
-use crate::aqm::host::Lane;
+use crate::aqm::queues::Queue;
 
 /// Where the operator's filter or the packet's priority puts it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,13 +54,13 @@ impl Route {
         )
     }
 
-    /// The lane.
+    /// The queue.
     #[inline]
-    pub fn lane(self) -> Lane {
+    pub fn queue(self) -> Queue {
         if self.0 & Self::IN_L != 0 {
-            Lane::L
+            Queue::L
         } else {
-            Lane::Classic
+            Queue::Classic
         }
     }
 
@@ -187,16 +187,16 @@ impl Rules {
         };
         let by_ecn = self.is_l_by_ecn(ecn);
         let class = class.filter(|_| self.filter_first || !by_ecn);
-        let (lane, treatment) = match class {
-            Some(Class::Exempt) => (Lane::L, Treatment::Exempt),
-            Some(Class::L) if !self.rfc_codepoints => (Lane::L, Treatment::Scalable),
-            Some(Class::L) => (Lane::L, in_l),
-            None if by_ecn || nqb => (Lane::L, in_l),
-            Some(Class::Classic) | None => (Lane::Classic, in_classic),
+        let (queue, treatment) = match class {
+            Some(Class::Exempt) => (Queue::L, Treatment::Exempt),
+            Some(Class::L) if !self.rfc_codepoints => (Queue::L, Treatment::Scalable),
+            Some(Class::L) => (Queue::L, in_l),
+            None if by_ecn || nqb => (Queue::L, in_l),
+            Some(Class::Classic) | None => (Queue::Classic, in_classic),
         };
         let flag = |set: bool, bit: u32| if set { bit } else { 0 };
         (treatment as u32
-            | flag(lane == Lane::L && !self.single_queue, Route::IN_L)
+            | flag(queue == Queue::L && !self.single_queue, Route::IN_L)
             | flag(markable, Route::MARKABLE)
             | flag(scalable, Route::SCALABLE_CODEPOINT)
             | flag(class == Some(Class::Exempt), Route::TRUSTED)) as u16

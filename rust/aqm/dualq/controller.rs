@@ -6,7 +6,7 @@ use super::curvy_red::CurvyRed;
 use super::floor::Floor;
 use super::pi2::Pi2;
 use super::signal::Coupling;
-use crate::aqm::host::{Lane, Queues};
+use crate::aqm::queues::{Queue, Queues};
 use crate::aqm::units::{divide, Bytes, Nanos, Pace, Probability};
 
 /// How delay becomes a probability.
@@ -68,7 +68,7 @@ impl Controller {
         const NOTICEABLE: Probability = Probability(1 << 27);
         let (floor, target) = (self.floor(queues.mtu()), self.target());
         let is_slow_link = floor.is_above(pace.bytes_in(target.times(2)));
-        (queues.delay(Lane::Classic, now).times(2) > target && !floor.is_above(queues.backlog()))
+        (queues.delay(Queue::Classic, now).times(2) > target && !floor.is_above(queues.backlog()))
             || (self.probability > NOTICEABLE && !is_slow_link)
     }
 
@@ -76,6 +76,11 @@ impl Controller {
     #[inline]
     pub fn probability(&self) -> Probability {
         self.probability
+    }
+
+    /// When the next update is due.
+    pub fn due(&self) -> Nanos {
+        self.due
     }
 
     /// Whether [`Controller::update`] has work to do.
@@ -122,8 +127,8 @@ impl Controller {
     pub fn observe(&mut self, delay: Nanos, now: Nanos, queues: &impl Queues, coupling: &Coupling) {
         if let Law::CurvyRed(red) = &mut self.law {
             let longest = delay
-                .max(queues.delay(Lane::Classic, now))
-                .max(queues.delay(Lane::L, now));
+                .max(queues.delay(Queue::Classic, now))
+                .max(queues.delay(Queue::L, now));
             self.probability = red.observe(longest).min(coupling.ceiling());
         }
     }

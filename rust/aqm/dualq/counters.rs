@@ -1,16 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What happened to the packets of one lane. Arrivals are the sum of their fates.
+//! What happened to the packets of one queue. An aggregate counts as its segments.
 
 use super::signal::Cause;
-use crate::aqm::host::Loss;
+use crate::aqm::queues::Loss;
 use crate::aqm::units::{count, Bytes, Nanos};
 
 /// Counts since the last reset.
 #[derive(Clone, Debug, Default)]
 #[allow(missing_docs)]
 pub struct Counters {
-    pub queued: u32,
+    /// Packets put in the queue, with an aggregate as one, as mainline counts them.
+    pub queued: u64,
+    /// The other arrivals: those refused, and the further segments of aggregates.
+    pub unqueued: u64,
     pub forwarded_packets: u64,
     pub forwarded_bytes: u64,
     /// Over forwarded packets, in nanoseconds.
@@ -31,38 +34,43 @@ pub struct Counters {
 impl Counters {
     #[inline(always)]
     pub(super) fn queued(&mut self) {
-        self.queued = self.queued.wrapping_add(1);
+        count(&mut self.queued, 1u8);
     }
 
     #[inline(always)]
-    pub(super) fn forwarded(&mut self, length: Bytes, delay: Nanos) {
-        count(&mut self.forwarded_packets, 1u8);
+    pub(super) fn unqueued(&mut self, packets: u32) {
+        count(&mut self.unqueued, packets);
+    }
+
+    #[inline(always)]
+    pub(super) fn forwarded(&mut self, length: Bytes, segments: u32, delay: Nanos) {
+        count(&mut self.forwarded_packets, segments);
         count(&mut self.forwarded_bytes, length);
-        count(&mut self.delay_sum, delay.0);
+        count(&mut self.delay_sum, delay.0.wrapping_mul(segments.into()));
         if delay > self.delay_max {
             self.delay_max = delay;
         }
     }
 
     #[inline(always)]
-    pub(super) fn marked(&mut self, cause: Cause) {
+    pub(super) fn marked(&mut self, cause: Cause, segments: u32) {
         let counter = match cause {
             Cause::Step => &mut self.marks_step,
             Cause::Coupled => &mut self.marks_coupled,
             Cause::Classic => &mut self.marks_classic,
         };
-        count(counter, 1u8);
+        count(counter, segments);
     }
 
-    pub(super) fn dropped(&mut self, length: Bytes, loss: Loss, ecn_capable: bool) {
+    pub(super) fn dropped(&mut self, length: Bytes, segments: u32, loss: Loss, ecn_capable: bool) {
         let counter = match loss {
             Loss::Limit => &mut self.drops_limit,
             Loss::Aqm => &mut self.drops_aqm,
             Loss::Step => &mut self.drops_step,
             Loss::Overload => &mut self.drops_overload,
         };
-        count(counter, 1u8);
-        count(&mut self.drops_ecn, ecn_capable);
+        count(counter, segments);
+        count(&mut self.drops_ecn, if ecn_capable { segments } else { 0 });
         count(&mut self.dropped_bytes, length);
     }
 

@@ -7,7 +7,7 @@
 //! The floor needs no rate: it looks only at the backlog.
 
 use super::signal::Coupling;
-use crate::aqm::host::{Lane, Loss, Queues};
+use crate::aqm::queues::{Loss, Queue, Queues};
 use crate::aqm::units::{divide, Bytes, Probability};
 
 /// The backlog below which there is no overload. Zero turns the floor off.
@@ -76,7 +76,7 @@ impl Floor {
     /// no longer makes room for Classic, and the scheduler must.
     pub fn pins_l(self, base: Probability, coupling: &Coupling, queues: &impl Queues) -> bool {
         self.is_near(queues.backlog())
-            && queues.bytes(Lane::L).0 > self.mtu.0 >> 1
+            && queues.bytes(Queue::L).0 > self.mtu.0 >> 1
             && base >= self.ceiling(Bytes(0), coupling)
     }
 }

@@ -2,20 +2,20 @@
 
 //! Counts forwarded packets by their delay.
 
-use crate::aqm::host::{Lane, PerLane};
+use crate::aqm::queues::{PerQueue, Queue};
 use crate::aqm::units::{count, divide, Nanos};
 
 /// Twelve doublings of four bins each, and one for delays beyond the range.
 pub const BINS: usize = 49;
 
-/// The bins of both lanes.
+/// The bins of both queues.
 #[derive(Clone, Debug)]
 pub struct Histogram {
     range: Nanos,
     /// 8192 units to the range, in units of 2⁻⁴⁰ per nanosecond.
     scale: u64,
     /// The counts.
-    pub bins: PerLane<[u64; BINS]>,
+    pub bins: PerQueue<[u64; BINS]>,
 }
 
 impl Histogram {
@@ -24,7 +24,7 @@ impl Histogram {
         Self {
             range,
             scale: divide(1 << 53, range.0),
-            bins: PerLane([[0; BINS]; 2]),
+            bins: PerQueue([[0; BINS]; 2]),
         }
     }
 
@@ -35,7 +35,7 @@ impl Histogram {
 
     /// Counts a packet.
     #[inline]
-    pub fn record(&mut self, lane: Lane, delay: Nanos) {
+    pub fn record(&mut self, queue: Queue, delay: Nanos, segments: u32) {
         let units = if delay < self.range {
             (delay.0.wrapping_mul(self.scale) >> 40) as u32
         } else {
@@ -43,8 +43,8 @@ impl Histogram {
         };
         let doublings = 29u32.saturating_sub(units.leading_zeros());
         let bin = (doublings << 2).wrapping_add(units.wrapping_shr(doublings));
-        if let Some(bin) = self.bins.of_mut(lane).get_mut(bin as usize) {
-            count(bin, 1u8);
+        if let Some(bin) = self.bins.of_mut(queue).get_mut(bin as usize) {
+            count(bin, segments);
         }
     }
 

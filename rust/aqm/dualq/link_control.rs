@@ -6,7 +6,7 @@
 //! be gone. Packets are looked at only once they are about to be dropped, so others pay nothing.
 
 use crate::aqm::header::{payload, Ip, ARP, PPPOE_DISCOVERY, PPPOE_SESSION};
-use crate::aqm::host::{Frame, Packet};
+use crate::aqm::packet::{Frame, Packet};
 use crate::aqm::units::{count, Nanos};
 
 /// Each protocol may have 4,000 bytes a second spared, and a second's worth at once.
@@ -84,9 +84,5 @@ impl LinkControl {
         }
         count(&mut self.spared, within);
         within
-    }
-
-    pub(super) fn reset(&mut self) {
-        *self = Self::new(self.enabled);
     }
 }

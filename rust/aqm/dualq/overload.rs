@@ -2,6 +2,7 @@
 
 //! Counts, times and reports episodes of overload (RFC 9332 2.5.2.3).
 
+use super::link_control::LinkControl;
 use crate::aqm::units::{count, Nanos};
 
 /// An episode ends only after this long without overload, so that flapping makes one episode.
@@ -14,6 +15,29 @@ pub enum Event {
     Began,
     /// An episode is over.
     Ended,
+}
+
+/// The state that matters only in overload.
+#[derive(Clone, Debug)]
+pub struct Overload {
+    /// The record of it.
+    pub episodes: Episodes,
+    /// Spares what holds the link up.
+    pub link_control: LinkControl,
+}
+
+impl Overload {
+    /// With no episode yet.
+    pub fn new(spares_link_control: bool) -> Self {
+        Self {
+            episodes: Episodes::default(),
+            link_control: LinkControl::new(spares_link_control),
+        }
+    }
+
+    pub(super) fn reset(&mut self) {
+        *self = Self::new(self.link_control.enabled);
+    }
 }
 
 /// The record.
@@ -36,7 +60,7 @@ pub struct Episodes {
 impl Episodes {
     /// Records `span` of overload up to `now`. Returns whether that opens an episode, which must
     /// then be polled until it closes.
-    pub(super) fn note(&mut self, now: Nanos, span: Nanos) -> bool {
+    pub(super) fn record(&mut self, now: Nanos, span: Nanos) -> bool {
         let opens = !self.open;
         if opens {
             count(&mut self.count, 1u8);

@@ -12,8 +12,9 @@
 use super::scores::{Bucket, Scores, MAX_SCORE};
 use crate::aqm::flow::FlowKey;
 use crate::aqm::header::Ip;
-use crate::aqm::host::{Packet, Platform};
 use crate::aqm::meter::DrainMeter;
+use crate::aqm::packet::Packet;
+use crate::aqm::platform::Platform;
 use crate::aqm::units::{count, Bytes, Nanos, Pace, Probability};
 
 /// The ramp rises over two to this power nanoseconds.
@@ -281,12 +282,12 @@ impl<P: Platform> Protection<P> {
         if bucket.offend(now) > PERSISTENCE && is_identified && watch.is_over_quota(now) {
             bucket.barred_until = now.plus(PERSISTENCE);
             if link_is_wanted() {
-                count(&mut self.dropped, 1u8);
+                count(&mut self.dropped, packet.segments());
                 return Verdict::Drop;
             }
         }
         watch.charge(link_time, now);
-        count(&mut self.redirected, 1u8);
+        count(&mut self.redirected, packet.segments());
         Verdict::Redirect
     }
 

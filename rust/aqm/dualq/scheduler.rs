@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Chooses between the lanes when both have packets.
+//! Chooses between the queues when both have packets.
 
-use crate::aqm::host::{Lane, Queues};
+use crate::aqm::queues::{Queue, Queues};
 use crate::aqm::units::{Bytes, Nanos};
 
 /// How far the L queue's priority goes.
@@ -31,7 +31,7 @@ pub enum Scheduler {
 }
 
 impl Scheduler {
-    /// Round robin that begins with a frame's lead for the heavier lane.
+    /// Round robin that begins with a frame's lead for the heavier queue.
     pub fn wrr(classic_weight: u8, mtu: Bytes) -> Self {
         let lead = i32::from(classic_weight).wrapping_mul(2).wrapping_sub(100);
         let initial = lead.saturating_mul(i32::try_from(mtu.0).unwrap_or(i32::MAX));
@@ -43,29 +43,29 @@ impl Scheduler {
         }
     }
 
-    /// The lane to serve.
+    /// The queue to serve.
     #[inline(always)]
-    pub fn choose(&self, now: Nanos, queues: &impl Queues) -> Lane {
+    pub fn choose(&self, now: Nanos, queues: &impl Queues) -> Queue {
         let classic = match *self {
             Self::Wrr { credit, .. } => credit > 0,
             Self::TimeShift { shift, speed } => {
                 let l = queues
-                    .delay(Lane::L, now)
+                    .delay(Queue::L, now)
                     .times(1u64.wrapping_shl(speed.into()));
-                queues.delay(Lane::Classic, now) > l.plus(shift)
+                queues.delay(Queue::Classic, now) > l.plus(shift)
             }
             Self::Strict => false,
         };
         if classic {
-            Lane::Classic
+            Queue::Classic
         } else {
-            Lane::L
+            Queue::L
         }
     }
 
-    /// Accounts for a packet sent while the other lane waited.
+    /// Accounts for a packet sent while the other queue waited.
     #[inline(always)]
-    pub fn charge(&mut self, lane: Lane, length: Bytes) {
+    pub fn charge(&mut self, queue: Queue, length: Bytes) {
         if let Self::Wrr {
             classic_weight,
             earning,
@@ -73,9 +73,9 @@ impl Scheduler {
             ..
         } = self
         {
-            let weight = match lane {
-                Lane::L => i64::from(*earning),
-                Lane::Classic => i64::from(*classic_weight).wrapping_sub(100),
+            let weight = match queue {
+                Queue::L => i64::from(*earning),
+                Queue::Classic => i64::from(*classic_weight).wrapping_sub(100),
             };
             *credit = credit.wrapping_add(weight.wrapping_mul(length.0.into()));
         }

@@ -3,8 +3,8 @@
 //! Decides which packets get a congestion signal.
 
 use super::classify::{Route, Treatment};
-use crate::aqm::dice::Trigger;
-use crate::aqm::host::{Lane, Loss};
+use crate::aqm::queues::{Loss, Queue};
+use crate::aqm::random::Trigger;
 use crate::aqm::units::{divide, Nanos, Probability, Slope};
 
 /// A congestion signal.
@@ -129,7 +129,8 @@ impl Threshold {
     /// The probability for a packet that leaves after `delay`, with `behind` others in L.
     #[inline(always)]
     pub fn probability(&self, route: Route, delay: Nanos, behind: u32) -> Probability {
-        if !route.is_under_threshold() {
+        // With the threshold in packets, `start` is a count and the delay says nothing.
+        if !route.is_under_threshold() || (delay.0 <= self.start && !self.in_packets) {
             return Probability::NEVER;
         }
         let measure = if self.in_packets {
@@ -193,9 +194,9 @@ impl Signaller {
         let overloaded =
             self.coupling.drops && self.coupling.is_saturated(base) && !route.is_shielded();
         if overloaded && route.treatment() != Treatment::Exempt {
-            let trigger = match route.lane() {
-                Lane::L => &mut self.shed,
-                Lane::Classic => &mut self.classic,
+            let trigger = match route.queue() {
+                Queue::L => &mut self.shed,
+                Queue::Classic => &mut self.classic,
             };
             if trigger.fires(base.squared()) {
                 return give(Signal::Drop);

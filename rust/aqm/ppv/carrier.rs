@@ -8,7 +8,7 @@
 
 use super::Value;
 use crate::aqm::header::{edit_ipv4, edit_ipv6, Ip};
-use crate::aqm::host::Frame;
+use crate::aqm::packet::Frame;
 
 const ECN: u8 = 3;
 const IPV6_DSCP: u32 = 0x0fc0_0000;

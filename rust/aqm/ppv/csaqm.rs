@@ -4,8 +4,8 @@
 
 use super::tally::Tally;
 use super::Value;
-use crate::aqm::host::{NoMemory, Platform};
 use crate::aqm::meter::DrainMeter;
+use crate::aqm::platform::{NoMemory, Platform};
 use crate::aqm::units::{Bytes, Nanos, Pace};
 
 /// The settings.

@@ -4,10 +4,11 @@
 
 use super::tvf::{log2, Curve, BUILT_IN};
 use super::Value;
-use crate::aqm::dice::Dice;
 use crate::aqm::flow::FlowKey;
 use crate::aqm::header::Ip;
-use crate::aqm::host::{NoMemory, Packet, Platform};
+use crate::aqm::packet::Packet;
+use crate::aqm::platform::{NoMemory, Platform};
+use crate::aqm::random::Prng;
 use crate::aqm::units::{count, Bytes, Nanos, Probability, Slope};
 
 /// The classes are numbered from one to this.
@@ -67,7 +68,7 @@ pub struct Marker<P: Platform> {
     /// The flows, followed by one shared entry for each class.
     pub entries: P::Table<Entry>,
     secret: P::Secret,
-    dice: Dice,
+    prng: Prng,
     /// Packets given a value.
     pub valued: u64,
     /// Those of them measured in a shared entry, because the table was full.
@@ -89,7 +90,7 @@ impl<P: Platform> Marker<P> {
             curves,
             entries: P::table(flows.saturating_add(CLASSES), Entry::default())?,
             secret: P::secret(),
-            dice: Dice(P::seed()),
+            prng: Prng(P::seed()),
             valued: 0,
             pooled: 0,
         })
@@ -135,7 +136,7 @@ impl<P: Platform> Marker<P> {
         let index = self.entry_for(P::hash(&self.secret, &flow), class, now);
 
         count(&mut self.valued, 1u8);
-        let log_share = log2(self.dice.roll().0.into()).wrapping_sub(32 << 11);
+        let log_share = log2(self.prng.draw().0.into()).wrapping_sub(32 << 11);
         match (self.entries.get_mut(index), self.curves.get(class)) {
             (Some(entry), Some(curve)) => curve.at(entry
                 .measure(packet.charge(), now, self.average)

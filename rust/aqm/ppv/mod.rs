@@ -11,7 +11,9 @@ pub mod tally;
 pub mod tvf;
 
 use super::header::{set_ce, Ecn, Ip};
-use super::host::{Intake, Lane, Loss, Outlet, Packet, Platform, Queues, Stamp};
+use super::packet::{Packet, Stamp};
+use super::platform::Platform;
+use super::queues::{Dequeue, Enqueue, Loss, Queue, Queues};
 use super::units::{count, Bytes, Nanos};
 use carrier::Carrier;
 use csaqm::Csaqm;
@@ -19,7 +21,7 @@ use marker::Marker;
 use pvpie::PvPie;
 
 /// The one FIFO.
-pub const LANE: Lane = Lane::Classic;
+pub const QUEUE: Queue = Queue::Classic;
 
 /// A packet's value, on the logarithmic scale of [`tvf::code`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -67,22 +69,34 @@ pub struct Node<P: Platform> {
 }
 
 impl<P: Platform> Node<P> {
-    /// The usual arrival at a core CSAQM node, made cheap: a packet that has a value and room.
-    /// Returns its note, or else leaves it to [`Node::enqueue`].
-    #[inline(always)]
-    pub fn wave_through(&mut self, packet: &impl Packet) -> Option<u32> {
-        let (None, Bottleneck::Csaqm(csaqm)) = (&self.marker, &mut self.bottleneck) else {
-            return None;
-        };
-        let value = Ip::glance(packet, |ip| self.carrier.read(packet, ip))?;
-        csaqm
-            .admit_if_roomy(value, packet.charge())
-            .then_some(value.0.into())
-    }
-
     /// Queues or drops a packet, which a filter may have put in a marker's `class`.
     #[inline(always)]
-    pub fn enqueue<Q: Intake>(
+    pub fn enqueue<Q: Enqueue>(
+        &mut self,
+        packet: Q::Packet,
+        class: Option<u16>,
+        now: Nanos,
+        queues: &mut Q,
+    ) {
+        // At a core CSAQM node, most packets have a value and room.
+        if let (None, Bottleneck::Csaqm(csaqm), true) =
+            (&self.marker, &mut self.bottleneck, queues.has_room(&packet))
+        {
+            let value = Ip::find_linear(&packet, |ip| self.carrier.read(&packet, ip));
+            if let Some(value) = value.filter(|&value| csaqm.admit_if_roomy(value, packet.charge()))
+            {
+                return push(packet, value, now, queues);
+            }
+        }
+        queues.out_of_line(
+            #[inline(always)]
+            move |queues| self.admit(packet, class, now, queues),
+        );
+    }
+
+    /// As [`Node::enqueue`], without its fast path.
+    #[inline(always)]
+    pub fn admit<Q: Enqueue>(
         &mut self,
         mut packet: Q::Packet,
         class: Option<u16>,
@@ -106,14 +120,7 @@ impl<P: Platform> Node<P> {
                 _ => true,
             };
         match admitted {
-            true => queues.push(
-                LANE,
-                packet,
-                Stamp {
-                    arrival: now,
-                    note: value.0.into(),
-                },
-            ),
+            true => push(packet, value, now, queues),
             false => self.discard(packet, Loss::Limit, queues),
         }
     }
@@ -146,23 +153,24 @@ impl<P: Platform> Node<P> {
 
     /// Takes the next packet to send. A node that has packets always yields one.
     #[inline(always)]
-    pub fn dequeue<Q: Outlet>(&mut self, now: Nanos, queues: &mut Q) -> Option<Q::Packet> {
+    pub fn dequeue<Q: Dequeue>(&mut self, now: Nanos, queues: &mut Q) -> Option<Q::Packet> {
         loop {
-            let mut packet = queues.pop(LANE)?;
+            let mut packet = queues.pop(QUEUE)?;
             let (stamp, length) = (packet.stamp(), packet.charge());
-            let value = Value(stamp.note as u16);
+            let value = Value(stamp.metadata as u16);
             if let Bottleneck::Csaqm(csaqm) = &mut self.bottleneck {
-                if csaqm.remove(value, length) && !queues.is_empty() {
-                    count(&mut self.counters.drops_pushout, 1u8);
-                    queues.discard(packet, Loss::Limit);
-                    continue;
-                }
-                if value < csaqm.threshold_value(now)
-                    && !self.mark(&mut packet)
-                    && !queues.is_empty()
-                {
-                    self.discard(packet, Loss::Aqm, queues);
-                    continue;
+                let pushed_out = csaqm.remove(value, length);
+                if pushed_out || (value < csaqm.threshold_value(now) && !self.mark(&mut packet)) {
+                    let segments = packet.segments();
+                    let (loss, counter) = match pushed_out {
+                        true => (Loss::Limit, &mut self.counters.drops_pushout),
+                        false => (Loss::Aqm, &mut self.counters.drops_aqm),
+                    };
+                    let Err(last) = queues.discard(packet, loss) else {
+                        count(counter, segments);
+                        continue;
+                    };
+                    packet = last;
                 }
             }
             match &mut self.bottleneck {
@@ -170,9 +178,14 @@ impl<P: Platform> Node<P> {
                 Bottleneck::PvPie(pie) => pie.meter.sent(now, length, !queues.is_empty()),
                 Bottleneck::None => {}
             }
-            count(&mut self.counters.forwarded_packets, 1u8);
+            count(&mut self.counters.forwarded_packets, packet.segments());
             count(&mut self.counters.forwarded_bytes, length);
-            count(&mut self.counters.delay_sum, now.since(stamp.arrival).0);
+            count(
+                &mut self.counters.delay_sum,
+                now.since(stamp.arrival)
+                    .0
+                    .wrapping_mul(packet.segments().into()),
+            );
             return Some(packet);
         }
     }
@@ -181,7 +194,10 @@ impl<P: Platform> Node<P> {
     fn mark(&mut self, packet: &mut impl Packet) -> bool {
         let marked = Ip::find(packet)
             .is_some_and(|ip| ip.ecn() != Ecn::NOT_ECT && set_ce(packet, ip.offset, ip.v6));
-        count(&mut self.counters.marks, marked);
+        count(
+            &mut self.counters.marks,
+            if marked { packet.segments() } else { 0 },
+        );
         marked
     }
 
@@ -193,17 +209,17 @@ impl<P: Platform> Node<P> {
             } else {
                 &mut self.counters.drops_aqm
             },
-            1u8,
+            packet.segments(),
         );
-        queues.discard(packet, loss);
+        let _ = queues.discard(packet, loss);
     }
 
     /// Takes the oldest packet out of the queue and out of the bottleneck's accounts.
-    fn withdraw<Q: Outlet>(&mut self, queues: &mut Q) -> Option<Q::Packet> {
-        let packet = queues.pop(LANE)?;
+    fn withdraw<Q: Dequeue>(&mut self, queues: &mut Q) -> Option<Q::Packet> {
+        let packet = queues.pop(QUEUE)?;
         match &mut self.bottleneck {
             Bottleneck::Csaqm(csaqm) => {
-                csaqm.remove(Value(packet.stamp().note as u16), packet.charge());
+                csaqm.remove(Value(packet.stamp().metadata as u16), packet.charge());
                 csaqm.meter.interrupt();
             }
             Bottleneck::PvPie(pie) => pie.meter.interrupt(),
@@ -213,14 +229,14 @@ impl<P: Platform> Node<P> {
     }
 
     /// Drops the oldest packets until the limits hold.
-    pub fn trim(&mut self, queues: &mut impl Outlet) {
+    pub fn trim(&mut self, queues: &mut impl Dequeue) {
         while let Some(packet) = queues.over_limit().then(|| self.withdraw(queues)).flatten() {
             self.discard(packet, Loss::Limit, queues);
         }
     }
 
     /// Frees the packets, and forgets all but the settings and the flows' rates, which age.
-    pub fn reset(&mut self, queues: &mut impl Outlet) {
+    pub fn reset(&mut self, queues: &mut impl Dequeue) {
         while self.withdraw(queues).is_some() {}
         self.counters = Counters::default();
         match &mut self.bottleneck {
@@ -231,7 +247,16 @@ impl<P: Platform> Node<P> {
     }
 }
 
+#[inline(always)]
+fn push<Q: Enqueue>(packet: Q::Packet, value: Value, now: Nanos, queues: &mut Q) {
+    let stamp = Stamp {
+        arrival: now,
+        metadata: value.0.into(),
+    };
+    queues.push(QUEUE, packet, stamp);
+}
+
 /// The bytes in the one FIFO.
 fn waiting(queues: &impl Queues) -> Bytes {
-    queues.bytes(LANE)
+    queues.bytes(QUEUE)
 }

@@ -2,9 +2,10 @@
 
 //! PVPIE: PIE's probability p, turned into the value below which a share p of arrivals lies.
 
-use super::{waiting, Value, LANE};
-use crate::aqm::host::{NoMemory, Platform, Queues};
+use super::{waiting, Value, QUEUE};
 use crate::aqm::meter::DrainMeter;
+use crate::aqm::platform::{NoMemory, Platform};
+use crate::aqm::queues::Queues;
 use crate::aqm::units::{divide, Bytes, Nanos, Probability};
 
 /// Arrivals are counted in bins of two to this power values.
@@ -76,7 +77,7 @@ impl<P: Platform> PvPie<P> {
         queues: &impl Queues,
     ) -> bool {
         if now.since(self.last_update) >= self.settings.period {
-            let delay = self.meter.pace().map_or(queues.delay(LANE, now), |pace| {
+            let delay = self.meter.pace().map_or(queues.delay(QUEUE, now), |pace| {
                 pace.time_for(waiting(queues))
             });
             self.update(now, delay);
@@ -84,7 +85,7 @@ impl<P: Platform> PvPie<P> {
         if let Some(bin) = self.arrivals.get_mut(usize::from(value.0 >> BIN_SHIFT)) {
             *bin = bin.saturating_add(length.into());
         }
-        value < self.threshold_value && queues.length(LANE) > 2
+        value < self.threshold_value && queues.length(QUEUE) > 2
     }
 
     #[cold]

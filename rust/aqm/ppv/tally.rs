@@ -3,7 +3,7 @@
 //! Bytes by value, with sums over ranges so that no question needs a scan of all values.
 
 use super::Value;
-use crate::aqm::host::{NoMemory, Platform};
+use crate::aqm::platform::{NoMemory, Platform};
 
 /// Each level of sums has sixteen entries to each one of the level above. These are where the
 /// levels start, and how many bits of a value they leave out.

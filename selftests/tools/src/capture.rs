@@ -35,7 +35,7 @@ fn describe(frame: &[u8], micros: i64) -> Option<Value> {
     }))
 }
 
-pub fn run(device: &str, command: &[String]) -> Result<()> {
+pub fn run(device: &str, command: &[String], raw: bool) -> Result<()> {
     let socket = crate::link::listen(device)?;
     let (program, arguments) = command.split_first().context("no command")?;
     ensure!(
@@ -59,7 +59,10 @@ pub fn run(device: &str, command: &[String]) -> Result<()> {
         )
     }) {
         if let (length, Some(ControlMessageOwned::ScmTimestamp(time))) = message {
-            frames.extend(describe(&buffer[..length], time.num_microseconds()));
+            frames.extend(match raw {
+                true => Some(json!(format!("{:02x?}", &buffer[..length]))),
+                false => describe(&buffer[..length], time.num_microseconds()),
+            });
         }
     }
     println!("{}", Value::Array(frames));

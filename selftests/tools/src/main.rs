@@ -29,8 +29,19 @@ enum Command {
         #[arg(long, default_value = "0")]
         gap: u64,
     },
+    /// Sends the odd frames of the stress tests
+    SendOdd {
+        device: String,
+        seed: u64,
+        count: u32,
+    },
+    /// Writes a BPF object whose section `tc` wraps IPv4 in IPv4, and so zeroes `gso_segs`
+    Encapsulator { file: std::path::PathBuf },
     /// Runs a command, and prints as JSON the crafted frames that a device receives
     Capture {
+        /// Print every frame, in hexadecimal
+        #[arg(long)]
+        raw: bool,
         device: String,
         #[arg(trailing_var_arg = true)]
         command: Vec<String>,
@@ -71,7 +82,28 @@ fn main() -> Result<()> {
             }
             Ok(())
         }
-        Command::Capture { device, command } => capture::run(&device, &command),
+        Command::SendOdd {
+            device,
+            seed,
+            count,
+        } => {
+            let (mut link, mut random) =
+                (link::Link::open(&device)?, fastrand::Rng::with_seed(seed));
+            // The kernel refuses some of them.
+            let sent =
+                (0..count).filter(|_| link.send(&stress::random::frame(&mut random)).is_ok());
+            anyhow::ensure!(sent.count() > 0, "no frame could be sent");
+            Ok(())
+        }
+        Command::Encapsulator { file } => Ok(std::fs::write(
+            file,
+            include_bytes!(concat!(env!("OUT_DIR"), "/ipip.bpf.o")),
+        )?),
+        Command::Capture {
+            raw,
+            device,
+            command,
+        } => capture::run(&device, &command, raw),
         Command::Change {
             device,
             kind,

@@ -22,6 +22,7 @@ const PRIO: &str =
 /// Holds the base probability at its ceiling, where every L packet and a quarter of the Classic
 /// ones are marked, and none is dropped.
 const MARKING: &str = "overflow target 1us alpha 10000 beta 0.01 classic_protection 50";
+const HOLDING: &str = " no_idle_reset no_target_floor";
 /// A frame of 1014 bytes every 50 µs.
 const RATE: &str = "162240kbit";
 
@@ -192,7 +193,7 @@ impl Load {
             println!(
                 "{cost:8.0} {:5.2}  {}",
                 cost / *first.get_or_insert(cost),
-                qdisc.replace(MARKING, "").trim_end()
+                qdisc.replace(MARKING, "").replace(HOLDING, "").trim_end()
             );
         }
         Ok(())
@@ -230,7 +231,9 @@ fn behind_gate(qdisc: &str) -> String {
 }
 
 fn marking(name: &str) -> String {
-    format!("{name} {MARKING}")
+    // Ours would otherwise lower the probability between runs, while the queue is empty.
+    let ours = if name == "mainline" { "" } else { HOLDING };
+    format!("{name} {MARKING}{ours}")
 }
 
 pub fn empty() -> Result<()> {

@@ -4,7 +4,7 @@
 
 mod allocations;
 mod netlink;
-mod random;
+pub mod random;
 mod trees;
 
 use anyhow::{Context, Result};

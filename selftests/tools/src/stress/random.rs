@@ -53,6 +53,11 @@ const DUALPI2: &[&str] = &[
     "bandwidth 100mbit pppoe-vcmux mpu 256",
     "bandwidth 400gbit ptm",
     "unlimited",
+    "target_floor 1",
+    "target_floor 100",
+    "no_target_floor no_idle_reset",
+    "no_link_control",
+    "qprot qprot_score 1us",
     "qprot",
     "no_qprot",
     "nqb 0,45",
@@ -133,6 +138,8 @@ pub fn frame(random: &mut Rng) -> Frame {
             "vlan+pppoe-short",
             "mpls",
             "mpls+mpls",
+            "arp",
+            "pppoe-lcp",
         ],
     );
     let paged = random.u8(..20) == 0;

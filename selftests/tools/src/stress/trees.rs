@@ -11,6 +11,7 @@ use dualpi2_top::rtnetlink::{Message, Socket, TCA_KIND, TCA_XSTATS};
 use fastrand::Rng;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::LazyLock;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -32,6 +33,11 @@ const PARENTS: [(&str, &str, u32); 7] = [
     ("netem delay 1ms", "", 1),
 ];
 
+static HAS_EXAMPLE: LazyLock<bool> = LazyLock::new(|| {
+    let loaded = Command::new("modprobe").args(["-q", "sch_flows"]).status();
+    loaded.is_ok_and(|status| status.success())
+});
+
 struct Leaf {
     place: String,
     handle: u32,
@@ -51,6 +57,15 @@ impl Tree {
         let handle = self.handles;
         let add = format!("qdisc replace dev d0 {place} handle {handle:x}:");
         if depth == 0 || random.u8(..5) == 0 {
+            // The manual's qdisc has no options, and is there only where the tests have built it.
+            if *HAS_EXAMPLE && random.u8(..6) == 0 {
+                self.lines.push(format!("{add} flows"));
+                return self.leaves.push(Leaf {
+                    place,
+                    handle,
+                    kind: "flows",
+                });
+            }
             let kind = random::kind(random);
             self.lines.extend([
                 format!("{add} {kind} limit 300"),
@@ -142,7 +157,7 @@ pub fn round(random: &mut Rng, unload: bool) -> Result<[u64; 2]> {
     if unload {
         // This races with the last round's namespace, which is torn down in the background.
         Command::new("rmmod")
-            .arg(pick(random, &["sch_dualpi2", "sch_csaqm"]))
+            .arg(pick(random, &["sch_dualpi2", "sch_csaqm", "sch_flows"]))
             .output()?;
     }
     let multiqueue = random.u8(..5) == 0;

@@ -6,12 +6,12 @@ use super::units::Probability;
 
 /// A pseudo-random sequence, good for spreading signals and useless for secrets.
 #[derive(Clone, Copy, Debug)]
-pub struct Dice(pub u32);
+pub struct Prng(pub u32);
 
-impl Dice {
+impl Prng {
     /// The next draw, uniform between zero and one.
     #[inline]
-    pub fn roll(&mut self) -> Probability {
+    pub fn draw(&mut self) -> Probability {
         self.0 = self.0.wrapping_mul(747_796_405).wrapping_add(2_891_336_453);
         Probability(self.0)
     }
@@ -31,7 +31,7 @@ impl Dice {
 #[derive(Clone, Copy, Debug)]
 pub struct Trigger {
     until_next: i64,
-    dice: Dice,
+    prng: Prng,
     point: u32,
 }
 
@@ -45,7 +45,7 @@ impl Trigger {
     pub fn new(seed: u32) -> Self {
         Self {
             until_next: seed.into(),
-            dice: Dice(seed),
+            prng: Prng(seed),
             point: seed,
         }
     }
@@ -53,7 +53,9 @@ impl Trigger {
     /// Whether this packet gets the signal.
     #[inline(always)]
     pub fn fires(&mut self, probability: Probability) -> bool {
-        if probability >= Self::FREQUENT {
+        if probability == Probability::ALWAYS {
+            return true;
+        } else if probability >= Self::FREQUENT {
             self.point = self.point.wrapping_add(Self::STEP);
             return self.point <= probability.0;
         }
@@ -61,7 +63,7 @@ impl Trigger {
         if self.until_next >= 0 {
             return false;
         }
-        let unit = i64::from(self.dice.roll().0).wrapping_add(1 << 31);
+        let unit = i64::from(self.prng.draw().0).wrapping_add(1 << 31);
         self.until_next = self.until_next.wrapping_add(unit);
         true
     }

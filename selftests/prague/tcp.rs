@@ -1,16 +1,34 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! A safe API for a TCP congestion control that uses Accurate ECN and ECT(1).
-//!
-//! Only the lab's sender is built with it.
 
-use super::bindings as c;
 use core::cell::UnsafeCell;
 use core::marker::PhantomData;
 use core::mem::MaybeUninit;
 use core::sync::atomic::{AtomicBool, Ordering};
 use kernel::error::{code::EEXIST, to_result, Result};
 use kernel::ThisModule;
+
+#[allow(dead_code)]
+mod c {
+    include!("../../rust/net/field.rs");
+
+    fields! {
+        tcp_now(sock): u64,
+        tcp_srtt(sock): u32,
+        tcp_mss(sock): u32,
+        tcp_cwnd(sock): u32,
+        tcp_out(sock): u32,
+        tcp_sacked(sock): u32,
+        tcp_lost(sock): u32,
+        tcp_retransmitted(sock): u32,
+        tcp_delivered(sock): u32,
+        tcp_delivered_ce(sock): u32,
+        sk_pacing_rate(sock): usize,
+        sk_pacing_status(sock): u32,
+        sample_acked(rate_sample): u32,
+    }
+}
 
 /// A congestion control. All methods run under the socket's lock.
 pub trait Congestion: Copy + Send + 'static {

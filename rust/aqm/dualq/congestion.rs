@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Marking and dropping, which a packet can meet on its way in or out.
+
+use super::classify::Route;
+use super::signal::Signal;
+use super::DualQ;
+use crate::aqm::header::set_ce;
+use crate::aqm::packet::Packet;
+use crate::aqm::platform::Platform;
+use crate::aqm::queues::{Loss, Queue, Queues};
+use crate::aqm::units::{Bytes, Nanos, Probability};
+
+impl<P: Platform> DualQ<P> {
+    /// With under two full frames waiting, a signal could only leave the link idle.
+    #[inline(always)]
+    pub(super) fn base_probability(&self, queues: &impl Queues) -> Probability {
+        let base = self.controller.probability();
+        if base == Probability::NEVER || Bytes(queues.backlog().0 >> 1) < queues.mtu() {
+            return Probability::NEVER;
+        }
+        base
+    }
+
+    /// Marks the packet if that is due, or says why it must be dropped.
+    #[inline(always)]
+    pub(super) fn signal(
+        &mut self,
+        queue: Queue,
+        packet: &mut impl Packet,
+        route: &mut Route,
+        base: Probability,
+        native: Probability,
+    ) -> Option<Loss> {
+        let counters = self.counters.of_mut(queue);
+        self.signaller.judge(
+            *route,
+            base,
+            native,
+            #[inline(always)]
+            |signal| match signal {
+                Signal::Drop => Some(Loss::Overload),
+                Signal::Mark(_) if route.was_marked() => None,
+                Signal::Mark(cause)
+                    if route.is_markable() && set_ce(packet, route.ip_offset(), route.is_v6()) =>
+                {
+                    counters.marked(cause, packet.segments());
+                    *route = route.marked();
+                    None
+                }
+                Signal::Mark(cause) => Some(cause.as_loss()),
+            },
+        )
+    }
+
+    /// Whether a packet that a signal would drop is let through after all.
+    #[inline(always)]
+    pub(super) fn spares<Q: Queues>(
+        &mut self,
+        packet: &Q::Packet,
+        loss: Loss,
+        now: Nanos,
+        queues: &Q,
+    ) -> bool {
+        let floor = self.controller.floor(queues.mtu());
+        floor.spares(packet.charge(), loss, queues.backlog())
+            || self.overload.link_control.spares(packet, now)
+    }
+
+    /// Drops a packet and counts that, unless the queues give it back.
+    #[inline(always)]
+    pub(super) fn discard<Q: Queues>(
+        &mut self,
+        packet: Q::Packet,
+        route: Route,
+        loss: Loss,
+        queues: &mut Q,
+    ) -> Result<(), Q::Packet> {
+        let (length, segments) = (packet.charge(), packet.segments());
+        let wire_size = self
+            .shaper
+            .as_ref()
+            .map(|shaper| shaper.link().wire_size(&packet));
+        queues.discard(packet, loss)?;
+        self.counters
+            .of_mut(route.queue())
+            .dropped(length, segments, loss, route.is_markable());
+        if let Some((shaper, wire_size)) = self.shaper.as_mut().zip(wire_size) {
+            shaper.dropped(wire_size);
+        }
+        Ok(())
+    }
+}

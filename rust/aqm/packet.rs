@@ -1,0 +1,44 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the algorithms need of a packet.
+
+use super::units::{Bytes, Nanos};
+
+/// A packet's bytes, counted from the start of its link header if it has one.
+pub trait Frame {
+    /// The EtherType that the stack gave it.
+    fn protocol(&self) -> u16;
+    /// Where the stack believes the network header starts.
+    fn network_offset(&self) -> usize;
+    /// The number of bytes.
+    fn size(&self) -> usize;
+    /// Copies bytes out, if there are that many.
+    fn read<const N: usize>(&self, offset: usize) -> Option<[u8; N]>;
+    /// As [`Frame::read`], but only from the linear data, where headers nearly always are.
+    fn read_linear<const N: usize>(&self, offset: usize) -> Option<[u8; N]>;
+    /// Bytes to change, if there are that many and they can be made this frame's own.
+    fn modify<const N: usize>(&mut self, offset: usize) -> Option<&mut [u8; N]>;
+    /// Must follow any change that alters the one's-complement sum of the whole frame.
+    fn forget_checksum(&mut self);
+}
+
+/// What an algorithm remembers about a queued packet.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Stamp {
+    /// When it was queued.
+    pub arrival: Nanos,
+    /// What was worked out about it then.
+    pub metadata: u32,
+}
+
+/// A frame on its way through a qdisc.
+pub trait Packet: Frame {
+    /// The length that counts towards the backlog.
+    fn charge(&self) -> Bytes;
+    /// How many packets it will be on the wire.
+    fn segments(&self) -> u32;
+    /// The flow hash that the stack or the device has given it, or zero.
+    fn flow_hash(&self) -> u32;
+    /// The stamp it was queued with.
+    fn stamp(&self) -> Stamp;
+}

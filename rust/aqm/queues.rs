@@ -1,0 +1,117 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the algorithms need of the queues that hold their packets.
+
+use super::packet::{Packet, Stamp};
+use super::units::{Bytes, Nanos};
+
+/// Why a packet is dropped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Loss {
+    /// There was no room.
+    Limit,
+    /// The AQM signalled, and the packet could not be marked.
+    Aqm,
+    /// The L queue's own threshold signalled, and the packet could not be marked.
+    Step,
+    /// The AQM has stopped trusting ECN.
+    Overload,
+}
+
+/// One of the two FIFOs. An algorithm that needs one uses [`Queue::Classic`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Queue {
+    /// The queue for everything else.
+    Classic,
+    /// The low-latency queue.
+    L,
+}
+
+/// A value for each queue.
+#[derive(Clone, Debug, Default)]
+pub struct PerQueue<T>(pub [T; 2]);
+
+impl<T> PerQueue<T> {
+    /// The queue's value.
+    pub fn of(&self, queue: Queue) -> &T {
+        let [classic, l] = &self.0;
+        if queue == Queue::L {
+            l
+        } else {
+            classic
+        }
+    }
+
+    /// The queue's value.
+    #[inline]
+    pub fn of_mut(&mut self, queue: Queue) -> &mut T {
+        let [classic, l] = &mut self.0;
+        if queue == Queue::L {
+            l
+        } else {
+            classic
+        }
+    }
+}
+
+/// The FIFOs, which keep their own accounts.
+pub trait Queues {
+    /// What they hold.
+    type Packet: Packet;
+
+    /// The packets in a queue.
+    fn length(&self, queue: Queue) -> u32;
+    /// The bytes in a queue.
+    fn bytes(&self, queue: Queue) -> Bytes;
+    /// When a queue's oldest packet arrived.
+    fn head_arrival(&self, queue: Queue) -> Option<Nanos>;
+    /// The bytes in the whole qdisc.
+    fn backlog(&self) -> Bytes;
+    /// The link's largest frame.
+    fn mtu(&self) -> Bytes;
+    /// Drops a packet. One that left the queues empty on its way out is given back, to be sent.
+    fn discard(&mut self, packet: Self::Packet, loss: Loss) -> Result<(), Self::Packet>;
+    /// Asks to be polled for a report in a second or so.
+    fn request_report(&self);
+
+    /// Runs a slow path in a way that costs the fast path nothing.
+    fn out_of_line<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
+        work(self)
+    }
+
+    /// Whether both queues are empty.
+    #[inline]
+    fn is_empty(&self) -> bool {
+        self.length(Queue::L) == 0 && self.length(Queue::Classic) == 0
+    }
+
+    /// A queue's delay: the age of its oldest packet.
+    #[inline]
+    fn delay(&self, queue: Queue, now: Nanos) -> Nanos {
+        self.head_arrival(queue)
+            .map_or(Nanos::ZERO, |arrival| now.since(arrival))
+    }
+}
+
+/// The packets, of 2 KiB of memory each, by which link control may pass the limits.
+pub const RESERVE: u32 = 8;
+
+/// The queues while a packet arrives.
+pub trait Enqueue: Queues {
+    /// Whether the limits allow one more.
+    fn has_room(&self, packet: &Self::Packet) -> bool;
+    /// Whether it would pass the limits by no more than the [`RESERVE`].
+    fn has_reserve(&self, packet: &Self::Packet) -> bool;
+    /// Appends a packet for which there is room.
+    fn push(&mut self, queue: Queue, packet: Self::Packet, stamp: Stamp);
+}
+
+/// The queues while packets leave.
+pub trait Dequeue: Queues {
+    /// Takes a queue's oldest packet.
+    fn pop(&mut self, queue: Queue) -> Option<Self::Packet>;
+    /// Whether more is held than the limits allow.
+    fn over_limit(&self) -> bool;
+    /// Asks for another dequeue at `time`.
+    fn wake_at(&mut self, time: Nanos);
+}

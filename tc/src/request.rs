@@ -1,0 +1,71 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a command line asks for.
+
+use crate::qdisc::Qdisc;
+use crate::show;
+use dualpi2_core::aqm::units::{Bytes, Nanos};
+use dualpi2_core::control::{self, Limits};
+use dualpi2_core::heap::Heap;
+use dualpi2_core::uapi::netlink::Writer;
+use dualpi2_core::uapi::options::Values;
+use dualpi2_core::uapi::ppv::Tvf;
+
+/// What a command line asks for.
+pub struct Request {
+    pub(crate) qdisc: Qdisc,
+    pub values: Values,
+    pub(crate) tvfs: Vec<Tvf>,
+    /// Remarks for the user.
+    pub notes: Vec<String>,
+}
+
+impl Request {
+    /// The payload of `TCA_OPTIONS`.
+    pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = vec![0; 4096];
+        let mut writer = Writer::new(&mut bytes);
+        self.qdisc.table().write(&self.values, &mut writer);
+        for tvf in &self.tvfs {
+            Tvf::write(tvf.class, tvf.points(), &mut writer);
+        }
+        let length = writer
+            .finish()
+            .expect("every option at once takes under 2 KiB");
+        bytes.truncate(length);
+        bytes
+    }
+
+    /// Judges it as the module would for a new qdisc, which finds the options that conflict.
+    pub fn check_as_new(&self) -> Result<(), String> {
+        let (request, mtu) = (self.encode(), Bytes(1514));
+        let limits = Limits::initial(mtu);
+        let outcome = match self.qdisc {
+            Qdisc::DualPi2 => control::dualpi2::create::<Heap>(mtu, Nanos(0))
+                .map_err(Into::into)
+                .and_then(|dualq| {
+                    let settings = control::dualpi2::settings(&dualq);
+                    control::dualpi2::Change::<Heap>::plan(settings, limits, &request, mtu)
+                        .map(drop)
+                }),
+            Qdisc::Ppv(kind) => control::ppv::create::<Heap>(kind)
+                .map_err(Into::into)
+                .and_then(|node| {
+                    let current = control::ppv::Current::of(&node);
+                    control::ppv::Change::<Heap>::plan(kind, current, limits, &request, mtu)
+                        .map(drop)
+                }),
+        };
+        outcome.map_err(|refusal| refusal.to_string())
+    }
+
+    /// The first option that mainline's module lacks.
+    pub fn extension(&self) -> Option<String> {
+        let (spec, value) = self
+            .qdisc
+            .table()
+            .given(&self.values)
+            .find(|(spec, _)| spec.extension)?;
+        Some(show::text(spec, value))
+    }
+}
