@@ -9,7 +9,7 @@ export KDIR PREFIX DESTDIR TCDIR
 .PHONY: all modules tools install uninstall deb demo test lint stress bench matrix clean distclean help
 .NOTPARALLEL:
 
-all: modules tools ## Build for this machine's kernel, or for KDIR
+all: modules tools ## Build for this machine's kernel, or for KDIR; honours ARCH, CROSS_COMPILE and RUST_BUILD
 
 modules:
 	@+scripts/native modules
@@ -43,7 +43,7 @@ matrix: ## Test on other kernels and architectures, and test installing; takes P
 
 clean: ## Remove what was built in this folder
 	rm -rf build target bindings_generated.rs layout_check.h Module.symvers modules.order
-	rm -f *.o .*.o *.ko *.mod *.mod.c .*.cmd .*.d
+	rm -f target.json *.rlib libmacros.so *.o .*.o *.ko *.mod *.mod.c .*.cmd .*.d
 
 distclean: clean ## Also remove the cache of toolchains and kernels
 	rm -rf "$${XDG_CACHE_HOME:-$$HOME/.cache}/dualpi2"

@@ -9,17 +9,18 @@ include!("rust/kernel.rs");
 
 use aqm::ppv::Node;
 use aqm::units::{Bytes, Nanos};
-use control::ppv::{self as settings, Change, Current, Kind};
+use control::ppv::{self as settings, Change, Kind};
 use glue::{now, Kernel};
 use kernel::prelude::*;
 use net::{Arrival, Control, Limits, Maintenance, Packet, Queues, Sending};
 
+// Before Linux 6.9, `tc` has `sch_NAME` loaded rather than `net-sch-NAME`.
 net::module_qdisc! {
     qdiscs: [Ppv<0>, Ppv<1>, Ppv<2>],
     name: "sch_csaqm",
     description: "CSAQM, PVPIE and their packet-value marker, in Rust",
     license: "GPL",
-    alias: ["net-sch-csaqm", "net-sch-pvpie", "net-sch-pvmark"],
+    alias: ["net-sch-csaqm", "net-sch-pvpie", "net-sch-pvmark", "sch_pvpie", "sch_pvmark"],
 }
 
 /// The qdiscs differ only in name and in the options they take.
@@ -38,14 +39,17 @@ impl<const WHICH: u8> net::Ops for Ppv<WHICH> {
     const NAME: &'static core::ffi::CStr = Self::IDENTITY.1;
     const MAX_MINOR: u16 = uapi::ppv::CLASSES as u16;
 
+    #[inline(never)]
     fn new(mtu: u32) -> Result<(Self, Limits)> {
         let node = settings::create(Self::KIND).map_err(|_| ENOMEM)?;
         Ok((Self(node), Limits::initial(Bytes(mtu))))
     }
 
     fn change(qdisc: &mut Control<'_, Self>, attributes: &[u8]) -> Result {
-        let (current, limits) = qdisc.lock(|this, queues| (Current::of(&this.0), queues.limits()));
-        let mut change = Change::plan(Self::KIND, current, limits, attributes, Bytes(qdisc.mtu()))
+        let mut change = Change::default();
+        qdisc.lock(|this, queues| change.begin(&this.0, queues.limits()));
+        change
+            .plan(Self::KIND, attributes, Bytes(qdisc.mtu()))
             .map_err(|refusal| glue::refuse(qdisc, refusal))?;
         qdisc.lock(|this, queues| {
             change.commit(&mut this.0);

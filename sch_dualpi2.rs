@@ -43,6 +43,7 @@ impl net::Ops for DualPi2 {
     const MAX_MINOR: u16 = CLASS_CLASSIC;
     const REPORTS: bool = true;
 
+    #[inline(never)]
     fn new(mtu: u32) -> Result<(Self, Limits)> {
         Ok((
             Self(settings::create(Bytes(mtu), now()).map_err(|_| ENOMEM)?),
@@ -51,9 +52,10 @@ impl net::Ops for DualPi2 {
     }
 
     fn change(qdisc: &mut Control<'_, Self>, attributes: &[u8]) -> Result {
-        let (current, limits) =
-            qdisc.lock(|this, queues| (settings::settings(&this.0), queues.limits()));
-        let mut change = Change::plan(current, limits, attributes, Bytes(qdisc.mtu()))
+        let mut change = Change::default();
+        qdisc.lock(|this, queues| change.begin(&this.0, queues.limits()));
+        change
+            .plan(attributes, Bytes(qdisc.mtu()))
             .map_err(|refusal| glue::refuse(qdisc, refusal))?;
         if change.shapes() {
             qdisc.enable_wakeups()?;
@@ -84,11 +86,11 @@ impl net::Ops for DualPi2 {
         }
         queues.out_of_line(move |queues| {
             let route = self.0.route(&packet, class);
-            let splits = self.0.split_gso || packet.is_fraglist();
-            let mut admit = |packet, queues: &mut _| self.0.admit(packet, route, now, queues);
-            match splits {
-                true => queues.split(packet, admit),
-                false => admit(packet, queues),
+            match self.0.split_gso || packet.is_fraglist() {
+                true => queues.split(packet, |segment, queues| {
+                    self.0.admit(segment, route, now, queues)
+                }),
+                false => self.0.admit(packet, route, now, queues),
             }
         });
     }

@@ -33,21 +33,59 @@ test_the_c_compiler_checks_each_field_that_rust_uses() {
 test_what_cannot_build_says_what_to_do() {
 	printf '#!/bin/sh\necho rustc 1.99.0\n' >"$work/rustc"
 	chmod +x "$work/rustc"
-	local kbuild=(make -C /cache/uml ARCH=um "M=$PWD" modules)
-	refuses "is 'rustc 1.99.0'. Install that one" "${kbuild[@]}" "RUSTC=$work/rustc"
-	refuses "built without CONFIG_RUST. Use one that has it" "${kbuild[@]}" CONFIG_RUST=
+	local kbuild=(make -C /cache/debian13/headers "M=$PWD" modules)
+	refuses "is 'rustc 1.99.0'. Leave RUST_BUILD out" make -C /cache/uml ARCH=um "M=$PWD" modules "RUSTC=$work/rustc" RUST_BUILD=kernel
+	refuses "cannot be used: this kernel was built without CONFIG_RUST" "${kbuild[@]}" RUST_BUILD=kernel
+	refuses "RUST_BUILD takes kernel or standalone, not 'both'" "${kbuild[@]}" RUST_BUILD=both
+	refuses "There is no 'nope'. Install it with: apt install rustc rust-src" "${kbuild[@]}" RUSTC=nope
+	refuses "There is no 'nope'. Install it with: apt install bindgen" "${kbuild[@]}" BINDGEN=nope
+	refuses "has no library source. Install it with: apt install rust-src" "${kbuild[@]}" RUST_LIB_SRC=/nonexistent
+	refuses "apt install gcc-s390x-linux-gnu" make modules KDIR=/cache/debian13/headers CROSS_COMPILE=s390x-linux-gnu-
+	refuses "name Rust's target" make tools CROSS_COMPILE=aarch64-linux-gnu-
 	refuses "KDIR is /nonexistent, which holds no" make modules KDIR=/nonexistent
 	refuses "apt install linux-headers-9.9" make modules KERNEL_RELEASE=9.9
-	echo CONFIG_NET=y >"$work/config-9.9"
-	refuses "built without CONFIG_RUST" unshare -m --propagation unchanged sh -c "mount --bind '$work' /boot && make modules KERNEL_RELEASE=9.9"
-	refuses "lacks rust/libkernel.rmeta" make modules "KDIR=$(echo /cache/stock/debian/usr/src/linux-headers-*)"
 	refuses "Run make first" make install "DESTDIR=$work/empty"
 }
 
-# Debian's kernel checks for overflow, so any arithmetic or index that could fail would show here.
+test_the_kernels_own_rust_is_chosen_only_where_all_of_it_is_at_hand() {
+	says "kernel since" scripts/choose-build /cache/stock
+	says "standalone as asked" scripts/choose-build /cache/stock standalone
+	says "standalone since these headers lack" scripts/choose-build /cache/stock/debian/usr/src/linux-headers-*
+	says "standalone since this kernel was built without" scripts/choose-build /cache/debian13/headers
+	mkdir other
+	sed '/RUSTC_VERSION_TEXT/s/1\.[0-9]*/1.1/' /cache/stock/.config >other/.config
+	says "standalone since this kernel was built with 'rustc 1.1." scripts/choose-build other
+}
+
+test_a_kernel_that_standalone_would_be_miscompiled_for_is_refused() {
+	local case options
+	mkdir other
+	for case in X86_32:i386 RISCV:"only x86-64" X86_64,CFI_CLANG:CFI ARM64,CFI:CFI X86_64,RANDSTRUCT:RANDSTRUCT X86_64,KMSAN:KMSAN \
+		ARM,CPU_32v7,THUMB2_KERNEL:Thumb-2 ARM,CPU_32v7,CPU_32v6:ARMv6 ARM64,CPU_BIG_ENDIAN:big-endian MIPS,CPU_MIPS32_R2,64BIT:32-bit; do
+		IFS=, read -ra options <<<"${case%:*}"
+		printf 'CONFIG_%s=y\n' "${options[@]}" >other/.config
+		scripts/choose-build other | grep "^refuse The standalone build cannot be used: .*${case#*:}"
+	done
+}
+
+# On the kernel's Rust a panic is an undefined symbol. Standalone, it is linked in or LTO has removed it.
+can_panic() { nm -C "$@" | grep -E 'core::.*(panic|_fail)|rust_begin_unwind'; }
+
+# Both builds check for overflow, so any arithmetic or index that could fail would show here.
 test_the_modules_cannot_panic() {
-	nm -uC /build/stock/{.,selftests/prague}/*.ko >"$work/symbols"
-	! grep -E 'panic|_fail' "$work/symbols" || fail "these can panic"
+	! can_panic /build/stock/{.,selftests/prague}/*.ko /build/debian13/*.ko || fail "these can panic"
+}
+
+test_the_check_for_panics_can_fail_in_both_builds() {
+	local flavour
+	sed 's/self.deficits.get_mut(self.turn)?/\&mut self.deficits[self.turn]/' /build/stock/sch_flows.rs >sch_flows.rs
+	# With the crates that are built already, for which the folder must be the same.
+	for flavour in stock:/cache/stock debian13:/cache/debian13/headers; do
+		unshare -m --propagation unchanged bash -ec "cp -a /build/${flavour%:*} built; cp sch_flows.rs built; mount --bind built /build/${flavour%:*}
+			make -C ${flavour#*:} M=/build/${flavour%:*} modules-here=sch_flows sch_flows_rust.o"
+		can_panic built/sch_flows_rust.o
+		rm -r built
+	done
 }
 
 test_install_honours_destdir_and_prefix_and_uninstall_undoes_it() {

@@ -23,6 +23,7 @@ use crate::uapi::options::{Spec, Values};
 use crate::uapi::refusal::Refusal;
 
 /// An instance with the default settings.
+#[inline(never)]
 pub fn create<P: Platform>(mtu: Bytes, now: Nanos) -> Result<DualQ<P>, NoMemory> {
     let defaults = Values::default();
     Ok(DualQ {
@@ -52,7 +53,9 @@ pub fn class(minor: u16) -> Class {
     }
 }
 
-/// A checked change, with the memory it needs. Once committed, it holds the memory to free.
+/// A change, with the memory it needs. Once committed, it holds the memory to free.
+///
+/// It is large, and so is filled in where it lies: [`Change::begin`], `plan`, and then `commit`.
 pub struct Change<P: Platform> {
     settings: Values,
     /// The limits to put in force.
@@ -61,17 +64,37 @@ pub struct Change<P: Platform> {
     restarts_scheduler: bool,
     shaper: Option<P::Boxed<Shaper>>,
     protection: Option<P::Boxed<Protection<P>>>,
-    histogram: Option<P::Boxed<Histogram>>,
+    histogram: Option<P::Boxed<Histogram<P>>>,
+}
+
+impl<P: Platform> Default for Change<P> {
+    fn default() -> Self {
+        Self {
+            settings: Values::default(),
+            limits: Limits {
+                packets: 0,
+                memory: 0,
+            },
+            mtu: Bytes(0),
+            restarts_scheduler: false,
+            shaper: None,
+            protection: None,
+            histogram: None,
+        }
+    }
 }
 
 impl<P: Platform> Change<P> {
-    /// Lays a request over the [`settings`] in force.
-    pub fn plan(
-        mut settings: Values,
-        limits: Limits,
-        request: &[u8],
-        mtu: Bytes,
-    ) -> Result<Self, Refusal> {
+    /// Starts from the settings in force.
+    #[inline(never)]
+    pub fn begin(&mut self, dualq: &DualQ<P>, limits: Limits) {
+        (self.settings, self.limits) = (settings(dualq), limits);
+    }
+
+    /// Lays a request over them. After a refusal the change must not be committed.
+    #[inline(never)]
+    pub fn plan(&mut self, request: &[u8], mtu: Bytes) -> Result<(), Refusal> {
+        let settings = &mut self.settings;
         let mut request = TABLE.parse(request)?;
         let had_shaper = settings.given(&BANDWIDTH).is_some();
         let (was_protected, old_range) = (settings.on(&QPROT), settings.get(&HISTOGRAM));
@@ -102,8 +125,8 @@ impl<P: Platform> Change<P> {
                     .map(|given| gain_meant(given, settings.get(gain))),
             );
         }
-        TABLE.merge(&mut settings, &request)?;
-        check_rate(&settings, &BANDWIDTH, "bandwidth must be at least 8kbit")?;
+        TABLE.merge(settings, &request)?;
+        check_rate(settings, &BANDWIDTH, "bandwidth must be at least 8kbit")?;
         if settings
             .given(&RED_SMOOTHING)
             .is_some_and(|packets| packets.count_ones() != 1)
@@ -111,24 +134,32 @@ impl<P: Platform> Change<P> {
             return Err(Refusal::Invalid("red_smoothing must be a power of two"));
         }
 
-        let new_range = settings.on(&HISTOGRAM) && settings.get(&HISTOGRAM) != old_range;
-        Ok(Self {
-            limits: limits.after(&request, mtu),
-            mtu,
-            restarts_scheduler: [&SCHEDULER, &CLASSIC_PROTECTION, &TSHIFT, &TSPEED]
-                .iter()
-                .any(|spec| request.given(spec).is_some()),
-            shaper: (settings.on(&BANDWIDTH) && !had_shaper)
-                .then(|| P::boxed(Shaper::default()))
-                .transpose()?,
-            protection: (settings.on(&QPROT) && !was_protected)
-                .then(|| P::boxed(Protection::default()))
-                .transpose()?,
-            histogram: new_range
-                .then(|| P::boxed(Histogram::new(time(&settings, &HISTOGRAM))))
-                .transpose()?,
-            settings,
-        })
+        (self.limits, self.mtu) = (self.limits.after(&request, mtu), mtu);
+        self.restarts_scheduler = [&SCHEDULER, &CLASSIC_PROTECTION, &TSHIFT, &TSPEED]
+            .iter()
+            .any(|spec| request.given(spec).is_some());
+        Ok(self.allocate(had_shaper, was_protected, old_range)?)
+    }
+
+    /// Makes the parts that the settings need and the qdisc lacks.
+    #[inline(never)]
+    fn allocate(
+        &mut self,
+        had_shaper: bool,
+        was_protected: bool,
+        old_range: i64,
+    ) -> Result<(), NoMemory> {
+        let settings = &self.settings;
+        if settings.on(&BANDWIDTH) && !had_shaper {
+            self.shaper = Some(P::boxed(Shaper::default())?);
+        }
+        if settings.on(&QPROT) && !was_protected {
+            self.protection = Some(P::boxed(Protection::new()?)?);
+        }
+        if settings.on(&HISTOGRAM) && settings.get(&HISTOGRAM) != old_range {
+            self.histogram = Some(P::boxed(Histogram::new(time(settings, &HISTOGRAM))?)?);
+        }
+        Ok(())
     }
 
     /// Whether the qdisc will need waking by a timer.
@@ -137,6 +168,7 @@ impl<P: Platform> Change<P> {
     }
 
     /// Puts the change in force. The caller then sets the limits, and trims.
+    #[inline(never)]
     pub fn commit(&mut self, dualq: &mut DualQ<P>, now: Nanos, queues: &impl Queues) {
         let settings = &self.settings;
         dualq.advance(now, queues);
@@ -300,6 +332,7 @@ fn link(settings: &Values) -> Link {
 }
 
 /// The settings in force, read back from the stages that hold them.
+#[inline(never)]
 pub fn settings<P: Platform>(dualq: &DualQ<P>) -> Values {
     let mut out = Values::default();
     out.set(&DROP_EARLY, dualq.signal_on_arrival);

@@ -3,7 +3,8 @@
 //! Joins the wire format to the algorithms: requests become settings, and state becomes dumps.
 //!
 //! A change has two steps. Planning parses, checks and allocates, and may fail; committing runs
-//! under the qdisc lock, and cannot.
+//! under the qdisc lock, and cannot. Each is kept out of line, so that their stack frames do not add
+//! up: none may be over 1 KB, as a 32-bit kernel has 8 KB in all.
 
 #![forbid(unsafe_code)]
 

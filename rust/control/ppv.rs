@@ -42,6 +42,7 @@ impl Kind {
 }
 
 /// An instance with the default settings.
+#[inline(never)]
 pub fn create<P: Platform>(kind: Kind) -> Result<Node<P>, NoMemory> {
     let defaults = Values::default();
     let mut node = Node {
@@ -62,7 +63,8 @@ pub fn create<P: Platform>(kind: Kind) -> Result<Node<P>, NoMemory> {
 }
 
 /// The settings in force.
-pub struct Current {
+#[derive(Default)]
+struct Current {
     settings: Values,
     /// Whether each class has a function.
     defined: [bool; CLASSES],
@@ -70,7 +72,8 @@ pub struct Current {
 
 impl Current {
     /// Reads them back from a node.
-    pub fn of<P: Platform>(node: &Node<P>) -> Self {
+    #[inline(never)]
+    fn of<P: Platform>(node: &Node<P>) -> Self {
         let mut out = Values::default();
         let mut defined = core::array::from_fn(|index| index < BUILT_IN.len());
         out.set(&DSCP, node.carrier.dscp);
@@ -111,9 +114,11 @@ impl Current {
     }
 }
 
-/// A checked change, with the memory it needs. Once committed, it holds the memory to free.
+/// A change, with the memory it needs. Once committed, it holds the memory to free.
+///
+/// It is large, and so is filled in where it lies: [`Change::begin`], `plan`, and then `commit`.
 pub struct Change<P: Platform> {
-    settings: Values,
+    current: Current,
     /// The limits to put in force.
     pub limits: Limits,
     marker: Option<Marker<P>>,
@@ -121,63 +126,81 @@ pub struct Change<P: Platform> {
     curves: Option<P::Table<Curve>>,
 }
 
+impl<P: Platform> Default for Change<P> {
+    fn default() -> Self {
+        Self {
+            current: Current::default(),
+            limits: Limits {
+                packets: 0,
+                memory: 0,
+            },
+            marker: None,
+            curves: None,
+        }
+    }
+}
+
 impl<P: Platform> Change<P> {
-    /// Lays a request over the settings in force.
-    pub fn plan(
-        kind: Kind,
-        current: Current,
-        limits: Limits,
-        bytes: &[u8],
-        mtu: Bytes,
-    ) -> Result<Self, Refusal> {
-        let Current {
-            mut settings,
-            mut defined,
-        } = current;
+    /// Starts from the settings in force.
+    #[inline(never)]
+    pub fn begin(&mut self, node: &Node<P>, limits: Limits) {
+        (self.current, self.limits) = (Current::of(node), limits);
+    }
+
+    /// Lays a request over them. After a refusal the change must not be committed.
+    #[inline(never)]
+    pub fn plan(&mut self, kind: Kind, bytes: &[u8], mtu: Bytes) -> Result<(), Refusal> {
+        let settings = &mut self.current.settings;
         let request = kind.table().parse(bytes)?;
         let old_flows = settings.given(&FLOWS);
-        kind.table().merge(&mut settings, &request)?;
-        check_rate(&settings, &CAPACITY, "capacity must be at least 8kbit")?;
+        kind.table().merge(settings, &request)?;
+        check_rate(settings, &CAPACITY, "capacity must be at least 8kbit")?;
         if settings.get(&THRESHOLD) > settings.get(&MAX_DELAY) {
             return Err(Refusal::Invalid("threshold must not exceed max_delay"));
         }
 
-        let mut curves = None;
+        self.limits = self.limits.after(&request, mtu);
+        self.plan_marker(bytes, old_flows)
+    }
+
+    #[inline(never)]
+    fn plan_marker(&mut self, bytes: &[u8], old_flows: Option<i64>) -> Result<(), Refusal> {
+        let Current { settings, defined } = &mut self.current;
         for payload in Attributes(bytes).of_kind(TVF) {
             let tvf = Tvf::parse(payload)?;
             if !settings.on(&EDGE) {
                 return Err(Refusal::Conflict("tvf", "core"));
             }
-            let mut table = curves.map_or_else(|| P::table(CLASSES, Curve::default()), Ok)?;
+            let mut table = self
+                .curves
+                .take()
+                .map_or_else(|| P::table(CLASSES, Curve::default()), Ok)?;
             if let Some((curve, flag)) = table
                 .iter_mut()
-                .zip(&mut defined)
+                .zip(&mut *defined)
                 .nth(tvf.class.wrapping_sub(1))
             {
                 (*curve, *flag) = (Curve::through(tvf.points()), true);
             }
-            curves = Some(table);
+            self.curves = Some(table);
         }
         if defined.get((settings.get(&CLASS) as usize).wrapping_sub(1)) != Some(&true) {
             return Err(Refusal::Invalid("class has no tvf"));
         }
 
         let flows = settings.get(&FLOWS);
-        let resized = settings.on(&EDGE) && old_flows != Some(flows);
-        let marker = resized.then(|| Marker::new(flows as usize)).transpose()?;
-        Ok(Self {
-            limits: limits.after(&request, mtu),
-            settings,
-            marker,
-            curves,
-        })
+        if settings.on(&EDGE) && old_flows != Some(flows) {
+            self.marker = Some(Marker::new(flows as usize)?);
+        }
+        Ok(())
     }
 
     /// Puts the change in force. The caller then sets the limits, and trims.
+    #[inline(never)]
     pub fn commit(&mut self, node: &mut Node<P>) {
         match (&mut node.marker, &mut self.marker) {
             (Some(old), Some(new)) => swap(&mut old.entries, &mut new.entries),
-            (old, new) => super::install(old, new, self.settings.on(&EDGE)),
+            (old, new) => super::install(old, new, self.current.settings.on(&EDGE)),
         }
         if let (Some(marker), Some(curves)) = (&mut node.marker, &self.curves) {
             let given = marker
@@ -187,7 +210,7 @@ impl<P: Platform> Change<P> {
                 .filter(|(_, new)| !new.points().is_empty());
             given.for_each(|(old, new)| *old = *new);
         }
-        configure(node, &self.settings);
+        configure(node, &self.current.settings);
     }
 }
 

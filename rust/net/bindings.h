@@ -6,7 +6,6 @@
 #include <linux/module.h>
 #include <linux/rtnetlink.h>
 #include <linux/siphash.h>
-#include <net/gso.h>
 #include <net/pkt_cls.h>
 
 #include "compat.h"
@@ -61,6 +60,7 @@ enum {
 	FIELD(dump_compat_xstats, struct gnet_dump, compat_xstats),
 	FIELD(result_classid, struct tcf_result, classid),
 
+	RUST_EXTACK_ROOM = COMPAT_EXTACK_ROOM,
 	RUST_FLAGS = COMPAT_FLAGS,
 	RUST_NOTIFY_DONE = NOTIFY_DONE,
 	RUST_NLM_F_MULTI = NLM_F_MULTI,
@@ -105,6 +105,7 @@ void rust_net_put_peeked(struct Qdisc *sch, struct sk_buff *skb);
 struct sk_buff *rust_net_take_peeked(struct Qdisc *sch);
 void rust_net_schedule_work(struct delayed_work *work, u32 milliseconds);
 void rust_net_set_drop_reason(struct sk_buff *skb, u32 reason);
+void rust_net_set_message(struct netlink_ext_ack *extack, const u8 *text);
 void rust_net_set_pkt_segs(struct sk_buff *skb, u16 segments);
 u64 rust_net_siphash(const void *data, size_t size, const siphash_key_t *key);
 bool rust_net_module_is_live(const struct module *module);

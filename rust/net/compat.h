@@ -1,11 +1,18 @@
 /* SPDX-License-Identifier: GPL-2.0 */
-/* Every difference between the supported kernels, 6.12 to 7.3. */
+/* Every difference between the supported kernels, 6.1 to 7.3. */
 
+#include <linux/version.h>
 #include <net/pkt_sched.h>
+#if __has_include(<net/gso.h>)
+#include <net/gso.h>
+#endif
 
 #if __has_include(<net/dropreason-qdisc.h>)
 #define COMPAT_DROP(name) QDISC_DROP_##name
 #define compat_set_drop_reason tcf_set_qdisc_drop_reason
+#elif LINUX_VERSION_CODE < KERNEL_VERSION(6, 8, 0)
+#define COMPAT_DROP(name) SKB_DROP_REASON_QDISC_DROP
+#define compat_set_drop_reason(skb, reason) ((void)0)
 #else
 #define COMPAT_DROP(name) SKB_DROP_REASON_QDISC_DROP
 #define compat_set_drop_reason tcf_set_drop_reason
@@ -19,4 +26,13 @@
 #define COMPAT_FLAGS 0
 #define compat_dequeue_drop(sch, skb, reason) kfree_skb_reason(skb, reason)
 #define compat_set_pkt_segs(skb, segs) ((void)0)
+#endif
+
+#ifdef NETLINK_MAX_FMTMSG_LEN
+#define COMPAT_EXTACK_ROOM NETLINK_MAX_FMTMSG_LEN
+#define compat_extack_buffer(extack) ((extack)->_msg_buf)
+#else
+/* Read after the RTNL is let go, so two refusals at once can mix. The last byte stays zero. */
+#define COMPAT_EXTACK_ROOM 80
+#define compat_extack_buffer(extack) ({ static char buffer[COMPAT_EXTACK_ROOM]; buffer; })
 #endif

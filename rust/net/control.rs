@@ -53,15 +53,13 @@ impl<T: Ops> Control<'_, T> {
 
     /// Gives the requester a reason, cut to what netlink has room for, and returns `EINVAL`.
     pub fn refuse(&mut self, reason: impl fmt::Display) -> Error {
-        // SAFETY: By the invariant, `extack` is null or ours.
-        if let Some(extack) = unsafe { self.extack.as_mut() } {
-            extack._msg_buf.fill(0);
-            if let Some((_terminator, room)) = extack._msg_buf.split_last_mut() {
-                let mut message = Message(room.iter_mut());
-                message.push(T::NAME.to_bytes());
-                let _ = write!(message, ": {reason}");
-            }
-            extack._msg = extack._msg_buf.as_ptr();
+        let mut text = [0; c::RUST_EXTACK_ROOM as usize];
+        if let (Some((_terminator, room)), false) = (text.split_last_mut(), self.extack.is_null()) {
+            let mut message = Message(room.iter_mut());
+            message.push(T::NAME.to_bytes());
+            let _ = write!(message, ": {reason}");
+            // SAFETY: By the invariant `extack` is ours. `text` has that many bytes, and ends in zero.
+            unsafe { c::rust_net_set_message(self.extack, text.as_ptr()) };
         }
         EINVAL
     }

@@ -98,6 +98,11 @@ void rust_net_set_drop_reason(struct sk_buff *skb, u32 reason)
 	compat_set_drop_reason(skb, reason);
 }
 
+void rust_net_set_message(struct netlink_ext_ack *extack, const u8 *text)
+{
+	extack->_msg = memcpy(compat_extack_buffer(extack), text, COMPAT_EXTACK_ROOM);
+}
+
 void rust_net_set_pkt_segs(struct sk_buff *skb, u16 segments)
 {
 	compat_set_pkt_segs(skb, segments);

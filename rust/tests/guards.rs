@@ -9,6 +9,7 @@ use dualpi2_core::aqm::dualq::histogram::Histogram;
 use dualpi2_core::aqm::dualq::overload::Event;
 use dualpi2_core::aqm::queues::Queue;
 use dualpi2_core::aqm::units::Nanos;
+use dualpi2_core::heap::Heap;
 use dualpi2_core::uapi::dualpi2::*;
 use dualpi2_core::uapi::histogram::upper_edge;
 
@@ -116,7 +117,7 @@ fn flapping_overload_is_one_episode_with_two_reports() {
 fn a_delay_lands_in_the_bin_whose_edges_a_reader_derives() {
     for_seeds(20_000, |random| {
         let (range, delay) = (1000 * random.u64(1..=4_000_000), any_size(random, 33));
-        let mut histogram = Histogram::new(Nanos(range));
+        let mut histogram = Histogram::<Heap>::new(Nanos(range)).expect("there is memory");
         histogram.record(Queue::L, Nanos(delay), 1);
         let bin = histogram
             .bins

@@ -3,8 +3,9 @@
 use crate::rig::{request, Rig};
 use crate::{any_size, for_seeds};
 use dualpi2_core::uapi::dualpi2::*;
-use dualpi2_core::uapi::options::Spec;
+use dualpi2_core::uapi::options::{Spec, Values};
 use dualpi2_core::uapi::ppv;
+use dualpi2_core::uapi::refusal::Refusal;
 use fastrand::Rng;
 
 /// A few options, each in its range and often at an end of it.
@@ -149,4 +150,31 @@ fn attribute_numbers_never_change() {
         list(&ppv::PVPIE, false),
     ];
     assert_eq!(lists.join("\n") + "\n", include_str!("attributes.txt"));
+}
+
+#[test]
+fn every_option_keeps_its_own_value_over_its_whole_range() {
+    for table in [&TABLE, &ppv::PVMARK, &ppv::CSAQM, &ppv::PVPIE] {
+        for_seeds(100, |random| {
+            let pick = |spec: &&Spec| {
+                [spec.min, spec.max, random.i64(spec.min..=spec.max)][random.usize(..3)]
+            };
+            let numbers: Vec<_> = table.specs.iter().map(pick).collect();
+            let mut values = Values::default();
+            table
+                .specs
+                .iter()
+                .zip(&numbers)
+                .for_each(|(spec, &number)| values.set(spec, number));
+            assert!(table.given(&values).map(|(_, number)| number).eq(numbers));
+        });
+    }
+}
+
+#[test]
+fn a_range_is_printed_as_the_standard_library_would() {
+    for spec in TABLE.specs {
+        let range = format!(" must be {} to {}", spec.min, spec.max);
+        assert!(Refusal::Range(spec).to_string().contains(&range), "{range}");
+    }
 }

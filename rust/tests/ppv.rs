@@ -7,7 +7,7 @@ use dualpi2_core::aqm::ppv::tvf::{code, log2, Curve, BUILT_IN};
 use dualpi2_core::aqm::ppv::{Bottleneck, Node, Value};
 use dualpi2_core::aqm::queues::Loss;
 use dualpi2_core::aqm::units::Nanos;
-use dualpi2_core::control::ppv::{create, Change, Current, Kind};
+use dualpi2_core::control::ppv::{create, Change, Kind};
 use dualpi2_core::control::Limits;
 use dualpi2_core::heap::Heap;
 use dualpi2_core::uapi::options::Spec;
@@ -19,15 +19,12 @@ const CARRIED: u8 = 7 << 2;
 fn node(kind: Kind, options: &[(&Spec, i64)]) -> Node<Heap> {
     let mut node = create(kind).expect("there is memory");
     let request = request(kind.table(), options);
-    Change::plan(
-        kind,
-        Current::of(&node),
-        Limits::initial(MTU),
-        &request,
-        MTU,
-    )
-    .expect("the options are valid")
-    .commit(&mut node);
+    let mut change = Change::default();
+    change.begin(&node, Limits::initial(MTU));
+    change
+        .plan(kind, &request, MTU)
+        .expect("the options are valid");
+    change.commit(&mut node);
     node
 }
 

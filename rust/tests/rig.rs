@@ -6,7 +6,7 @@ use crate::host::{Fifos, Skb, MTU};
 use dualpi2_core::aqm::dualq::DualQ;
 use dualpi2_core::aqm::queues::Queue;
 use dualpi2_core::aqm::units::Nanos;
-use dualpi2_core::control::dualpi2::{create, dump, settings, Change};
+use dualpi2_core::control::dualpi2::{create, dump, Change};
 use dualpi2_core::control::{dualpi2_stats, Limits, Memory};
 use dualpi2_core::heap::Heap;
 use dualpi2_core::uapi::dualpi2::TABLE;
@@ -59,7 +59,9 @@ impl Rig {
     }
 
     pub fn change(&mut self, request: &[u8]) -> Result<(), Refusal> {
-        let mut change = Change::plan(settings(&self.dualq), self.limits, request, MTU)?;
+        let mut change = Change::default();
+        change.begin(&self.dualq, self.limits);
+        change.plan(request, MTU)?;
         change.commit(&mut self.dualq, self.now, &self.fifos);
         self.limits = change.limits;
         self.fifos.limit = Some(self.limits.packets);

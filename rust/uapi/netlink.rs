@@ -67,12 +67,14 @@ impl<'a> Writer<'a> {
     }
 
     /// Appends bytes as they are.
+    #[inline(never)]
     pub fn raw(&mut self, bytes: &[u8]) {
         self.store(self.length, bytes);
         self.length = self.length.saturating_add(bytes.len());
     }
 
     /// Appends one attribute.
+    #[inline(never)]
     pub fn put(&mut self, kind: u16, payload: &[u8]) {
         self.put_with(kind, |out| out.raw(payload));
     }

@@ -139,6 +139,15 @@ impl Spec {
         usize::from(self.id).saturating_add(if self.extension { MAINLINE_SLOTS } else { 0 })
     }
 
+    fn bit(&self) -> u64 {
+        1u64.wrapping_shl(self.slot() as u32)
+    }
+
+    /// A test checks that no two wide options of a table share one.
+    fn high_slot(&self) -> usize {
+        usize::from(self.id) % WIDE
+    }
+
     fn decode(&self, payload: &[u8]) -> Option<i64> {
         Some(match (self.width, self.min < 0) {
             (1, _) => u8::from_ne_bytes(payload.try_into().ok()?).into(),
@@ -166,32 +175,46 @@ pub struct Table {
 }
 
 const MAINLINE_SLOTS: usize = 16;
-const SLOTS: usize = 48;
+const SLOTS: usize = 56;
+/// How many of a table's options can be 64 bits wide.
+const WIDE: usize = 3;
 
-/// A value for some of a table's options.
+/// A value for some of a table's options. Several lie on the kernel's stack at once, so it is packed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Values {
-    present: [bool; SLOTS],
-    numbers: [i64; SLOTS],
+    /// One bit for each slot.
+    present: u64,
+    low: [u32; SLOTS],
+    high: [u32; WIDE],
 }
 
 impl Default for Values {
     fn default() -> Self {
         Self {
-            present: [false; SLOTS],
-            numbers: [0; SLOTS],
+            present: 0,
+            low: [0; SLOTS],
+            high: [0; WIDE],
         }
     }
 }
 
 impl Values {
     /// The value, if one was set.
+    #[inline(never)]
     pub fn given(&self, spec: &Spec) -> Option<i64> {
-        let present = *self.present.get(spec.slot())?;
-        self.numbers.get(spec.slot()).copied().filter(|_| present)
+        let low = *self
+            .low
+            .get(spec.slot())
+            .filter(|_| self.present & spec.bit() != 0)?;
+        Some(match (spec.width, spec.min < 0) {
+            (8, _) => (i64::from(*self.high.get(spec.high_slot())?) << 32) | i64::from(low),
+            (_, true) => (low as i32).into(),
+            (_, false) => low.into(),
+        })
     }
 
     /// The value, or else the default, or else zero.
+    #[inline(never)]
     pub fn get(&self, spec: &Spec) -> i64 {
         self.given(spec).or(spec.default).unwrap_or(0)
     }
@@ -207,23 +230,28 @@ impl Values {
     }
 
     /// Sets a value.
+    #[inline]
     pub fn set(&mut self, spec: &Spec, value: impl Into<i64>) {
         self.assign(spec, Some(value.into()));
     }
 
-    /// Sets or clears a value.
+    /// Sets or clears a value, which must fit the option's width.
+    #[inline(never)]
     pub fn assign(&mut self, spec: &Spec, value: Option<i64>) {
-        let slot = spec.slot();
-        if let (Some(present), Some(number)) =
-            (self.present.get_mut(slot), self.numbers.get_mut(slot))
-        {
-            (*present, *number) = (value.is_some(), value.unwrap_or(0));
+        let number = value.unwrap_or(0);
+        self.present = (self.present & !spec.bit()) | value.map_or(0, |_| spec.bit());
+        if let Some(low) = self.low.get_mut(spec.slot()) {
+            *low = number as u32;
+        }
+        if let (8, Some(high)) = (spec.width, self.high.get_mut(spec.high_slot())) {
+            *high = (number >> 32) as u32;
         }
     }
 }
 
 impl Table {
     /// Reads a request, refusing whatever is unknown, misshapen or out of range.
+    #[inline(never)]
     pub fn parse(&self, bytes: &[u8]) -> Result<Values, Refusal> {
         let mut values = Values::default();
         self.each(bytes, |kind, spec, payload| {
@@ -274,6 +302,7 @@ impl Table {
     }
 
     /// Lays `request` over `settings`, and refuses what has no meaning in the result.
+    #[inline(never)]
     pub fn merge(&self, settings: &mut Values, request: &Values) -> Result<(), Refusal> {
         for (spec, value) in self.given(request) {
             settings.set(spec, value);

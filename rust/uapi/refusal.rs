@@ -4,7 +4,8 @@
 
 use super::netlink::Malformed;
 use super::options::{Spec, Unit};
-use core::fmt;
+use crate::aqm::units::divide;
+use core::fmt::{self, Write};
 
 /// A reason to leave the qdisc as it was.
 #[derive(Clone, Copy, Debug)]
@@ -31,6 +32,30 @@ impl From<Malformed> for Refusal {
     }
 }
 
+/// Prints a number without the 64-bit division that `core` would use, and 32-bit kernels lack.
+struct Decimal(i64);
+
+impl fmt::Display for Decimal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.0 < 0 {
+            f.write_char('-')?;
+        }
+        let (mut rest, mut place) = (self.0.unsigned_abs(), 1u64);
+        while divide(rest, place) >= 10 {
+            place = place.wrapping_mul(10);
+        }
+        while place != 0 {
+            let digit = divide(rest, place);
+            f.write_char(b'0'.wrapping_add(digit as u8).into())?;
+            (rest, place) = (
+                rest.wrapping_sub(digit.wrapping_mul(place)),
+                divide(place, 10),
+            );
+        }
+        Ok(())
+    }
+}
+
 impl fmt::Display for Refusal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
@@ -51,7 +76,9 @@ impl fmt::Display for Refusal {
                 write!(
                     f,
                     "{} must be {} to {}{unit}",
-                    spec.name, spec.min, spec.max
+                    spec.name,
+                    Decimal(spec.min),
+                    Decimal(spec.max)
                 )
             }
             Self::Conflict(name, other) => write!(f, "{name} has no meaning with {other}"),

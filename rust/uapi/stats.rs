@@ -135,6 +135,7 @@ numbered! {
 /// The attribute of a queue's group that holds its histogram, one 64-bit count to a bin.
 pub const HISTOGRAM: u16 = 0x100;
 
+#[inline(never)]
 pub fn write_counters(counters: &[(Counter, u64)], out: &mut Writer<'_>) {
     for &(counter, value) in counters {
         out.put(counter as u16, &value.to_ne_bytes());

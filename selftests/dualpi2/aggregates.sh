@@ -39,21 +39,32 @@ test_an_unsplit_aggregate_counts_as_its_segments() {
 	done
 }
 
+# As one aggregate, with ECT(1), and with the payload that `capture` knows.
+ten_datagrams() {
+	python3 - <<-'END'
+		import socket
+		sender = socket.socket(type=socket.SOCK_DGRAM)
+		sender.setsockopt(socket.IPPROTO_IP, socket.IP_TOS, 1)
+		sender.setsockopt(socket.IPPROTO_UDP, 103, 1000)  # UDP_SEGMENT
+		sender.sendto(b"DPI2\x1c".ljust(1000, b"\0") * 10, ("192.0.2.2", 9))
+	END
+}
+
 # The sender's device splits ten datagrams apart in one go, and GRO at the far end lists them up again.
 test_a_fraglist_aggregate_is_marked_in_every_segment() {
 	trap 'ip link del in' EXIT
-	batch_ip "link add in up type veth peer in-far" "link set in-far up"
+	batch_ip "link add in up arp off type veth peer in-far" "link set in-far up" "address add 192.0.2.1/24 dev in"
 	ethtool -K in tx-udp-segmentation off tso off
 	ethtool -K in-far gro on rx-gro-list on
 	batch "qdisc add dev in-far ingress" "filter add dev in-far ingress matchall action mirred egress redirect dev d0"
 
 	hold pfifo
-	dualpi2-testtool send in gso=10,ecn=ect1
+	ten_datagrams
 	stats '.qlen == 1'
 	tc qdisc del dev d0 root
 
 	hold dualpi2 "$MARK_L" no_split_gso
-	dualpi2-testtool send in gso=10,ecn=ect1
+	ten_datagrams
 	release
 	received 'length == 10 and marked == 10'
 }
@@ -84,5 +95,5 @@ test_the_fast_path_changes_nothing() {
 	done
 }
 
-require ethtool
+require ethtool python3
 run_tests "$@"

@@ -4,7 +4,7 @@
 
 #![no_main]
 
-use dualpi2_core::control::ppv::{create, Change, Current, Kind};
+use dualpi2_core::control::ppv::{create, Change, Kind};
 use dualpi2_core::control::Limits;
 use dualpi2_core::heap::Heap;
 use dualpi2_tc::Qdisc;
@@ -26,13 +26,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     rig.stats(None);
 
     let mut node = create::<Heap>(Kind::PvPie).expect("there is memory");
-    if let Ok(mut change) = Change::plan(
-        Kind::PvPie,
-        Current::of(&node),
-        Limits::initial(MTU),
-        bytes,
-        MTU,
-    ) {
+    let mut change = Change::default();
+    change.begin(&node, Limits::initial(MTU));
+    if change.plan(Kind::PvPie, bytes, MTU).is_ok() {
         change.commit(&mut node);
     }
     for qdisc in Qdisc::ALL {

@@ -44,16 +44,16 @@ impl Request {
             Qdisc::DualPi2 => control::dualpi2::create::<Heap>(mtu, Nanos(0))
                 .map_err(Into::into)
                 .and_then(|dualq| {
-                    let settings = control::dualpi2::settings(&dualq);
-                    control::dualpi2::Change::<Heap>::plan(settings, limits, &request, mtu)
-                        .map(drop)
+                    let mut change = control::dualpi2::Change::default();
+                    change.begin(&dualq, limits);
+                    change.plan(&request, mtu)
                 }),
             Qdisc::Ppv(kind) => control::ppv::create::<Heap>(kind)
                 .map_err(Into::into)
                 .and_then(|node| {
-                    let current = control::ppv::Current::of(&node);
-                    control::ppv::Change::<Heap>::plan(kind, current, limits, &request, mtu)
-                        .map(drop)
+                    let mut change = control::ppv::Change::default();
+                    change.begin(&node, limits);
+                    change.plan(kind, &request, mtu)
                 }),
         };
         outcome.map_err(|refusal| refusal.to_string())

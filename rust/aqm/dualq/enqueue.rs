@@ -45,7 +45,7 @@ impl<P: Platform> DualQ<P> {
     }
 
     /// Queues or drops a packet or an aggregate that has been classified.
-    #[inline(always)]
+    #[inline(never)]
     pub fn admit<Q: Enqueue>(
         &mut self,
         mut packet: Q::Packet,

@@ -2,6 +2,7 @@
 
 //! Counts forwarded packets by their delay.
 
+use crate::aqm::platform::{NoMemory, Platform};
 use crate::aqm::queues::{PerQueue, Queue};
 use crate::aqm::units::{count, divide, Nanos};
 
@@ -9,23 +10,22 @@ use crate::aqm::units::{count, divide, Nanos};
 pub const BINS: usize = 49;
 
 /// The bins of both queues.
-#[derive(Clone, Debug)]
-pub struct Histogram {
+pub struct Histogram<P: Platform> {
     range: Nanos,
     /// 8192 units to the range, in units of 2⁻⁴⁰ per nanosecond.
     scale: u64,
     /// The counts.
-    pub bins: PerQueue<[u64; BINS]>,
+    pub bins: PerQueue<P::Table<u64>>,
 }
 
-impl Histogram {
+impl<P: Platform> Histogram<P> {
     /// Covers delays up to `range`.
-    pub fn new(range: Nanos) -> Self {
-        Self {
+    pub fn new(range: Nanos) -> Result<Self, NoMemory> {
+        Ok(Self {
             range,
             scale: divide(1 << 53, range.0),
-            bins: PerQueue([[0; BINS]; 2]),
-        }
+            bins: PerQueue([P::table(BINS, 0)?, P::table(BINS, 0)?]),
+        })
     }
 
     /// The range.

@@ -56,7 +56,7 @@ pub struct DualQ<P: Platform> {
     /// Present with `qprot`.
     pub protection: Option<P::Boxed<Protection<P>>>,
     /// Present with `histogram`.
-    pub histogram: Option<P::Boxed<Histogram>>,
+    pub histogram: Option<P::Boxed<Histogram<P>>>,
     /// What happened in each queue.
     pub counters: PerQueue<Counters>,
     /// The most packets that an arrival has found waiting.

@@ -14,7 +14,7 @@ use crate::aqm::flow::FlowKey;
 use crate::aqm::header::Ip;
 use crate::aqm::meter::DrainMeter;
 use crate::aqm::packet::Packet;
-use crate::aqm::platform::Platform;
+use crate::aqm::platform::{NoMemory, Platform};
 use crate::aqm::units::{count, Bytes, Nanos, Pace, Probability};
 
 /// The ramp rises over two to this power nanoseconds.
@@ -114,8 +114,8 @@ pub struct Protection<P: Platform> {
     /// A flow is sanctioned when its score passes this, at the critical delay.
     pub critical_score: Nanos,
     secret: P::Secret,
-    flows: Scores,
-    pairs: Scores,
+    flows: Scores<P>,
+    pairs: Scores<P>,
     /// For pairs that find no bucket.
     shared: Bucket,
     watch: Watch,
@@ -166,24 +166,23 @@ impl Watch {
     }
 }
 
-impl<P: Platform> Default for Protection<P> {
-    fn default() -> Self {
-        Self {
+impl<P: Platform> Protection<P> {
+    /// With no scores, and a critical score that is yet to be set.
+    pub fn new() -> Result<Self, NoMemory> {
+        Ok(Self {
             critical_score: Nanos::ZERO,
             secret: P::secret(),
-            flows: Scores::default(),
-            pairs: Scores::default(),
+            flows: Scores::new()?,
+            pairs: Scores::new()?,
             shared: Bucket::default(),
             watch: Watch::default(),
             meter: DrainMeter::default(),
             redirected: 0,
             dropped: 0,
             pooled: 0,
-        }
+        })
     }
-}
 
-impl<P: Platform> Protection<P> {
     /// Scores a packet, and decides on it. A `trusted` one is protected and never sanctioned.
     /// `link_is_wanted` says whether the link, at its pace, can do without a flood's packet.
     #[inline(always)]
@@ -292,7 +291,8 @@ impl<P: Platform> Protection<P> {
     }
 
     pub(super) fn reset(&mut self) {
-        (self.flows, self.pairs) = (Scores::default(), Scores::default());
+        self.flows.clear();
+        self.pairs.clear();
         (self.shared, self.watch, self.meter) = Default::default();
         (self.redirected, self.dropped, self.pooled) = (0, 0, 0);
     }

@@ -2,6 +2,7 @@
 
 //! The table in which queue protection keeps its scores (RFC 9957 4.2.2).
 
+use crate::aqm::platform::{NoMemory, Platform};
 use crate::aqm::units::Nanos;
 
 /// No score grows beyond this.
@@ -48,10 +49,17 @@ impl Bucket {
 }
 
 /// Buckets, of which each hash may have either of two.
-#[derive(Default)]
-pub(super) struct Scores([Bucket; BUCKETS]);
+pub(super) struct Scores<P: Platform>(P::Table<Bucket>);
 
-impl Scores {
+impl<P: Platform> Scores<P> {
+    pub(super) fn new() -> Result<Self, NoMemory> {
+        P::table(BUCKETS, Bucket::default()).map(Self)
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.0.fill(Bucket::default());
+    }
+
     /// The bucket of `hash`, or else one that has been unused since `stale`.
     pub(super) fn claim(&mut self, hash: u64, stale: Nanos) -> Option<&mut Bucket> {
         let candidates = [hash, hash >> 8].map(|bits| bits as usize % BUCKETS);

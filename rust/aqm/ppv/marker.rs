@@ -77,6 +77,7 @@ pub struct Marker<P: Platform> {
 
 impl<P: Platform> Marker<P> {
     /// The built-in classes, and room for `flows`.
+    #[inline(never)]
     pub fn new(flows: usize) -> Result<Self, NoMemory> {
         let mut curves = P::table(CLASSES, Curve::default())?;
         curves

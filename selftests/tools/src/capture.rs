@@ -17,11 +17,12 @@ const QUIET: Duration = Duration::from_millis(250);
 
 fn describe(frame: &[u8], micros: i64) -> Option<Value> {
     let magic = frame.windows(4).position(|window| window == MAGIC)?;
-    let &[v6, tag, a, b, c, d] = frame[magic + 4..].first_chunk()?;
-    let ip = &frame[magic.checked_sub(if v6 == 1 { 48 } else { 28 })?..];
+    let &[headers, tag, a, b, c, d] = frame[magic + 4..].first_chunk()?;
+    let ip = &frame[magic.checked_sub(headers.into())?..];
+    let v6 = headers > 40;
     let (class, id) = match v6 {
-        1 => ((ip[0] << 4) | (ip[1] >> 4), [ip[2], ip[3]]),
-        _ => (ip[1], [ip[4], ip[5]]),
+        true => ((ip[0] << 4) | (ip[1] >> 4), [ip[2], ip[3]]),
+        false => (ip[1], [ip[4], ip[5]]),
     };
     Some(json!({
         "tag": tag,
@@ -29,7 +30,7 @@ fn describe(frame: &[u8], micros: i64) -> Option<Value> {
         "ecn": ECN_NAMES[usize::from(class & 3)],
         "dscp": class >> 2,
         "id": u16::from_be_bytes(id),
-        "valid": if v6 == 1 { ip[0] >> 4 == 6 } else { checksum(&ip[..20]) == 0 },
+        "valid": if v6 { ip[0] >> 4 == 6 } else { checksum(&ip[..20]) == 0 },
         "length": frame.len(),
         "us": micros,
     }))

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Builds UDP frames that say what they are, so that a receiver need not parse its way to them.
+//! Builds frames that say what they are, so that a receiver need not parse its way to them.
 
 use anyhow::{bail, Context, Result};
 use std::str::FromStr;
@@ -8,7 +8,7 @@ use std::str::FromStr;
 pub const HELP: &str = "\
 A stream is KEY=VALUE,... or KEY,... of:
   count=N tag=N ecn=not-ect|ect0|ect1|ce dscp=N v6 size=IP_BYTES host=N port=N ports=N id=N
-  priority=MAJOR:MINOR gso=SEGMENTS cut=FRAME_BYTES paged fragmentable bad-checksum solicitation
+  priority=MAJOR:MINOR gso=SEGMENTS udp-gso=SEGMENTS cut=FRAME_BYTES paged fragmentable bad-checksum solicitation
   encap=LAYER+... of vlan qinq pppoe pppoe-short pppoe-lcp pppoe-discovery arp mpls
   encap=bare for no link header";
 
@@ -30,6 +30,8 @@ pub struct Stream {
     pub id: u16,
     pub priority: u32,
     pub gso: usize,
+    /// Aggregates are TCP by default, as Linux 6.1 takes no others from a packet socket.
+    pub tcp: bool,
     pub cut: Option<usize>,
     pub paged: bool,
     pub fragmentable: bool,
@@ -85,7 +87,7 @@ impl FromStr for Stream {
                     stream.priority =
                         (u32::from_str_radix(major, 16)? << 16) | u32::from_str_radix(minor, 16)?;
                 }
-                "gso" => stream.gso = value.parse()?,
+                "gso" | "udp-gso" => (stream.gso, stream.tcp) = (value.parse()?, key == "gso"),
                 "cut" => stream.cut = Some(value.parse()?),
                 "paged" => stream.paged = true,
                 "fragmentable" => stream.fragmentable = true,
@@ -119,27 +121,41 @@ impl Stream {
         }
     }
 
+    fn transport_length(&self) -> usize {
+        if self.tcp {
+            20
+        } else {
+            8
+        }
+    }
+
     fn packet(&self, nth: u32) -> Vec<u8> {
-        let mut segment = [&MAGIC[..], &[self.v6.into(), self.tag], &nth.to_be_bytes()].concat();
+        let mut segment = [
+            &MAGIC[..],
+            &[(self.ip_length() + self.transport_length()) as u8, self.tag],
+            &nth.to_be_bytes(),
+        ]
+        .concat();
         segment.resize(
             self.size
-                .saturating_sub(self.ip_length() + 8)
+                .saturating_sub(self.ip_length() + self.transport_length())
                 .max(segment.len()),
             0,
         );
         let payload = segment.repeat(self.gso.max(1));
-        let udp_length = (payload.len() + 8) as u16;
+        let length = (payload.len() + self.transport_length()) as u16;
+        let protocol = if self.tcp { 6 } else { 17 };
         let class = (self.dscp << 2) | self.ecn;
 
         let mut packet = Vec::new();
         if self.v6 {
             packet
                 .extend(((6 << 28) | (u32::from(class) << 20) | u32::from(self.id)).to_be_bytes());
-            packet.extend(udp_length.to_be_bytes());
+            packet.extend(length.to_be_bytes());
             packet.extend(if self.solicitation {
                 [58, 255]
             } else {
-                [17, 64]
+                [protocol, 64]
             });
             for last in [self.host, 0xfe] {
                 packet.extend([
@@ -151,10 +167,10 @@ impl Stream {
             packet.extend(
                 [
                     0x4500 | u16::from(class),
-                    udp_length + 20,
+                    length + 20,
                     self.id,
                     flags,
-                    0x4011,
+                    0x4000 | u16::from(protocol),
                     0,
                 ]
                 .map(u16::to_be_bytes)
@@ -167,7 +183,13 @@ impl Stream {
         let port = self
             .port
             .wrapping_add((nth % u32::from(self.ports.max(1))) as u16);
-        packet.extend([port, 9, udp_length, 0].map(u16::to_be_bytes).concat());
+        packet.extend(match self.tcp {
+            // Five words, and the ACK flag.
+            true => [port, 9, 0, 0, 0, 0, 0x5010, 0xffff, 0, 0]
+                .map(u16::to_be_bytes)
+                .concat(),
+            false => [port, 9, length, 0].map(u16::to_be_bytes).concat(),
+        });
         packet.extend(payload);
         packet
     }
@@ -212,19 +234,28 @@ impl Stream {
             );
         }
 
-        let udp = (bytes.len() - packet_length + self.ip_length()) as u16;
+        let transport = (bytes.len() - packet_length + self.ip_length()) as u16;
+        let headers = self.ip_length() + self.transport_length();
+        // The kind of segmentation, and where the checksum lies.
+        let (kind, checksum) = match (self.tcp, self.v6) {
+            (true, false) => (1, 16),
+            (true, true) => (4, 16),
+            (false, _) => (5, 6),
+        };
         let (flags, fields) = match self.gso {
             0 => ([0, 0], [u16::from(self.paged), 0, 0, 0]),
-            // Needs a checksum; UDP segmentation.
-            _ => (
-                [1, 5],
-                [
-                    udp + 8,
-                    ((packet_length - self.ip_length() - 8) / self.gso) as u16,
-                    udp,
-                    6,
-                ],
-            ),
+            segments => {
+                let size = ((packet_length - headers) / segments) as u16;
+                (
+                    [1, kind],
+                    [
+                        transport + self.transport_length() as u16,
+                        size,
+                        transport,
+                        checksum,
+                    ],
+                )
+            }
         };
         let mut offload = [0; 10];
         offload.copy_from_slice(&[&flags[..], &fields.map(u16::to_ne_bytes).concat()].concat());

@@ -260,7 +260,7 @@ pub fn standing() -> Result<()> {
 pub fn gso() -> Result<()> {
     Load {
         packets: 500,
-        ..Load::unqueued("ecn=ect1,gso=10")?
+        ..Load::unqueued("ecn=ect1,udp-gso=10")?
     }
     .compare(
         "GSO packets of ten segments, split",

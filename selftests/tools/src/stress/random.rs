@@ -143,6 +143,11 @@ pub fn frame(random: &mut Rng) -> Frame {
         ],
     );
     let paged = random.u8(..20) == 0;
+    let gso = if !paged && random.u8(..8) == 0 {
+        random.usize(2..20)
+    } else {
+        0
+    };
     let stream = Stream {
         ecn: random.u8(..4),
         dscp: pick(random, &[0, 0, 7, 45]),
@@ -159,11 +164,8 @@ pub fn frame(random: &mut Rng) -> Frame {
         } else {
             0
         },
-        gso: if !paged && random.u8(..8) == 0 {
-            random.usize(2..20)
-        } else {
-            0
-        },
+        gso,
+        tcp: gso != 0 && random.bool(),
         cut: (random.u8(..15) == 0).then(|| random.usize(14..70)),
         paged,
         fragmentable: random.u8(..10) == 0,
