@@ -21,6 +21,16 @@ test_kbuild_alone_builds_a_clean_checkout_and_other_qdiscs() {
 	/src/scripts/guest uml selftests/qdiscs/run.sh /build/qdiscs
 }
 
+# rust/net is part of the qdisc's crate, so the orphan rule does not forbid the first two.
+test_safe_code_that_could_corrupt_memory_does_not_compile() {
+	local case
+	for case in "E0184:impl<P: net::Phase> Copy for Queues<'_, P> {}" "E0184:impl<T: net::Ops> Copy for Control<'_, T> {}" \
+		"E0119:impl<P: net::Phase> Drop for Queues<'_, P> { fn drop(&mut self) {} }" "passes over the stack:"; do
+		sed 's/^const FLOWS: usize = 64/&00/' /build/uml/sch_flows.rs - <<<"${case#*:}" >sch_flows.rs
+		refuses "${case%%:*}" make -C /cache/uml ARCH=um "M=$PWD" modules-here=sch_flows sch_flows_rust.o
+	done
+}
+
 # Moving two fields in C alone is what a compiler that lays structures out otherwise would do.
 test_the_c_compiler_checks_each_field_that_rust_uses() {
 	local move

@@ -24,6 +24,11 @@ pub struct Control<'a, T: Ops> {
     lifetime: PhantomData<&'a mut T>,
 }
 
+/// Keeps safe code from implementing `Copy`, as for [`Queues`].
+impl<T: Ops> Drop for Control<'_, T> {
+    fn drop(&mut self) {}
+}
+
 impl<T: Ops> Control<'_, T> {
     /// The link's largest frame.
     pub fn mtu(&self) -> u32 {
@@ -142,11 +147,7 @@ pub(super) unsafe extern "C" fn change<T: Ops>(
         return error.to_errno();
     }
     // Packets may be waiting for a time that the old settings chose.
-    control.lock(|_, queues| {
-        if queues.ledger().totals().packets != 0 {
-            queues.wake_at(now());
-        }
-    });
+    control.lock(|_, queues| queues.wake_at(now()));
     0
 }
 

@@ -6,8 +6,8 @@
 //! keeps every count that the kernel and the parent qdiscs rely on, so that a qdisc's own code
 //! only decides.
 //!
-//! As in the `kernel` crate, two rules are beyond the types: nothing may sleep under the qdisc
-//! lock, and a [`Registration`] must be dropped, not leaked, when its module is unloaded.
+//! As in the `kernel` crate, some rules are beyond the types: nothing may panic, overflow the stack
+//! or sleep under the qdisc lock, and a [`Registration`] must be dropped, not leaked.
 //!
 //! C headers: `include/net/sch_generic.h`, `include/net/pkt_sched.h`.
 

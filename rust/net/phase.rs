@@ -38,8 +38,12 @@ pub(super) mod sealed {
         const RESERVES: bool = false;
 
         /// Takes note of a popped packet, and of whether it has left the qdisc empty.
+        ///
+        /// # Safety
+        ///
+        /// `self` must belong to the callback that has just popped it.
         #[inline(always)]
-        fn popped(&mut self, _packet: &mut Packet<'_>, _is_last: bool) {}
+        unsafe fn popped(&mut self, _packet: &mut Packet<'_>, _is_last: bool) {}
 
         /// Frees a packet in the way that suits the callback.
         ///
@@ -99,7 +103,7 @@ impl sealed::Sealed for Sending {
     const RESERVES: bool = true;
 
     #[inline(always)]
-    fn popped(&mut self, packet: &mut Packet<'_>, is_last: bool) {
+    unsafe fn popped(&mut self, packet: &mut Packet<'_>, is_last: bool) {
         packet.reserve(is_last);
         self.last = packet.as_ptr();
     }

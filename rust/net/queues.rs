@@ -30,6 +30,13 @@ pub struct Queues<'a, P: Phase> {
     lifetime: PhantomData<Packet<'a>>,
 }
 
+/// `rust/net` is compiled into the qdisc's own crate, where safe code could otherwise implement
+/// `Copy` or `Drop` for this, and so use it twice or too late.
+impl<P: Phase> Drop for Queues<'_, P> {
+    #[inline(always)]
+    fn drop(&mut self) {}
+}
+
 impl<'a, P: Phase> Queues<'a, P> {
     /// # Safety
     ///
@@ -132,7 +139,8 @@ impl<'a, P: Phase> Queues<'a, P> {
     #[inline(always)]
     pub fn pop_from(&mut self, fifo: usize) -> Option<Packet<'a>> {
         let (mut packet, charge, is_last) = self.ledger().pop(fifo)?;
-        self.phase.popped(&mut packet, is_last);
+        // SAFETY: By the invariant `phase` is the running callback's, which has just popped it.
+        unsafe { self.phase.popped(&mut packet, is_last) };
         self.change = self.change.without(charge);
         Some(packet)
     }
@@ -276,11 +284,15 @@ impl<'a> Queues<'a, Arrival> {
 }
 
 impl<P: Departure> Queues<'_, P> {
-    /// Has the qdisc run again at `time`, if [`Control::enable_wakeups`] was called.
+    /// Has the qdisc run again at `time`, if it holds packets and [`Control::enable_wakeups`] was called.
     ///
     /// [`Control::enable_wakeups`]: super::Control::enable_wakeups
     #[inline]
     pub fn wake_at(&mut self, time: u64) {
+        // A qdisc that is not grafted yet holds none, and its timer would run another's root.
+        if self.ledger().totals().packets == 0 {
+            return;
+        }
         // SAFETY: By the invariant, we have the access that `watchdog` asks for.
         if let Some(watchdog) = unsafe { self.instance.watchdog() } {
             // SAFETY: An instance's watchdog is initialised, and lives as long as it does.

@@ -120,7 +120,13 @@ impl Vtable {
 
     /// Registers `T`. A table can be used once. No instance can be made until the module is live.
     pub fn register<T: Ops>(&'static self, module: &'static ThisModule) -> Result<Registration> {
-        const { assert!(T::NAME.count_bytes() < 16 && size_of::<Private<T>>() < 1 << 20) };
+        const {
+            assert!(T::NAME.count_bytes() < 16);
+            assert!(
+                size_of::<T>() <= 2048,
+                "the state passes over the stack: keep its tables in `Accounted::filled`"
+            );
+        };
         if self.taken.swap(true, Ordering::Relaxed) {
             return Err(EEXIST);
         }
