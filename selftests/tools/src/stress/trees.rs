@@ -38,6 +38,12 @@ static HAS_EXAMPLE: LazyLock<bool> = LazyLock::new(|| {
     loaded.is_ok_and(|status| status.success())
 });
 
+/// In Linux 6.1, QFQ raises a kernel warning over any shaper below it, and most trees have one.
+static QFQ_WARNS: LazyLock<bool> = LazyLock::new(|| {
+    std::fs::read_to_string("/proc/sys/kernel/osrelease")
+        .is_ok_and(|release| release.starts_with("6.1."))
+});
+
 struct Leaf {
     place: String,
     handle: u32,
@@ -81,6 +87,7 @@ impl Tree {
         let parents: Vec<_> = PARENTS
             .into_iter()
             .filter(|(qdisc, ..)| !(under_qfq && qdisc.starts_with("netem")))
+            .filter(|(qdisc, ..)| *qdisc != "qfq" || !*QFQ_WARNS)
             .collect();
         let (qdisc, class, children) = pick(random, &parents);
         self.lines.push(format!("{add} {qdisc}"));
