@@ -149,7 +149,8 @@ unsafe fn copies_that_fit(message: *mut c::sk_buff, length: usize) -> usize {
         return 2;
     }
     // A message's length is set only when it is finished.
-    let is_first = first.nlmsg_len as usize == size_of::<c::nlmsghdr>() + size_of::<c::tcmsg>();
+    const UNFINISHED: usize = size_of::<c::nlmsghdr>() + size_of::<c::tcmsg>();
+    let is_first = first.nlmsg_len as usize == UNFINISHED;
     let room = match is_first && u32::from(first.nlmsg_type) == c::RUST_RTM_DELQDISC {
         true => (used.wrapping_add(free) / 2).saturating_sub(used),
         false => free,

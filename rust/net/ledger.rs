@@ -208,9 +208,10 @@ impl Ledger {
 
     #[inline(always)]
     pub(super) fn count_drop(&mut self, over_limit: bool) {
-        // SAFETY: By the invariant, the counters are ours. Dumps read them without the lock.
-        let bump =
-            |counter: *mut u32| unsafe { counter.write_volatile((*counter).wrapping_add(1)) };
+        let bump = |counter: *mut u32| {
+            // SAFETY: By the invariant, the counters are ours. Dumps read them without the lock.
+            unsafe { counter.write_volatile((*counter).wrapping_add(1)) }
+        };
         bump(c::sch_drops(self.sch));
         if over_limit {
             bump(c::sch_overlimits(self.sch));

@@ -250,8 +250,8 @@ impl<'a> Packet<'a> {
     #[inline(always)]
     pub fn is_fraglist(&self) -> bool {
         // SAFETY: A valid `sk_buff` has a valid `skb_shared_info`.
-        self.is_gso()
-            && unsafe { *c::shinfo_gso_type(self.shared_info()) } & c::RUST_GSO_FRAGLIST != 0
+        let gso_type = unsafe { *c::shinfo_gso_type(self.shared_info()) };
+        self.is_gso() && gso_type & c::RUST_GSO_FRAGLIST != 0
     }
 
     /// How many packets it will be on the wire.
