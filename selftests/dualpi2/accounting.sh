@@ -8,7 +8,7 @@
 QDISCS=(dualpi2 csaqm pvpie pvmark)
 # A queue in L makes dualpi2 drop all but the last of these.
 DOOMED=priority=10:1
-SLOW_TBF="tbf rate 800bit burst 1600 limit 100000000"
+SLOW_TBF="tbf rate 80bit burst 1600 limit 100000000"
 
 for_each_qdisc() {
 	local qdisc
