@@ -11,7 +11,10 @@
 
 build=$(host_build "$PWD")
 root=$build/clean-$$
-inside() { scripts/enter "$root" "$(host_cache)/cargo:/cache/cargo" -- env -u CARGO_TARGET_DIR -C /root DEBIAN_FRONTEND=noninteractive INITRD=No bash -ec "$1"; }
+inside() {
+	scripts/enter "$root" "$(host_cache)/cargo:/cache/cargo" -- env -u CARGO_TARGET_DIR -C /root DEBIAN_FRONTEND=noninteractive INITRD=No \
+		PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin bash -ec "$1"
+}
 step() { say "$1" && logged "$root.log" inside "$2"; }
 boots() { scripts/toolchain scripts/guest --installed "/build/clean-$$" "$1" /src/selftests/install/check "$2"; }
 # shellcheck disable=SC2034
