@@ -26,6 +26,8 @@ pub struct Link {
     pub rate: u64,
     /// Added to the size from the network header on; without it, the kernel's length counts.
     pub overhead: Option<i32>,
+    /// Whether the overhead is added to the kernel's length instead.
+    pub raw: bool,
     /// The least size of a packet, after overhead.
     pub mpu: u32,
     /// The framing.
@@ -39,6 +41,7 @@ impl Link {
     pub const UNLIMITED: Self = Self {
         rate: 0,
         overhead: None,
+        raw: false,
         mpu: 0,
         framing: Framing::Plain,
         ingress: false,
@@ -53,9 +56,10 @@ impl Link {
             size = size.div_ceil(segments);
         }
         if let Some(overhead) = self.overhead {
-            size = size
-                .saturating_sub(packet.network_offset() as u32)
-                .saturating_add_signed(overhead);
+            if !self.raw {
+                size = size.saturating_sub(packet.network_offset() as u32);
+            }
+            size = size.saturating_add_signed(overhead);
         }
         size = size.max(self.mpu);
         size = match self.framing {

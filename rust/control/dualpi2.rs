@@ -112,6 +112,7 @@ impl<P: Platform> Change<P> {
             (&STEP_TIME, &STEP_PACKETS),
             (&COUPLING, &FINE_COUPLING),
             (&RAW, &OVERHEAD),
+            (&OVERHEAD, &RAW),
         ] {
             if request.given(given).is_some() {
                 settings.assign(replaced, None);
@@ -170,8 +171,14 @@ impl<P: Platform> Change<P> {
     /// Puts the change in force. The caller then sets the limits, and trims.
     #[inline(never)]
     pub fn commit(&mut self, dualq: &mut DualQ<P>, now: Nanos, queues: &impl Queues) {
-        let settings = &self.settings;
         dualq.advance(now, queues);
+        self.install(dualq, now);
+    }
+
+    /// As [`Change::commit`], for a qdisc whose controller is up to date.
+    #[inline(never)]
+    pub fn install(&mut self, dualq: &mut DualQ<P>, now: Nanos) {
+        let settings = &self.settings;
         dualq.classifier = Classifier::new(rules(settings));
         dualq.signaller.coupling = coupling(settings);
         dualq.signaller.threshold = threshold(settings);
@@ -322,6 +329,10 @@ fn link(settings: &Values) -> Link {
     Link {
         rate: settings.get(&BANDWIDTH) as u64,
         overhead: settings.given(&OVERHEAD).map(|bytes| bytes as i32),
+        raw: settings
+            .given(&RAW)
+            .and(settings.given(&OVERHEAD))
+            .is_some(),
         mpu: settings.u32(&MPU),
         framing: FRAMINGS
             .get(settings.get(&FRAMING) as usize)
@@ -403,6 +414,7 @@ pub fn settings<P: Platform>(dualq: &DualQ<P>) -> Values {
     if let Some(link) = dualq.shaper.as_ref().map(|shaper| shaper.link()) {
         out.set(&BANDWIDTH, link.rate as i64);
         out.assign(&OVERHEAD, link.overhead.map(i64::from));
+        out.assign(&RAW, link.raw.then_some(0));
         out.set(&MPU, link.mpu);
         out.set(&FRAMING, index_of(&FRAMINGS, link.framing));
         out.set(&INGRESS, link.ingress);

@@ -112,7 +112,11 @@ pub const OVERHEAD: Spec = Spec::number(19, "overhead", Count, -64, 256)
     .extended()
     .unless(unshaped);
 /// Only in requests: forgets [`OVERHEAD`].
-pub const RAW: Spec = Spec::switch(20, "raw", &["raw"]).extended();
+/// Alone, it removes the overhead. Beside one, that is added to the kernel's length.
+pub const RAW: Spec = Spec {
+    default: None,
+    ..Spec::switch(20, "raw", &["raw"]).extended()
+};
 pub const MPU: Spec = Spec::number(21, "mpu", Count, 0, 256)
     .extended()
     .initially(0)
@@ -205,8 +209,8 @@ pub const TABLE: Table = Table {
         &RFC_CODEPOINTS,
         &HISTOGRAM,
         &BANDWIDTH,
-        &OVERHEAD,
         &RAW,
+        &OVERHEAD,
         &MPU,
         &FRAMING,
         &INGRESS,

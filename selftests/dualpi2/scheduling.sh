@@ -60,6 +60,7 @@ takes() {
 test_the_shaper_paces_by_the_size_on_the_wire() {
 	takes "" count=25,size=186 200
 	takes "overhead 200" count=15,size=100 300
+	takes "raw overhead 100" count=15,size=186 300
 	takes "overhead 0 mpu 256" count=15,size=60 256
 	takes "pppoe-llcsnap" count=20,size=105 212
 	takes "overhead 100 no_split_gso" count=10,size=100,gso=2 400
