@@ -5,7 +5,7 @@
 use dualpi2_tc::show::{Json, Shown};
 use dualpi2_tc::Qdisc;
 use std::ffi::{c_char, c_int, c_void, CStr, CString};
-use std::{fs, ptr, slice};
+use std::{ptr, slice};
 
 type Parse = unsafe extern "C" fn(
     *const QdiscUtil,
@@ -84,11 +84,6 @@ unsafe fn qdisc(util: *const QdiscUtil) -> Option<Qdisc> {
     Qdisc::named(unsafe { CStr::from_ptr((*util).id) }.to_str().ok()?)
 }
 
-fn mainline_is_loaded() -> bool {
-    fs::read_to_string("/sys/module/sch_dualpi2/version")
-        .is_ok_and(|version| !version.starts_with("rust-"))
-}
-
 unsafe extern "C" fn parse_options(
     util: *const QdiscUtil,
     count: c_int,
@@ -111,12 +106,7 @@ unsafe extern "C" fn parse_options(
     };
     let request = qdisc
         .parse(&words)
-        .and_then(|request| match request.extension() {
-            Some(option) if mainline_is_loaded() => Err(format!(
-                "\"{option}\" needs the Rust sch_dualpi2 module, but the kernel's own is loaded"
-            )),
-            _ => Ok(request),
-        });
+        .and_then(|request| request.check_module().map(|()| request));
     match request {
         Ok(request) => {
             request.notes.iter().for_each(|note| eprintln!("{note}"));

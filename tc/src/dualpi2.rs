@@ -3,6 +3,7 @@
 //! The words of `dualpi2` that are more than one attribute each, and its JSON keys.
 
 use crate::argument::{argument, complaint, Words};
+use crate::cake;
 use crate::request::Request;
 use crate::show::{self, Json, Shown};
 use crate::units::{self, show_time};
@@ -73,7 +74,7 @@ impl Shorthands {
     ) -> Result<bool, String> {
         let values = &mut request.values;
         match word {
-            "max_rtt" => self.max_rtt = Some(argument(&MAX_RTT, words.next())?),
+            "max_rtt" | "rtt" => self.max_rtt = Some(argument(&MAX_RTT, words.next())?),
             "typical_rtt" => self.typical_rtt = Some(argument(&TYPICAL_RTT, words.next())?),
             "step_thresh" => {
                 let word = words.next();
@@ -127,9 +128,11 @@ impl Shorthands {
                 values.set(&OVERHEAD, 48);
                 values.assign(&FRAMING, ATM);
             }
-            // CAKE still takes this word, and ignores it.
-            "via-ethernet" => {}
+            _ if cake::is_always_so(word) => {}
             _ => {
+                if let Some(advice) = cake::advice(word) {
+                    return Err(format!("{word:?} is CAKE's: {advice}"));
+                }
                 let Some(&(_, overhead, framing, mpu)) = LINKS.iter().find(|link| link.0 == word)
                 else {
                     return Ok(false);
@@ -143,8 +146,13 @@ impl Shorthands {
         Ok(true)
     }
 
-    /// Derives the controller's settings from round-trip times, as RFC 9332 appendix A.1 does.
     pub fn finish(self, request: &mut Request) -> Result<(), String> {
+        ignore_link_if_unlimited(request);
+        self.derive_gains(request)
+    }
+
+    /// Derives the controller's settings from round-trip times, as RFC 9332 appendix A.1 does.
+    fn derive_gains(self, request: &mut Request) -> Result<(), String> {
         let (typical, max) = match (self.typical_rtt, self.max_rtt) {
             (None, None) => return Ok(()),
             (None, Some(max)) => ((max / RTT_RATIO).max(1), max),
@@ -187,6 +195,23 @@ impl Shorthands {
             shown.join(" ")
         ));
         Ok(())
+    }
+}
+
+/// CAKE's lines keep their link layer while `unlimited`, where the module has no shaper to hold it.
+fn ignore_link_if_unlimited(request: &mut Request) {
+    let values = &mut request.values;
+    let link = [&OVERHEAD, &MPU, &FRAMING, &INGRESS];
+    let is_set = |spec: &&Spec| {
+        values
+            .given(spec)
+            .is_some_and(|it| Some(it) != spec.default)
+    };
+    if values.given(&BANDWIDTH) == Some(0) && link.iter().any(is_set) {
+        link.iter().for_each(|spec| values.assign(spec, None));
+        let note =
+            "dualpi2: the link layer is ignored while unlimited; give it again with a bandwidth";
+        request.notes.push(note.into());
     }
 }
 

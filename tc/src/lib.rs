@@ -5,17 +5,20 @@
 #![forbid(unsafe_code)]
 
 mod argument;
+mod cake;
 mod dualpi2;
 mod parse;
 mod ppv;
 mod qdisc;
 mod request;
+mod settings;
 pub mod show;
 mod stats;
 pub mod units;
 
 pub use qdisc::Qdisc;
-pub use request::Request;
+pub use request::{mainline_is_loaded, Request};
+pub use settings::Settings;
 use show::Shown;
 
 impl Qdisc {

@@ -5,16 +5,11 @@
 use crate::argument::{argument, choices, index_of, Words};
 use crate::qdisc::Qdisc;
 use crate::request::Request;
-use crate::{dualpi2, ppv, show};
-use dualpi2_core::uapi::options::{Unit, Values};
+use crate::{cake, dualpi2, ppv, show};
+use dualpi2_core::uapi::options::Unit;
 
 pub fn request(qdisc: Qdisc, words: &[&str]) -> Result<Request, String> {
-    let mut request = Request {
-        qdisc,
-        values: Values::default(),
-        tvfs: Vec::new(),
-        notes: Vec::new(),
-    };
+    let mut request = Request::new(qdisc);
     let mut shorthands = dualpi2::Shorthands::default();
     let mut words = words.iter().copied().peekable();
     while let Some(word) = words.next() {
@@ -23,7 +18,7 @@ pub fn request(qdisc: Qdisc, words: &[&str]) -> Result<Request, String> {
             Qdisc::Ppv(_) => ppv::read(word, &mut words, &mut request)?,
         };
         if !handled {
-            read_plain(word, &mut words, &mut request)?;
+            read_plain(cake::synonym(word), &mut words, &mut request)?;
         }
     }
     shorthands.finish(&mut request)?;

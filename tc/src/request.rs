@@ -20,7 +20,21 @@ pub struct Request {
     pub notes: Vec<String>,
 }
 
+pub fn mainline_is_loaded() -> bool {
+    std::fs::read_to_string("/sys/module/sch_dualpi2/version")
+        .is_ok_and(|version| !version.starts_with("rust-"))
+}
+
 impl Request {
+    pub(crate) fn new(qdisc: Qdisc) -> Self {
+        Self {
+            qdisc,
+            values: Values::default(),
+            tvfs: Vec::new(),
+            notes: Vec::new(),
+        }
+    }
+
     /// The payload of `TCA_OPTIONS`.
     pub fn encode(&self) -> Vec<u8> {
         let mut bytes = vec![0; 4096];
@@ -57,6 +71,16 @@ impl Request {
                 }),
         };
         outcome.map_err(|refusal| refusal.to_string())
+    }
+
+    /// Refuses an option that the loaded module lacks.
+    pub fn check_module(&self) -> Result<(), String> {
+        match self.extension() {
+            Some(option) if mainline_is_loaded() => Err(format!(
+                "\"{option}\" needs the Rust sch_dualpi2 module, but the kernel's own is loaded"
+            )),
+            _ => Ok(()),
+        }
     }
 
     /// The first option that mainline's module lacks.

@@ -66,6 +66,9 @@ pub fn bytes(text: &str) -> Option<i64> {
             (&["k", "kb"], K),
             (&["m", "mb"], K * K),
             (&["g", "gb"], K * K * K),
+            (&["kbit"], K / 8.0),
+            (&["mbit"], K * K / 8.0),
+            (&["gbit"], K * K * K / 8.0),
         ],
     )?;
     rounded(number)
@@ -86,9 +89,10 @@ pub fn packets(text: &str) -> Option<i64> {
         .find_map(|unit| text.strip_suffix(unit)?.parse().ok())
 }
 
-/// A percentage, with or without its sign.
+/// A percentage, with or without its sign, unless it would round to nothing.
 pub fn percent(text: &str) -> Option<i64> {
-    scaled(text, &[(&["", "%"], 1.0)]).map(|number| number.round_ties_even() as i64)
+    let number = scaled(text, &[(&["", "%"], 1.0)])?;
+    Some(number.round_ties_even() as i64).filter(|&whole| whole > 0 || number == 0.0)
 }
 
 /// A time to three figures, exactly as iproute2 prints it.

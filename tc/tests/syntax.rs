@@ -121,6 +121,47 @@ fn mistakes_name_the_option_and_what_it_accepts() {
 }
 
 #[test]
+fn a_line_from_cake_is_taken_or_told_the_nearest() {
+    for (theirs, ours) in [
+        ("no-split-gso", "no_split_gso"),
+        ("rtt 30ms", "max_rtt 30ms"),
+        ("memlimit 32mbit", "memlimit 4m"),
+        ("unlimited ethernet ingress", "unlimited"),
+        ("bandwidth 0kbit overhead 44", "unlimited"),
+        ("besteffort nonat nowash no-ack-filter flowblind", ""),
+        ("overhead 18 raw", "raw"),
+    ] {
+        let [theirs, ours] = [theirs, ours].map(|line| shown(&format!("dualpi2 {line}")).unwrap());
+        assert_eq!(theirs, ours);
+    }
+    let others = "datacentre lan metro regional internet oceanic satellite interplanetary flows \
+        srchost dsthost hosts dual-srchost dual-dsthost triple-isolate nat diffserv3 diffserv4 \
+        diffserv8 precedence fwmark wash ack-filter ack-filter-aggressive autorate-ingress";
+    for word in others.split(' ') {
+        let answer = shown(&format!("dualpi2 {word}")).unwrap_err();
+        assert!(
+            answer.starts_with(&format!("{word:?} is CAKE's: ")),
+            "{answer}"
+        );
+        if let Some(advice) = answer.split('"').nth(3).filter(|it| it.ends_with('s')) {
+            shown(&format!("dualpi2 {advice}")).unwrap();
+        }
+    }
+}
+
+#[test]
+fn a_fraction_does_not_round_to_nothing() {
+    for option in [
+        "classic_protection 0.1",
+        "classic_protection 0.5%",
+        "ramp 0.1",
+    ] {
+        assert!(shown(&format!("dualpi2 {option}")).is_err(), "{option}");
+    }
+    shown("dualpi2 classic_protection 0").unwrap();
+}
+
+#[test]
 fn no_option_takes_nonsense() {
     for qdisc in Qdisc::ALL {
         for spec in qdisc

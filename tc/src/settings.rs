@@ -1,0 +1,85 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Every setting of a `dualpi2`, where a request names only some.
+
+use crate::{dualpi2, Qdisc, Request};
+use dualpi2_core::aqm::units::{Bytes, Nanos};
+use dualpi2_core::control::{self, Limits};
+use dualpi2_core::heap::Heap;
+use dualpi2_core::uapi::dualpi2::{ALPHA, BETA, MEMLIMIT, OVERHEAD, RAW, TABLE};
+use dualpi2_core::uapi::netlink::Writer;
+use dualpi2_core::uapi::options::{Unit, Values};
+use dualpi2_core::uapi::refusal::Refusal;
+use std::fmt;
+
+/// As a dump shows them, which leaves out our own options while they have their defaults.
+pub struct Settings(Values);
+
+impl Settings {
+    /// Reads the payload of `TCA_OPTIONS`.
+    pub fn from_dump(payload: &[u8]) -> Self {
+        Self(TABLE.parse_dump(payload).unwrap_or_default())
+    }
+
+    /// What the module makes of a request for a new qdisc. `memlimit` is left out unless it is
+    /// asked for, as it depends on the device.
+    pub fn of_new(request: &Request) -> Result<Self, String> {
+        let dump = dump_of_new(&request.encode()).map_err(|refusal| refusal.to_string())?;
+        let Self(mut values) = Self::from_dump(&dump);
+        values.assign(&MEMLIMIT, request.values.given(&MEMLIMIT));
+        for gain in [&ALPHA, &BETA] {
+            values.assign(gain, request.values.given(gain).or(values.given(gain)));
+        }
+        Ok(Self(values))
+    }
+
+    /// A request that changes any `dualpi2` into one with these.
+    pub fn encode(&self) -> Vec<u8> {
+        let mut request = Request::new(Qdisc::DualPi2);
+        for spec in TABLE.specs {
+            if (spec.conflict)(&self.0).is_none() {
+                let left_out = spec.default.filter(|_| spec.extension);
+                request.values.assign(spec, self.0.given(spec).or(left_out));
+            }
+        }
+        if self.0.given(&OVERHEAD).is_none() {
+            request.values.set(&RAW, 0);
+        }
+        request.encode()
+    }
+
+    pub fn are_met_by(&self, dump: &Self) -> bool {
+        TABLE.specs.iter().all(|spec| {
+            match (self.0.given(spec), dump.0.given(spec)) {
+                // The module rounds a gain that it shows, and one that comes back.
+                (Some(wanted), Some(shown)) if matches!(spec.unit, Unit::Gain) => {
+                    wanted.abs_diff(shown) <= 1
+                }
+                (None, _) if spec.name == MEMLIMIT.name => true,
+                (wanted, shown) => wanted == shown,
+            }
+        })
+    }
+}
+
+impl fmt::Display for Settings {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(dualpi2::show(&self.0).text.trim())
+    }
+}
+
+fn dump_of_new(request: &[u8]) -> Result<Vec<u8>, Refusal> {
+    let mtu = Bytes(1514);
+    let mut dualq = control::dualpi2::create::<Heap>(mtu, Nanos(0))?;
+    let mut change = control::dualpi2::Change::default();
+    change.begin(&dualq, Limits::initial(mtu));
+    change.plan(request, mtu)?;
+    change.install(&mut dualq, Nanos(0));
+
+    let mut bytes = vec![0; 4096];
+    let mut writer = Writer::new(&mut bytes);
+    control::dualpi2::dump(&dualq, change.limits, &mut writer);
+    let length = writer.finish().expect("a dump takes under 2 KiB");
+    bytes.truncate(length);
+    Ok(bytes)
+}
