@@ -94,7 +94,13 @@ fn dump_queue<P: Platform>(
         out,
     );
     if let Some(histogram) = &dualq.histogram {
-        write_counters(&[(HistogramRange, histogram.range().0)], out);
+        write_counters(
+            &[
+                (HistogramRange, histogram.range().0),
+                (HistogramSum, *histogram.sums.of(queue)),
+            ],
+            out,
+        );
         out.put_with(HISTOGRAM, |out| {
             histogram
                 .bins

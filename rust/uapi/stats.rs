@@ -129,6 +129,7 @@ numbered! {
         MemoryUsed = 34 "memory-used",
         LinkControlSpared = 35 "link-control-spared",
         Dropped = 36 "dropped",
+        HistogramSum = 37 "histogram-sum-ns",
     }
 }
 

@@ -16,6 +16,8 @@ pub struct Histogram<P: Platform> {
     scale: u64,
     /// The counts.
     pub bins: PerQueue<P::Table<u64>>,
+    /// The total delay of what was counted, in nanoseconds.
+    pub sums: PerQueue<u64>,
 }
 
 impl<P: Platform> Histogram<P> {
@@ -25,6 +27,7 @@ impl<P: Platform> Histogram<P> {
             range,
             scale: divide(1 << 53, range.0),
             bins: PerQueue([P::table(BINS, 0)?, P::table(BINS, 0)?]),
+            sums: PerQueue([0; 2]),
         })
     }
 
@@ -46,9 +49,12 @@ impl<P: Platform> Histogram<P> {
         if let Some(bin) = self.bins.of_mut(queue).get_mut(bin as usize) {
             count(bin, segments);
         }
+        let sum = self.sums.of_mut(queue);
+        *sum = sum.wrapping_add(delay.0.wrapping_mul(segments.into()));
     }
 
     pub(super) fn reset(&mut self) {
         self.bins.0.iter_mut().for_each(|bins| bins.fill(0));
+        self.sums = PerQueue([0; 2]);
     }
 }
