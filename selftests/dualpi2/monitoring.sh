@@ -98,6 +98,44 @@ test_top_fits_a_terminal_and_gives_it_back_on_q() {
 	says ' icanon' cat "$work/screen"
 }
 
+test_top_gives_the_terminal_back_on_a_signal() {
+	command -v script >/dev/null || skip "script is not installed"
+	rm -f "$work/screen"
+	{
+		for _ in {1..300}; do
+			! grep -qs DEVICE "$work/screen" || break
+			sleep 0.1
+		done
+		kill "$(<"$work/pid")"
+		sleep 2
+	} | timeout 60 script -qefc "stty rows 9 cols 80; sh -c 'echo \$\$ >$work/pid; exec dualpi2-top -i 1000'; stty -a" "$work/screen" >/dev/null
+	says $'\e[?25h\e[?1049l' cat "$work/screen"
+	says ' icanon' cat "$work/screen"
+}
+
+test_top_follows_a_device_that_comes_back() {
+	dualpi2-top -i 0.2 d0 >"$work/top" &
+	until grep -qs "no dualpi2" "$work/top"; do sleep 0.1; done
+	new_link
+	tc qdisc add dev d0 root dualpi2
+	sleep 2
+	kill $!
+	grep -q "^d0 *root *L" "$work/top" || fail "$(<"$work/top")"
+}
+
+test_a_histogram_turned_on_later_counts_only_what_it_saw() {
+	hold dualpi2 target 1000s beta 0.004
+	send count=7
+	sleep 1
+	release
+	change dualpi2 histogram 100ms
+	capture dualpi2-testtool send d0 count=3
+	dualpi2-top --prometheus d0 | sed -En 's/^dualpi2_delay_seconds_(.*)\{.*queue="c",?/\1 /p' >"$work/metrics"
+	says 'bucket le="+Inf"} 3' cat "$work/metrics"
+	says 'count } 3' cat "$work/metrics"
+	awk '/sum/ && $3 < 0.3 { short = 1 } END { exit !short }' "$work/metrics" || fail "$(grep sum "$work/metrics")"
+}
+
 test_top_escapes_names_for_prometheus() {
 	ip link set d0 down
 	ip link set d0 name 'a"b\c' up

@@ -11,7 +11,7 @@ mod stress;
 
 use anyhow::{bail, Result};
 use clap::Parser;
-use dualpi2_top::rtnetlink::ROOT;
+use dualpi2_netlink::ROOT;
 use frame::Stream;
 use std::time::Duration;
 

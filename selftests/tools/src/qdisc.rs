@@ -3,37 +3,16 @@
 //! Drives qdiscs through netlink, and through `tc` and `ip`.
 
 use anyhow::{anyhow, ensure, Context, Result};
-use dualpi2_core::uapi::netlink::Writer;
 use dualpi2_core::uapi::EXTENSION;
-use dualpi2_top::rtnetlink::{Message, Refused, Socket, TCA_KIND, TCA_OPTIONS};
+pub use dualpi2_netlink::encode;
+use dualpi2_netlink::{word, Message, Refused, Socket, TCA_KIND, TCA_OPTIONS};
 use std::io::Write;
 use std::process::{Command, Stdio};
-
-mod options {
-    use nix::{setsockopt_impl, sockopt_impl};
-
-    sockopt_impl!(
-        ExtendedAcks,
-        SetOnly,
-        libc::SOL_NETLINK,
-        libc::NETLINK_EXT_ACK,
-        bool
-    );
-}
 
 /// A place for a qdisc.
 pub struct Target {
     pub socket: Socket,
     pub place: Message,
-}
-
-pub fn encode(fill: impl FnOnce(&mut Writer<'_>)) -> Vec<u8> {
-    let mut bytes = vec![0; 8192];
-    let mut writer = Writer::new(&mut bytes);
-    fill(&mut writer);
-    let length = writer.finish().expect("the tests' requests are short");
-    bytes.truncate(length);
-    bytes
 }
 
 /// Splits `KIND OPTIONS...`, and encodes the options if the qdisc is one of ours.
@@ -74,15 +53,13 @@ pub fn raw_attributes(words: &[String]) -> Result<Vec<u8>> {
 
 impl Target {
     pub fn new(device: &str, parent: u32, handle: u32) -> Result<Self> {
-        let socket = Socket::open()?;
-        nix::sys::socket::setsockopt(socket.fd(), options::ExtendedAcks, &true)?;
         Ok(Self {
-            socket,
+            socket: Socket::open()?,
             place: Message {
                 ifindex: nix::net::if_::if_nametoindex(device)?,
                 handle,
                 parent,
-                attributes: Vec::new(),
+                ..Message::default()
             },
         })
     }
@@ -136,15 +113,19 @@ pub fn must(outcome: Result<Result<(), Refused>>) -> Result<()> {
     outcome?.map_err(|refused| anyhow!("{}: {}", refused.error, refused.message))
 }
 
-/// The length and the backlog, from a dump's `struct tc_stats`.
+/// A field of a dump's `struct tc_stats`.
+fn statistic(qdisc: &Message, offset: usize) -> u32 {
+    let stats = qdisc.attribute(3).unwrap_or_default();
+    word(stats, offset).unwrap_or(u32::MAX)
+}
+
+/// The length and the backlog.
 pub fn held(qdisc: &Message) -> (u32, u32) {
-    let word = |at: usize| {
-        qdisc
-            .attribute(3)
-            .and_then(|stats| stats.get(at..)?.first_chunk().copied())
-            .map_or(u32::MAX, u32::from_ne_bytes)
-    };
-    (word(28), word(32))
+    (statistic(qdisc, 28), statistic(qdisc, 32))
+}
+
+pub fn packets_sent(qdisc: &Message) -> u32 {
+    statistic(qdisc, 8)
 }
 
 /// Runs the lines through `tc` or `ip`, and returns the complaints.

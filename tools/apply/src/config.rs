@@ -2,19 +2,33 @@
 
 //! An interface's configuration.
 
+use crate::document::Document;
+use crate::slips;
 use anyhow::{ensure, Result};
-use dualpi2_apply::Document;
-use dualpi2_tc::Qdisc;
+use dualpi2_core::uapi::dualpi2::BANDWIDTH;
+use dualpi2_tc::{Qdisc, Request, Settings};
 use serde::Deserialize;
 
 /// Options for `dualpi2` that the plug-in and the module accept.
-#[derive(Debug, PartialEq, Deserialize)]
+#[derive(Deserialize)]
 #[serde(try_from = "String")]
-pub struct Options(Vec<String>);
+pub struct Options {
+    text: String,
+    request: Request,
+    settings: Settings,
+}
 
 impl Options {
     pub fn words(&self) -> Vec<&str> {
-        self.0.iter().map(String::as_str).collect()
+        self.text.split_whitespace().collect()
+    }
+
+    pub fn request(&self) -> &Request {
+        &self.request
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
     }
 }
 
@@ -22,16 +36,20 @@ impl TryFrom<String> for Options {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let options = Self(text.split_whitespace().map(String::from).collect());
-        Qdisc::DualPi2.parse(&options.words())?.check_as_new()?;
-        Ok(options)
+        let request = Qdisc::DualPi2.parse(&text.split_whitespace().collect::<Vec<_>>())?;
+        Ok(Self {
+            settings: Settings::of_new(&request)?,
+            request,
+            text,
+        })
     }
 }
 
-#[derive(Debug, PartialEq, Deserialize)]
+#[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Config {
-    version: u32,
+    #[serde(rename = "version")]
+    _version: u32,
     pub upload: Option<Options>,
     pub download: Option<Options>,
 }
@@ -54,6 +72,27 @@ impl Config {
             document.line_of("download")
         );
         Ok(config)
+    }
+
+    pub fn directions(&self) -> [(&'static str, Option<&Options>); 2] {
+        [
+            ("upload", self.upload.as_ref()),
+            ("download", self.download.as_ref()),
+        ]
+    }
+
+    /// What is valid, but surely not meant.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for (name, options) in self.directions() {
+            let slips = options.map(|options| slips::find(&options.words()));
+            warnings.extend(slips.iter().flatten().map(|slip| format!("{name}: {slip}")));
+        }
+        let download = self.download.as_ref();
+        if download.is_some_and(|options| !options.request.values.on(&BANDWIDTH)) {
+            warnings.push("download: an unlimited bandwidth shapes nothing".into());
+        }
+        warnings
     }
 }
 
@@ -103,7 +142,8 @@ mod tests {
             ),
         ] {
             let message = Config::parse(V1.replace(from, to).as_bytes())
-                .unwrap_err()
+                .err()
+                .unwrap()
                 .to_string();
             assert!(message.starts_with(error), "{message}");
         }

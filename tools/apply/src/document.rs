@@ -2,8 +2,6 @@
 
 //! Reads the TOML files that users write: interface configurations, and the lab's scenarios.
 
-#![forbid(unsafe_code)]
-
 use anyhow::{anyhow, bail, ensure, Result};
 use serde::de::DeserializeOwned;
 use std::collections::BTreeMap;

@@ -2,9 +2,9 @@
 
 //! One `dualpi2` qdisc at one moment.
 
-use crate::rtnetlink::{Message, Socket, ROOT, TCA_KIND, TCA_XSTATS};
 use anyhow::Result;
 use dualpi2_core::uapi::stats::{Counters, Group, Mainline};
+use dualpi2_netlink::{Message, Socket, ROOT, TCA_KIND, TCA_XSTATS};
 use nix::net::if_::if_indextoname;
 use std::collections::HashMap;
 
@@ -26,9 +26,7 @@ impl Instance {
     pub fn all(socket: &Socket, only: Option<u32>) -> Result<Vec<Self>> {
         let mut names = HashMap::new();
         let mut parse = |qdisc: &Message| {
-            (qdisc.attribute(TCA_KIND)? == b"dualpi2\0"
-                && only.is_none_or(|only| only == qdisc.ifindex))
-            .then_some(())?;
+            (qdisc.attribute(TCA_KIND)? == b"dualpi2\0").then_some(())?;
             let (mainline, extension) = Mainline::parse(qdisc.attribute(TCA_XSTATS)?)?;
             // A device can vanish between the dump and the question.
             let device = names
@@ -44,8 +42,10 @@ impl Instance {
                 extension: extension.to_vec(),
             })
         };
-        let mut instances: Vec<_> = socket.qdiscs()?.iter().filter_map(&mut parse).collect();
-        instances.sort_by(|a, b| a.key().cmp(&b.key()));
+        let mut instances = Vec::new();
+        socket.each_qdisc(only, |qdisc| instances.extend(parse(&qdisc)))?;
+        instances.sort_unstable_by(|a, b| a.key().cmp(&b.key()));
+        instances.dedup_by(|a, b| a.key() == b.key());
         Ok(instances)
     }
 

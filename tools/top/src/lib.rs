@@ -6,5 +6,4 @@
 
 pub mod instance;
 pub mod prometheus;
-pub mod rtnetlink;
 pub mod table;

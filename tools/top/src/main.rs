@@ -7,14 +7,20 @@ use clap::Parser;
 use crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use crossterm::terminal::{self, Clear, ClearType};
 use crossterm::{cursor, execute, queue, style::Print};
-use dualpi2_top::{instance::Instance, prometheus, rtnetlink::Socket, table};
-use std::io::{self, stdout, IsTerminal, Write};
+use dualpi2_netlink::Socket;
+use dualpi2_top::{instance::Instance, prometheus, table};
+use nix::net::if_::if_nametoindex;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
+use std::io::{self, stdout, BufWriter, IsTerminal, Write};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// Shows the rates, delays, marks and drops of every dualpi2 qdisc. Press q to leave.
 ///
 /// The p99 and maximum columns need the qdisc's `histogram` option.
 #[derive(Parser)]
+#[command(version = include_str!("../../../VERSION").trim_ascii())]
 struct Arguments {
     /// Show only this device
     device: Option<String>,
@@ -40,13 +46,19 @@ fn interval(text: &str) -> Result<Duration, &'static str> {
 }
 
 /// Gives the terminal back as it was, however the view ends.
-struct Screen;
+struct Screen {
+    signalled: Arc<AtomicBool>,
+}
 
 impl Screen {
     fn enter() -> Result<Self> {
+        let signalled = Arc::default();
+        for signal in [SIGHUP, SIGINT, SIGQUIT, SIGTERM] {
+            signal_hook::flag::register(signal, Arc::clone(&signalled))?;
+        }
         terminal::enable_raw_mode()?;
         execute!(stdout(), terminal::EnterAlternateScreen, cursor::Hide)?;
-        Ok(Self)
+        Ok(Self { signalled })
     }
 
     fn draw(&self, lines: &[String]) -> Result<()> {
@@ -73,8 +85,14 @@ impl Screen {
 
     /// Waits, and returns whether the user wants to go on.
     fn wait_until(&self, deadline: Instant) -> Result<bool> {
-        while event::poll(deadline.saturating_duration_since(Instant::now()))? {
-            if let Event::Key(key) = event::read()? {
+        while !self.signalled.load(Relaxed) {
+            let left = deadline.saturating_duration_since(Instant::now());
+            // A signal does not end the poll.
+            if !event::poll(left.min(Duration::from_millis(200)))? {
+                if left.is_zero() {
+                    return Ok(true);
+                }
+            } else if let Event::Key(key) = event::read()? {
                 let interrupt =
                     key.code == KeyCode::Char('c') && key.modifiers == KeyModifiers::CONTROL;
                 if interrupt || matches!(key.code, KeyCode::Char('q') | KeyCode::Esc) {
@@ -82,7 +100,7 @@ impl Screen {
                 }
             }
         }
-        Ok(true)
+        Ok(false)
     }
 }
 
@@ -94,14 +112,18 @@ impl Drop for Screen {
 }
 
 fn run(arguments: Arguments) -> Result<()> {
-    let index = |name: &str| {
-        nix::net::if_::if_nametoindex(name).with_context(|| format!("there is no device {name:?}"))
-    };
-    let device = arguments.device.as_deref().map(index).transpose()?;
     let socket = Socket::open()?;
-    let (mut before, mut then) = (Instance::all(&socket, device)?, Instant::now());
+    // The name is looked up each time, since a device that comes back has a new index.
+    let read = || match arguments.device.as_deref().map(if_nametoindex) {
+        Some(Err(_)) => Ok(Vec::new()),
+        device => Instance::all(&socket, device.transpose()?),
+    };
+    if let Some(name) = arguments.device.as_deref() {
+        if_nametoindex(name).with_context(|| format!("there is no device {name:?}"))?;
+    }
+    let (mut before, mut then) = (read()?, Instant::now());
     if arguments.prometheus {
-        return Ok(stdout().write_all(prometheus::render(&before).as_bytes())?);
+        return Ok(prometheus::write(&mut BufWriter::new(stdout()), &before)?);
     }
 
     let screen = (arguments.count.is_none() && stdout().is_terminal())
@@ -116,7 +138,7 @@ fn run(arguments: Arguments) -> Result<()> {
             Some(_) => {}
             None => std::thread::sleep(arguments.interval),
         }
-        let (after, now) = (Instance::all(&socket, device)?, Instant::now());
+        let (after, now) = (read()?, Instant::now());
         let lines = table::render(&before, &after, now - then);
         match &screen {
             Some(screen) => screen.draw(&lines)?,

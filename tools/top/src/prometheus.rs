@@ -5,6 +5,7 @@
 use crate::instance::{Instance, QUEUES};
 use dualpi2_core::uapi::histogram::upper_edge;
 use dualpi2_core::uapi::stats::{Counter, Counter::*, Counters, Group};
+use std::io::{self, Write};
 
 type Samples = &'static [(Counter, &'static str)];
 
@@ -140,29 +141,31 @@ fn queues(instances: &[Instance]) -> impl Iterator<Item = (String, Counters<'_>)
     })
 }
 
-pub fn render(instances: &[Instance]) -> String {
-    let mut lines = Vec::new();
-    let mut family = |name: &str, kind: &str, help: &str, samples: Vec<String>| {
-        if !samples.is_empty() {
-            lines.push(format!(
-                "# HELP dualpi2_{name} {help}\n# TYPE dualpi2_{name} {kind}\n"
-            ));
-            lines.extend(
-                samples
-                    .iter()
-                    .map(|sample| format!("dualpi2_{name}{sample}\n")),
-            );
-        }
-    };
+/// Writes a family, unless it has no samples. They are made one at a time, as there can be millions.
+fn family(
+    out: &mut impl Write,
+    [name, kind, help]: [&str; 3],
+    samples: impl Iterator<Item = String>,
+) -> io::Result<()> {
+    let mut samples = samples.peekable();
+    if samples.peek().is_some() {
+        writeln!(
+            out,
+            "# HELP dualpi2_{name} {help}\n# TYPE dualpi2_{name} {kind}"
+        )?;
+    }
+    samples.try_for_each(|sample| writeln!(out, "dualpi2_{name}{sample}"))
+}
 
+pub fn write(out: &mut impl Write, instances: &[Instance]) -> io::Result<()> {
     let probability =
         |instance: &Instance| format!("{{{}}} {}", labels(instance), instance.probability());
-    family(
+    let heading = [
         "base_probability",
         "gauge",
         "The controller's base probability.",
-        instances.iter().map(probability).collect(),
-    );
+    ];
+    family(out, heading, instances.iter().map(probability))?;
     for &(name, help, counters) in PER_QUEUE {
         let samples = queues(instances).flat_map(|(labels, queue)| {
             counters.iter().filter_map(move |&(counter, cause)| {
@@ -174,15 +177,15 @@ pub fn render(instances: &[Instance]) -> String {
                 Some(format!("{{{labels}{cause}}} {}", queue.get(counter)?))
             })
         });
-        family(name, "counter", help, samples.collect());
+        family(out, [name, "counter", help], samples)?;
     }
     let delays = queues(instances).flat_map(|(labels, queue)| delay_samples(&labels, queue));
-    family(
+    let heading = [
         "delay_seconds",
         "histogram",
         "Queuing delay of forwarded packets.",
-        delays.collect(),
-    );
+    ];
+    family(out, heading, delays)?;
     for &(name, kind, help, group, counter, scale) in PER_QDISC {
         let sample = |instance: &Instance| {
             Some(format!(
@@ -191,18 +194,12 @@ pub fn render(instances: &[Instance]) -> String {
                 instance.group(group)?.get(counter)? as f64 / scale
             ))
         };
-        family(
-            name,
-            kind,
-            help,
-            instances.iter().filter_map(sample).collect(),
-        );
+        family(out, [name, kind, help], instances.iter().filter_map(sample))?;
     }
-    lines.concat()
+    out.flush()
 }
 
 fn delay_samples(labels: &str, queue: Counters<'_>) -> Vec<String> {
-    let count = queue.get(ForwardedPackets).unwrap_or(0);
     let range = queue.get(HistogramRange).unwrap_or(0);
     let mut samples = Vec::new();
     let mut below = 0;
@@ -215,10 +212,18 @@ fn delay_samples(labels: &str, queue: Counters<'_>) -> Vec<String> {
             ));
         }
     }
+    // A histogram knows nothing of the packets before it was turned on.
+    let (count, sum) = match range {
+        0 => (
+            queue.get(ForwardedPackets).unwrap_or(0),
+            queue.get(DelaySum),
+        ),
+        _ => (below, queue.get(HistogramSum).or(queue.get(DelaySum))),
+    };
     samples.push(format!("_bucket{{{labels},le=\"+Inf\"}} {count}"));
     samples.push(format!(
         "_sum{{{labels}}} {}",
-        queue.get(DelaySum).unwrap_or(0) as f64 / 1e9
+        sum.unwrap_or(0) as f64 / 1e9
     ));
     samples.push(format!("_count{{{labels}}} {count}"));
     samples

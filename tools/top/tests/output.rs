@@ -3,7 +3,8 @@
 use dualpi2_core::uapi::netlink::Writer;
 use dualpi2_core::uapi::stats::{write_counters, Counter::*, Group, HISTOGRAM};
 use dualpi2_core::uapi::EXTENSION;
-use dualpi2_top::{instance::Instance, prometheus, rtnetlink::ROOT, table};
+use dualpi2_netlink::ROOT;
+use dualpi2_top::{instance::Instance, prometheus, table};
 use std::time::Duration;
 
 /// An instance that has sent `packets` of 1250 bytes from each queue, each after 500 µs.
@@ -40,6 +41,12 @@ fn instance(device: &[u8], packets: u64) -> Instance {
         extension,
         ..Instance::default()
     }
+}
+
+fn metrics(instances: &[Instance]) -> String {
+    let mut text = Vec::new();
+    prometheus::write(&mut text, instances).unwrap();
+    String::from_utf8(text).unwrap()
 }
 
 fn row(before: u64, after: u64) -> String {
@@ -85,10 +92,7 @@ fn device_names_stay_text() {
     ] {
         let instances = [instance(name, 3)];
         let expected = format!("dualpi2_forwarded_packets_total{{device=\"{label}\",handle=\"1:\",parent=\"root\",queue=\"l\"}} 3\n");
-        assert!(
-            prometheus::render(&instances).contains(&expected),
-            "{label}"
-        );
+        assert!(metrics(&instances).contains(&expected), "{label}");
         assert!(!table::render(&[], &instances, Duration::from_secs(1))
             .concat()
             .contains(char::is_control));
@@ -97,7 +101,7 @@ fn device_names_stay_text() {
 
 #[test]
 fn buckets_are_cumulative() {
-    let text = prometheus::render(&[instance(b"eth0", 3)]);
+    let text = metrics(&[instance(b"eth0", 3)]);
     for (edge, count) in [("0.0005", 0), ("0.0006", 3), ("0.8192", 3), ("+Inf", 3)] {
         assert!(
             text.contains(&format!("queue=\"l\",le=\"{edge}\"}} {count}\n")),

@@ -12,7 +12,7 @@ use crate::link::Link;
 use crate::qdisc::{batch, held, must, Target};
 use anyhow::{ensure, Context, Result};
 use dualpi2_core::uapi::stats::Mainline;
-use dualpi2_top::rtnetlink::{Message, Socket, ROOT, TCA_XSTATS};
+use dualpi2_netlink::{Message, Socket, ROOT, TCA_XSTATS};
 use std::time::{Duration, Instant};
 
 /// A longer gap between two readings of the clock was spent elsewhere.

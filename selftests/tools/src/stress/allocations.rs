@@ -6,7 +6,7 @@ use crate::frame::Stream;
 use crate::link::Link;
 use crate::qdisc::{self, batch, fresh_namespace, held, must, Target};
 use anyhow::{ensure, Context, Result};
-use dualpi2_top::rtnetlink::{Message, ROOT, TCA_OPTIONS};
+use dualpi2_netlink::{Message, ROOT, TCA_OPTIONS};
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 

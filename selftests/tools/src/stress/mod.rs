@@ -3,6 +3,7 @@
 //! Seeded attempts to break the qdiscs. The kernel's own checkers judge the rest.
 
 mod allocations;
+mod apply;
 mod netlink;
 pub mod random;
 mod trees;
@@ -19,6 +20,8 @@ enum Part {
     Netlink,
     /// Each allocation failing in turn
     Allocations,
+    /// `dualpi2-apply` after mishaps, with each step failing in turn
+    Apply,
 }
 
 #[derive(clap::Args)]
@@ -54,6 +57,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         let counts = match arguments.part {
             Part::Trees => trees::round(&mut random, arguments.unload),
             Part::Netlink => netlink::round(&mut random),
+            Part::Apply => apply::round(&mut random),
             Part::Allocations => return allocations::run(),
         };
         let counts = counts.with_context(|| format!("in the round with --seed {seed}"))?;

@@ -6,7 +6,7 @@ use super::random;
 use crate::link::Link;
 use crate::qdisc::{self, batch, fresh_namespace, held, must, Target};
 use anyhow::{ensure, Context, Result};
-use dualpi2_top::rtnetlink::TCA_OPTIONS;
+use dualpi2_netlink::TCA_OPTIONS;
 use fastrand::Rng;
 
 /// Returns how many requests were taken, and how many refused.

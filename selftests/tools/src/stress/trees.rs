@@ -7,7 +7,7 @@ use crate::link::Link;
 use crate::qdisc::{batch, fresh_namespace, held, try_batch};
 use anyhow::{bail, ensure, Result};
 use dualpi2_core::uapi::stats::{Counter, Counters, Group, Mainline};
-use dualpi2_top::rtnetlink::{Message, Socket, TCA_KIND, TCA_XSTATS};
+use dualpi2_netlink::{Message, Socket, TCA_KIND, TCA_XSTATS};
 use fastrand::Rng;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};

@@ -1,0 +1,42 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Requests about links, qdiscs and filters, with attributes as plain bytes.
+
+#![forbid(unsafe_code)]
+
+mod link;
+mod socket;
+mod tc;
+
+pub use link::Link;
+pub use socket::{Refused, Socket};
+pub use tc::{Message, ROOT, TCA_KIND, TCA_OPTIONS, TCA_XSTATS};
+
+use dualpi2_core::uapi::netlink::Writer;
+
+/// The attributes that `fill` writes, which must take under 8 KiB.
+pub fn encode(fill: impl FnOnce(&mut Writer<'_>)) -> Vec<u8> {
+    let mut bytes = vec![0; 8192];
+    let mut writer = Writer::new(&mut bytes);
+    fill(&mut writer);
+    let length = writer.finish().expect("requests are short");
+    bytes.truncate(length);
+    bytes
+}
+
+/// The 32-bit number at an offset.
+pub fn word(bytes: &[u8], offset: usize) -> Option<u32> {
+    Some(u32::from_ne_bytes(*bytes.get(offset..)?.first_chunk()?))
+}
+
+/// A string attribute's payload.
+pub fn terminated(text: &str) -> Vec<u8> {
+    [text.as_bytes(), b"\0"].concat()
+}
+
+/// The text of a string attribute.
+pub fn text(payload: &[u8]) -> String {
+    String::from_utf8_lossy(payload)
+        .trim_end_matches('\0')
+        .into()
+}

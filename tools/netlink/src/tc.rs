@@ -1,0 +1,90 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Qdiscs, classes and filters.
+
+use crate::{text, word, Refused, Socket};
+use anyhow::{Context, Result};
+use dualpi2_core::uapi::netlink::Attributes;
+use libc::{NLM_F_DUMP, RTM_GETQDISC};
+
+pub const TCA_KIND: u16 = 1;
+pub const TCA_OPTIONS: u16 = 2;
+pub const TCA_XSTATS: u16 = 4;
+pub const ROOT: u32 = u32::MAX;
+
+/// A `struct tcmsg` and its attributes.
+#[derive(Clone, Debug, Default)]
+pub struct Message {
+    pub ifindex: u32,
+    pub handle: u32,
+    pub parent: u32,
+    /// A filter's preference and protocol.
+    pub info: u32,
+    pub attributes: Vec<u8>,
+}
+
+impl Message {
+    pub fn attribute(&self, kind: u16) -> Option<&[u8]> {
+        Attributes(&self.attributes).of_kind(kind).next()
+    }
+
+    pub fn kind(&self) -> String {
+        text(self.attribute(TCA_KIND).unwrap_or_default())
+    }
+
+    fn parse(body: &[u8]) -> Option<Self> {
+        Some(Self {
+            ifindex: word(body, 4)?,
+            handle: word(body, 8)?,
+            parent: word(body, 12)?,
+            info: word(body, 16)?,
+            attributes: body.get(20..)?.into(),
+        })
+    }
+
+    fn body(&self) -> Vec<u8> {
+        let fixed = [0, self.ifindex, self.handle, self.parent, self.info];
+        [&fixed.map(u32::to_ne_bytes).concat()[..], &self.attributes].concat()
+    }
+}
+
+impl Socket {
+    /// Visits the qdiscs of this network namespace, or of one device.
+    ///
+    /// The kernel resumes a dump by counting, so while qdiscs come and go one can be seen twice.
+    pub fn each_qdisc(&self, only: Option<u32>, mut visit: impl FnMut(Message)) -> Result<()> {
+        let device = Message {
+            ifindex: only.unwrap_or(0),
+            ..Message::default()
+        };
+        self.exchange(RTM_GETQDISC, NLM_F_DUMP, device.body(), |body| {
+            // Older kernels ignore the device.
+            let wanted = |qdisc: &Message| only.is_none_or(|only| only == qdisc.ifindex);
+            if let Some(qdisc) = Message::parse(body).filter(wanted) {
+                visit(qdisc);
+            }
+        })?
+        .context("cannot list the qdiscs")
+    }
+
+    /// Every qdisc of this network namespace.
+    pub fn qdiscs(&self) -> Result<Vec<Message>> {
+        let mut qdiscs = Vec::new();
+        self.each_qdisc(None, |qdisc| qdiscs.push(qdisc))?;
+        Ok(qdiscs)
+    }
+
+    /// Sends one request, and collects the replies.
+    pub fn request(
+        &self,
+        kind: u16,
+        flags: i32,
+        message: &Message,
+    ) -> Result<Result<Vec<Message>, Refused>> {
+        let mut replies = Vec::new();
+        let outcome = self.exchange(kind, flags, message.body(), |body| {
+            replies.extend(Message::parse(body));
+        })?;
+        Ok(outcome.map(|()| replies))
+    }
+}
