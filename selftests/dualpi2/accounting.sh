@@ -8,7 +8,7 @@
 QDISCS=(dualpi2 csaqm pvpie pvmark)
 # A queue in L makes dualpi2 drop all but the last of these.
 DOOMED=priority=10:1
-SLOW_TBF="tbf rate 80bit burst 1600 limit 100000000"
+SLOW_TBF="tbf rate 800bit burst 1600 limit 100000000"
 
 for_each_qdisc() {
 	local qdisc
@@ -46,8 +46,8 @@ peeked() {
 	tc -s -j qdisc show dev d0 | check 'all(.qlen == 1 and .backlog == 1414)'
 	stats '(."memory-used" // .queue."memory-used") == 0'
 	change "$1" memlimit 1m
-	tc qdisc change dev d0 root tbf rate 1gbit burst 100k limit 1m
-	capture dualpi2-testtool send d0 count=3
+	# On 32 bits TBF's timer wraps, and so sends the packet as soon as the rate allows.
+	capture sh -ec 'tc qdisc change dev d0 root tbf rate 1gbit burst 100k limit 1m; dualpi2-testtool send d0 count=3'
 	received 'length == 4'
 	drained
 }

@@ -72,7 +72,9 @@ attach() {
 
 test_tun() {
 	modprobe -q tun || true
-	attach /dev/net/tun 0x400454ca "struct.pack('16sH22x', b'tun9', 0x1001)"
+	local set_interface=0x400454ca
+	[[ $(uname -m) != mips* ]] || set_interface=0x800454ca
+	attach /dev/net/tun $set_interface "struct.pack('16sH22x', b'tun9', 0x1001)"
 	headerless tun9
 }
 

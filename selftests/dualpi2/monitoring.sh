@@ -21,9 +21,14 @@ test_each_queue_has_counters() {
 		and ."delay-mean-ns" <= ."delay-p99-ns" and ."delay-p99-ns" <= ."delay-max-ns"'
 }
 
+# Debian 12's tc prints no classes as JSON, and no messages from the kernel.
+tc_is_old() { [[ $(tc -V) == *iproute2-6.1.* ]]; }
+
 test_each_queue_is_a_class() {
 	load
-	tc -s -j class show dev d0 | check 'map(select(.class == "dualpi2") | [.handle, (.stats | .qlen, .backlog, .drops, (."l-queue" // ."c-queue")."arrived-packets")])
+	says "backlog 5070b 5p" tc -s class show dev d0 classid 10:1
+	says "c_queue: arrived_packets 7 " tc -s class show dev d0 classid 10:3
+	tc_is_old || tc -s -j class show dev d0 | check 'map(select(.class == "dualpi2") | [.handle, (.stats | .qlen, .backlog, .drops, (."l-queue" // ."c-queue")."arrived-packets")])
 		== [["10:1", 5, 5070, 0, 5], ["10:3", 4, 2056, 3, 7]]'
 	release
 	says "Sent 5070 bytes 5 pkt" tc -s class show dev d0 classid 10:1
@@ -41,7 +46,8 @@ test_overload_is_reported_when_it_begins_and_ends() {
 	release
 	sleep 3
 	stats '.overload | .active == 0 and .episodes == 1 and ."total-ns" > 2e9 and ."total-ns" < ."last-began-ago-ns" - 2e9'
-	[[ $(grep -o 'overload \(began\|ended\)' "$work/events" | xargs) == "overload began overload ended" ]] || fail "$(<"$work/events")"
+	tc_is_old || [[ $(grep -o 'overload \(began\|ended\)' "$work/events" | xargs) == "overload began overload ended" ]] || fail "$(<"$work/events")"
+	grep -q 'overload: active 1 episodes 1' "$work/events"
 	grep -q 'overload: active 0 episodes 1' "$work/events"
 }
 
