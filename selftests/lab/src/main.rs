@@ -190,11 +190,15 @@ fn run(arguments: &Arguments) -> Result<()> {
             )
         }
         None if arguments.check => {
+            let scenario = arguments.scenario()?;
+            for qdisc in &scenario.qdiscs {
+                qdisc.check_name().map_err(|cause| anyhow!(cause))?;
+            }
             return Ok(writeln!(
                 stdout,
                 "{}",
-                serde_json::to_string_pretty(&arguments.scenario()?)?
-            )?)
+                serde_json::to_string_pretty(&scenario)?
+            )?);
         }
         None => {
             let name = arguments

@@ -16,6 +16,11 @@ One that holds {rate} shapes for itself. These names stand for more:
   cake                shaping for itself
   fifo                100 ms of buffer";
 
+/// What a guest may have besides ours: the kernel's qdiscs, and the examples.
+const OTHERS: &str = "bfifo blackhole cake cbs choke codel drr etf ets flows fq fq_codel fq_pie \
+    gred hfsc hhf htb multiq netem noqueue pfifo pfifo_fast pfifo_head_drop pie plug prio qfq red \
+    sfb sfq skbprio stale tbf";
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Qdisc(String);
@@ -23,6 +28,16 @@ pub struct Qdisc(String);
 impl Qdisc {
     pub fn is_mainline(&self) -> bool {
         self.0.split(' ').next() == Some("mainline")
+    }
+
+    /// Refuses a name that no guest has. Stored results and other machines may have any.
+    pub fn check_name(&self) -> Result<(), String> {
+        let name = self.words(Rate(1_000_000)).remove(0);
+        let is_ours = dualpi2_tc::Qdisc::named(&name).is_some();
+        match is_ours || OTHERS.split(' ').any(|other| other == name) {
+            true => Ok(()),
+            false => Err(format!("there is no qdisc {name:?}\n{HELP}")),
+        }
     }
 
     pub fn shapes(&self) -> bool {

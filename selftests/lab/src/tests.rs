@@ -195,3 +195,16 @@ fn a_flood_is_silent_while_it_is_off() {
         );
     }
 }
+
+#[test]
+fn a_misspelt_qdisc_is_caught_before_a_guest_boots() {
+    let check = |line: &str| line.parse::<crate::qdisc::Qdisc>().unwrap().check_name();
+    for line in ["fifo", "mainline", "csaqm", "sfq limit 9", "cake"] {
+        check(line).unwrap();
+    }
+    let error = check("daulpi2 qprot").unwrap_err();
+    assert!(
+        error.starts_with("there is no qdisc \"daulpi2\""),
+        "{error}"
+    );
+}
