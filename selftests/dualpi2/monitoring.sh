@@ -119,6 +119,40 @@ test_top_gives_the_terminal_back_on_a_signal() {
 	says ' icanon' cat "$work/screen"
 }
 
+test_top_shows_the_set_rate_the_backlog_and_csaqm() {
+	hold dualpi2 bandwidth 19mbit
+	send count=5
+	dualpi2-top -n 1 -i 0.05 d0 >"$work/top"
+	says "set 19" grep " L " "$work/top"
+	says "backlog 5" grep " C " "$work/top"
+	new_link
+	hold csaqm
+	send count=4
+	says "backlog 4" dualpi2-top -n 1 -i 0.05 d0
+	[[ ! $(dualpi2-top --prometheus d0) ]] || fail "csaqm has the metrics of a dualpi2"
+}
+
+# get REQUEST_LINE
+get() { (exec 3<>/dev/tcp/127.0.0.1/9332 && printf '%s\r\n\r\n' "$1" >&3 && cat <&3) 2>/dev/null; }
+
+test_top_serves_metrics_on_loopback() {
+	ip link set lo up
+	tc qdisc add dev d0 root handle 10: dualpi2
+	dualpi2-top --listen 9332 2>/dev/null &
+	# shellcheck disable=SC2064
+	trap "kill $!" EXIT
+	for _ in {1..100}; do
+		! get nonsense || break
+		sleep 0.1
+	done
+	says 127.0.0.1:9332 ss -ltn
+	says "404 Not Found" get "GET / HTTP/1.1"
+	send count=3,ecn=ect1
+	says 'dualpi2_forwarded_packets_total{device="d0",handle="10:",parent="root",queue="l"} 3' get "GET /metrics HTTP/1.1"
+	refuses "cannot listen on 127.0.0.1:9332" dualpi2-top --listen 9332
+	refuses "it takes a port" dualpi2-top --listen nowhere
+}
+
 test_top_follows_a_device_that_comes_back() {
 	dualpi2-top -i 0.2 d0 >"$work/top" &
 	until grep -qs "no dualpi2" "$work/top"; do sleep 0.1; done

@@ -1,12 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One `dualpi2` qdisc at one moment.
+//! One of our qdiscs at one moment.
 
 use anyhow::Result;
+use dualpi2_core::uapi::dualpi2::{BANDWIDTH, TABLE};
 use dualpi2_core::uapi::stats::{Counters, Group, Mainline};
-use dualpi2_netlink::{Message, Socket, ROOT, TCA_KIND, TCA_XSTATS};
+use dualpi2_netlink::{word, Message, Socket, ROOT, TCA_OPTIONS, TCA_XSTATS};
 use nix::net::if_::if_indextoname;
 use std::collections::HashMap;
+
+const TCA_STATS: u16 = 3;
 
 pub const QUEUES: [(Group, &str); 2] = [(Group::L, "l"), (Group::Classic, "c")];
 
@@ -16,6 +19,12 @@ pub struct Instance {
     pub device: Vec<u8>,
     pub handle: u32,
     pub parent: u32,
+    /// Whether it is a `csaqm` or a `pvpie`, which have one queue and none of mainline's statistics.
+    pub is_ppv: bool,
+    /// The packets that wait.
+    pub backlog: u32,
+    /// The shaper's rate in bytes a second, or zero.
+    pub bandwidth: u64,
     pub mainline: Mainline,
     /// Empty from mainline's module.
     pub extension: Vec<u8>,
@@ -26,8 +35,16 @@ impl Instance {
     pub fn all(socket: &Socket, only: Option<u32>) -> Result<Vec<Self>> {
         let mut names = HashMap::new();
         let mut parse = |qdisc: &Message| {
-            (qdisc.attribute(TCA_KIND)? == b"dualpi2\0").then_some(())?;
-            let (mainline, extension) = Mainline::parse(qdisc.attribute(TCA_XSTATS)?)?;
+            let statistics = qdisc.attribute(TCA_XSTATS)?;
+            let (is_ppv, (mainline, extension), options) = match qdisc.kind().as_str() {
+                "dualpi2" => (
+                    false,
+                    Mainline::parse(statistics)?,
+                    qdisc.attribute(TCA_OPTIONS)?,
+                ),
+                "csaqm" | "pvpie" => (true, (Mainline::default(), statistics), &[][..]),
+                _ => return None,
+            };
             // A device can vanish between the dump and the question.
             let device = names
                 .entry(qdisc.ifindex)
@@ -38,6 +55,9 @@ impl Instance {
                 device,
                 handle: qdisc.handle,
                 parent: qdisc.parent,
+                is_ppv,
+                backlog: word(qdisc.attribute(TCA_STATS)?, 28)?,
+                bandwidth: TABLE.parse_dump(options).ok()?.get(&BANDWIDTH) as u64,
                 mainline,
                 extension: extension.to_vec(),
             })

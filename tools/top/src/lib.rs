@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reads qdiscs from the kernel, and presents those that are `dualpi2`.
+//! Reads qdiscs from the kernel, and presents those that are ours.
 
 #![forbid(unsafe_code)]
 
+pub mod http;
 pub mod instance;
 pub mod prometheus;
 pub mod table;

@@ -8,7 +8,7 @@ use crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use crossterm::terminal::{self, Clear, ClearType};
 use crossterm::{cursor, execute, queue, style::Print};
 use dualpi2_netlink::Socket;
-use dualpi2_top::{instance::Instance, prometheus, table};
+use dualpi2_top::{http, instance::Instance, prometheus, table};
 use nix::net::if_::if_nametoindex;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 use std::io::{self, stdout, BufWriter, IsTerminal, Write};
@@ -16,7 +16,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-/// Shows the rates, delays, marks and drops of every dualpi2 qdisc. Press q to leave.
+/// Shows the rates, delays, marks and drops of every dualpi2, csaqm and pvpie. Press q to leave.
 ///
 /// The p99 and maximum columns need the qdisc's `histogram` option.
 #[derive(Parser)]
@@ -33,6 +33,10 @@ struct Arguments {
     /// Print the counters once, in the Prometheus text format
     #[arg(short, long, conflicts_with_all = ["interval", "count"])]
     prometheus: bool,
+    /// Serve them at /metrics, on [ADDRESS:]PORT; a port alone is on loopback
+    #[arg(short, long, value_name = "ADDRESS", value_parser = http::address)]
+    #[arg(conflicts_with_all = ["interval", "count", "prometheus"])]
+    listen: Option<std::net::SocketAddr>,
 }
 
 fn interval(text: &str) -> Result<Duration, &'static str> {
@@ -120,6 +124,9 @@ fn run(arguments: Arguments) -> Result<()> {
     };
     if let Some(name) = arguments.device.as_deref() {
         if_nametoindex(name).with_context(|| format!("there is no device {name:?}"))?;
+    }
+    if let Some(address) = arguments.listen {
+        return http::serve(address, read);
     }
     let (mut before, mut then) = (read()?, Instant::now());
     if arguments.prometheus {

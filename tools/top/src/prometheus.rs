@@ -165,7 +165,11 @@ pub fn write(out: &mut impl Write, instances: &[Instance]) -> io::Result<()> {
         "gauge",
         "The controller's base probability.",
     ];
-    family(out, heading, instances.iter().map(probability))?;
+    family(
+        out,
+        heading,
+        instances.iter().filter(|it| !it.is_ppv).map(probability),
+    )?;
     for &(name, help, counters) in PER_QUEUE {
         let samples = queues(instances).flat_map(|(labels, queue)| {
             counters.iter().filter_map(move |&(counter, cause)| {

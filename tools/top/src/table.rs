@@ -7,7 +7,7 @@ use dualpi2_core::uapi::histogram::{quantile, upper_edge};
 use dualpi2_core::uapi::stats::{Counter, Counter::*, Counters, Group};
 use std::time::Duration;
 
-/// With a short device name, a line fits 80 columns even with its note.
+/// With a short device name, a line fits 80 columns even with one of its notes.
 fn figures([queue, rate, packets, mean, p99, max, marks, drops, note]: [&str; 9]) -> String {
     let text = format!(
         "{queue} {rate:>8} {packets:>7} {mean:>7} {p99:>6} {max:>6} {marks:>6} {drops:>6} {note}"
@@ -54,14 +54,28 @@ pub fn render(before: &[Instance], after: &[Instance], elapsed: Duration) -> Vec
     lines
 }
 
-fn block(then: Option<&Instance>, now: &Instance, seconds: f64) -> (u64, Vec<String>) {
-    let overloaded = now
+/// What there is to say of the whole qdisc, for each of its two rows.
+fn notes(instance: &Instance) -> Vec<String> {
+    let active = instance
         .group(Group::Overload)
-        .and_then(|overload| overload.get(Active))
-        == Some(1);
+        .and_then(|it| it.get(Active));
+    let overload = if active == Some(1) { "overload " } else { "" };
+    let rate =
+        (instance.bandwidth > 0).then(|| format!("set {}", instance.bandwidth as f64 / 125e3));
+    let backlog = (instance.backlog > 0).then(|| format!("backlog {}", instance.backlog));
+    let note = |text: Option<String>| format!("{overload}{}", text.unwrap_or_default());
+    vec![note(rate), note(backlog)]
+}
+
+fn block(then: Option<&Instance>, now: &Instance, seconds: f64) -> (u64, Vec<String>) {
+    let mut notes = notes(now);
+    let queues = match now.is_ppv {
+        true => &[(Group::Queue, "-")][..],
+        false => &QUEUES,
+    };
     let mut total = 0;
     let mut lines = Vec::new();
-    for (group, name) in QUEUES {
+    for &(group, name) in queues {
         let Some(queue) = now.group(group) else {
             return (
                 0,
@@ -84,6 +98,10 @@ fn block(then: Option<&Instance>, now: &Instance, seconds: f64) -> (u64, Vec<Str
             0 => "-".into(),
             _ => format!("{:.2}", part as f64 * scale / whole as f64),
         };
+        let drops = interval.sum(match now.is_ppv {
+            true => &[DropsLimit, DropsAqm, DropsPushout],
+            false => &[DropsEcn, DropsNotEcn],
+        });
         total += bytes;
         lines.push(figures([
             &name.to_uppercase(),
@@ -93,16 +111,15 @@ fn block(then: Option<&Instance>, now: &Instance, seconds: f64) -> (u64, Vec<Str
             &interval.delay(990),
             &interval.delay(1000),
             &ratio(
-                interval.sum(&[MarksStep, MarksCoupled, MarksClassic]),
+                interval.sum(&[MarksStep, MarksCoupled, MarksClassic, Marks]),
                 packets,
                 100.0,
             ),
-            &ratio(
-                interval.sum(&[DropsEcn, DropsNotEcn]),
-                interval.sum(&[ForwardedPackets, DropsEcn, DropsNotEcn]),
-                100.0,
-            ),
-            if overloaded { "overload" } else { "" },
+            &ratio(drops, packets + drops, 100.0),
+            &match group {
+                Group::L => notes.remove(0),
+                _ => notes.join(" ").trim().into(),
+            },
         ]));
     }
     (total, lines)
