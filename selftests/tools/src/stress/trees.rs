@@ -58,7 +58,7 @@ struct Tree {
 }
 
 impl Tree {
-    fn grow(&mut self, random: &mut Rng, place: String, depth: u32, under_qfq: bool) {
+    fn grow(&mut self, random: &mut Rng, place: String, depth: u32, parent: &str) {
         self.handles += 1;
         let handle = self.handles;
         let add = format!("qdisc replace dev d0 {place} handle {handle:x}:");
@@ -83,10 +83,14 @@ impl Tree {
                 kind,
             });
         }
-        // The kernel's QFQ crashes when the child of a netem below it refuses a packet, even a pfifo.
+        // When the child of a netem refuses a packet, even a pfifo, QFQ above it crashes, and DRR
+        // and HFSC sleep until the next arrival.
+        let bars_netem = ["qfq", "drr", "hfsc"]
+            .iter()
+            .any(|it| parent.starts_with(it));
         let parents: Vec<_> = PARENTS
             .into_iter()
-            .filter(|(qdisc, ..)| !(under_qfq && qdisc.starts_with("netem")))
+            .filter(|(qdisc, ..)| !(bars_netem && qdisc.starts_with("netem")))
             .filter(|(qdisc, ..)| *qdisc != "qfq" || !*QFQ_WARNS)
             .collect();
         let (qdisc, class, children) = pick(random, &parents);
@@ -107,7 +111,7 @@ impl Tree {
                 self.lines.push(format!("filter add dev d0 parent {handle:x}: prio {minor} u32 {test} classid {handle:x}:{minor}"));
             }
             let place = format!("parent {handle:x}:{minor}");
-            self.grow(random, place, depth - 1, qdisc == "qfq");
+            self.grow(random, place, depth - 1, qdisc);
         }
     }
 
@@ -183,9 +187,9 @@ pub fn round(random: &mut Rng, unload: bool) -> Result<[u64; 2]> {
     if multiqueue {
         tree.lines
             .push("qdisc add dev d0 root handle ff0: mq".into());
-        (1..=2).for_each(|queue| tree.grow(random, format!("parent ff0:{queue}"), 1, false));
+        (1..=2).for_each(|queue| tree.grow(random, format!("parent ff0:{queue}"), 1, "mq"));
     } else {
-        tree.grow(random, "root".into(), 2, false);
+        tree.grow(random, "root".into(), 2, "");
     }
     let mut commands = tree.lines.join("\n");
     let mut refused = try_batch("tc", &commands)?
