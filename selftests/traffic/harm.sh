@@ -30,7 +30,7 @@ test_a_short_flood_delays_l_no_more_than_under_mainline() {
 
 # A frame is long enough to be signalled, and too short to raise the probability itself.
 test_a_second_after_a_flood_an_idle_link_drops_nothing() {
-	lab --rate 100mbit --flow udp,rate=200%,stop=2s --flow video,rate=720kbit,fps=10,size=1500 --warmup 3s --duration 2s \
+	lab --rate 200mbit --flow udp,rate=200%,stop=2s --flow video,rate=3mbit,fps=10,size=1500 --warmup 3s --duration 2s \
 		--qdisc dualpi2 --qdisc "dualpi2 no_idle_reset"
 	runs '(.[0] | loss(1) == 0) and (.[1] | loss(1) > 0.01)'
 }
