@@ -17,6 +17,8 @@ pub mod uapi;
 
 /// As much of `rust/net` as needs no kernel.
 pub mod net {
+    mod class_stats;
     mod limits;
+    pub use class_stats::ClassStats;
     pub use limits::Limits;
 }

@@ -4,8 +4,10 @@
 #pragma once
 
 #include <linux/module.h>
+#include <linux/netfilter.h>
 #include <linux/rtnetlink.h>
 #include <linux/siphash.h>
+#include <net/netfilter/nf_conntrack_tuple.h>
 #include <net/pkt_cls.h>
 
 #include "compat.h"
@@ -17,6 +19,7 @@
 
 enum {
 	FIELD(skb_next, struct sk_buff, next),
+	FIELD(skb_dev, struct sk_buff, dev),
 	FIELD(skb_len, struct sk_buff, len),
 	FIELD(skb_data_len, struct sk_buff, data_len),
 	FIELD(skb_priority, struct sk_buff, priority),
@@ -37,6 +40,8 @@ enum {
 	FIELD(shinfo_gso_size, struct skb_shared_info, gso_size),
 	FIELD(shinfo_gso_segs, struct skb_shared_info, gso_segs),
 	FIELD(shinfo_gso_type, struct skb_shared_info, gso_type),
+	FIELD(sch_flags, struct Qdisc, flags),
+	FIELD(sch_ops, struct Qdisc, ops),
 	FIELD(sch_limit, struct Qdisc, limit),
 	FIELD(sch_handle, struct Qdisc, handle),
 	FIELD(sch_parent, struct Qdisc, parent),
@@ -56,12 +61,18 @@ enum {
 	FIELD(dev_mtu, struct net_device, mtu),
 	FIELD(dev_hard_header_len, struct net_device, hard_header_len),
 	FIELD(dev_ifindex, struct net_device, ifindex),
+	FIELD(dev_tx_queues, struct net_device, num_tx_queues),
+	FIELD(tuple_source, struct nf_conntrack_tuple, src.u3),
+	FIELD(tuple_family, struct nf_conntrack_tuple, src.l3num),
 	FIELD(dump_skb, struct gnet_dump, skb),
 	FIELD(dump_compat_xstats, struct gnet_dump, compat_xstats),
 	FIELD(result_classid, struct tcf_result, classid),
 
 	RUST_EXTACK_ROOM = COMPAT_EXTACK_ROOM,
 	RUST_FLAGS = COMPAT_FLAGS,
+	RUST_MQ_ROOT = TCQ_F_MQROOT,
+	RUST_IPV4 = NFPROTO_IPV4,
+	RUST_IPV6 = NFPROTO_IPV6,
 	RUST_NOTIFY_DONE = NOTIFY_DONE,
 	RUST_NLM_F_MULTI = NLM_F_MULTI,
 	RUST_RTM_DELQDISC = RTM_DELQDISC,
@@ -88,6 +99,14 @@ enum {
 };
 
 void *rust_net_alloc(size_t size);
+struct sk_buff *rust_net_alloc_skb(u32 size);
+s64 rust_net_atomic_cmpxchg(s64 *word, s64 old, s64 new);
+s64 rust_net_atomic_read(const s64 *word);
+void rust_net_atomic_set(s64 *word, s64 value);
+bool rust_net_conntrack_tuple(struct nf_conntrack_tuple *tuple, const struct sk_buff *skb);
+struct Qdisc *rust_net_device_root(struct net_device *dev);
+struct Qdisc *rust_net_queue_root(struct net_device *dev, u32 queue);
+bool rust_net_skb_is_tracked(const struct sk_buff *skb);
 void rust_net_bstats_add(struct gnet_stats_basic_sync *bstats, u32 bytes, u32 packets);
 struct qdisc_size_table *rust_net_size_table(struct Qdisc *sch);
 void rust_net_consume_skb(struct sk_buff *skb);

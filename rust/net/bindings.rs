@@ -12,6 +12,7 @@ type DataMark = *mut u8;
 
 fields! {
     skb_next(sk_buff): *mut sk_buff,
+    skb_dev(sk_buff): *mut net_device,
     skb_len(sk_buff): u32,
     skb_data_len(sk_buff): u32,
     skb_priority(sk_buff): u32,
@@ -30,6 +31,8 @@ fields! {
     shinfo_gso_size(skb_shared_info): u16,
     shinfo_gso_segs(skb_shared_info): u16,
     shinfo_gso_type(skb_shared_info): u32,
+    sch_flags(Qdisc): u32,
+    sch_ops(Qdisc): *const Qdisc_ops,
     sch_limit(Qdisc): u32,
     sch_handle(Qdisc): u32,
     sch_parent(Qdisc): u32,
@@ -47,6 +50,9 @@ fields! {
     dev_mtu(net_device): u32,
     dev_hard_header_len(net_device): u16,
     dev_ifindex(net_device): i32,
+    dev_tx_queues(net_device): u32,
+    tuple_source(nf_conntrack_tuple): [u8; 16],
+    tuple_family(nf_conntrack_tuple): u16,
     dump_skb(gnet_dump): *mut sk_buff,
     dump_compat_xstats(gnet_dump): i32,
     result_classid(tcf_result): u32,

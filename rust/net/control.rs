@@ -3,8 +3,10 @@
 //! The callbacks that create, change, reset and destroy a qdisc. All run under the RTNL.
 
 use super::bindings as c;
+use super::conntrack::Probe;
 use super::instance::Instance;
 use super::ledger::Store;
+use super::siblings::Membership;
 use super::{now, Accounted, FifoTable, Maintenance, Ops, Queues};
 use core::fmt::{self, Write};
 use core::marker::PhantomData;
@@ -52,6 +54,38 @@ impl<T: Ops> Control<'_, T> {
             unsafe { c::qdisc_watchdog_init(watchdog.as_ptr().cast(), instance.sch()) };
             // SAFETY: Both locks are held.
             self.lock(|_, _| unsafe { (*instance.common()).watchdog = Some(watchdog) });
+        }
+        Ok(())
+    }
+
+    /// Allocates what [`Queues::translated_destination`] needs, if it is not there yet.
+    pub fn enable_conntrack(&mut self) -> Result {
+        let common = self.instance.common();
+        // SAFETY: The RTNL is held.
+        if unsafe { (*common).probe.is_none() } {
+            let probe = Probe::new()?;
+            // SAFETY: Both locks are held.
+            self.lock(|_, _| unsafe { (*common).probe = Some(probe) });
+        }
+        Ok(())
+    }
+
+    /// Whether the qdisc is the device's root, or the child of a root such as `mq`.
+    pub fn heads_a_queue(&self) -> bool {
+        // SAFETY: The RTNL is held.
+        unsafe { self.instance.heads_a_queue() }
+    }
+
+    /// Gives it [`Queues::shared_words`] for good, in common with the instances that head the
+    /// device's transmit queues and have called this too.
+    pub fn join_siblings(&mut self) -> Result {
+        let common = self.instance.common();
+        // SAFETY: The RTNL is held.
+        if unsafe { (*common).siblings.is_none() } {
+            // SAFETY: The RTNL is held.
+            let membership = unsafe { Membership::join(self.instance) }?;
+            // SAFETY: Both locks are held.
+            self.lock(|_, _| unsafe { (*common).siblings = Some(membership) });
         }
         Ok(())
     }
@@ -184,6 +218,10 @@ pub(super) unsafe extern "C" fn destroy<T: Ops>(sch: *mut c::Qdisc) {
         instance.stop_reports();
         if let Some(watchdog) = (*common).watchdog.take() {
             c::qdisc_watchdog_cancel(watchdog.as_ptr().cast());
+        }
+        drop((*common).probe.take());
+        if let Some(membership) = (*common).siblings.take() {
+            membership.leave();
         }
         c::tcf_block_put((*common).block);
         if ptr::replace(&raw mut (*common).live, false) {

@@ -9,7 +9,7 @@ use super::bindings as c;
 use super::instance::Instance;
 use super::{Accounted, Maintenance, Ops, Queues};
 use core::mem::MaybeUninit;
-use core::ptr;
+use core::{iter, ptr};
 use kernel::ffi::{c_int, c_ulong};
 
 /// The most that a qdisc can write as options, or as statistics. The kernel sends statistics
@@ -70,7 +70,10 @@ pub(super) unsafe extern "C" fn options<T: Ops>(
     unsafe {
         snapshot::<T>(
             sch,
-            |state, queues, out| state.dump(queues.limits(), out),
+            |state, queues, out| {
+                state.before_dump(queues);
+                state.dump(queues.limits(), out)
+            },
             |bytes| put(message, c::RUST_TCA_OPTIONS, bytes),
         )
     }
@@ -171,9 +174,15 @@ pub(super) unsafe extern "C" fn stats<T: Ops>(
 
 /// # Safety
 ///
-/// Must be called as the class `walk` of an instance of `T`.
+/// Must be called as the class `walk` of a live instance of `T`.
 pub(super) unsafe extern "C" fn walk<T: Ops>(sch: *mut c::Qdisc, walker: *mut c::qdisc_walker) {
-    for &minor in T::CLASSES {
+    let next = |after: u16| {
+        // SAFETY: Classes are walked under the RTNL, and without the qdisc lock.
+        let next = unsafe { Instance::new(sch).locked(|state: &mut T, _| state.next_class(after)) };
+        next.filter(|&minor| minor > after)
+    };
+    let further = iter::successors(Some(0), |&after| next(after)).skip(1);
+    for minor in T::CLASSES.iter().copied().chain(further) {
         // SAFETY: The walker is valid and ours, and its function takes a class of this qdisc.
         unsafe {
             let (0, Some(visit)) = ((*walker).stop, (*walker).fn_) else {

@@ -32,7 +32,7 @@ pub(super) struct List {
 }
 
 impl List {
-    const EMPTY: Self = Self {
+    pub(super) const EMPTY: Self = Self {
         head: ptr::null_mut(),
         tail: ptr::null_mut(),
         length: 0,
@@ -71,6 +71,21 @@ impl List {
             }
         }
         self.tail = skb;
+    }
+
+    pub(super) fn append(&mut self, other: Self) {
+        if other.head.is_null() {
+            return;
+        }
+        // INVARIANT: The two lists become one, which ends where `other` did.
+        match self.head.is_null() {
+            true => self.head = other.head,
+            // SAFETY: By the invariant, `tail` is valid if `head` is set.
+            false => unsafe { *c::skb_next(self.tail) = other.head },
+        }
+        self.tail = other.tail;
+        self.length = self.length.wrapping_add(other.length);
+        self.bytes = self.bytes.wrapping_add(other.bytes);
     }
 
     /// A packet and its charge. The caller chooses the lifetime, which must be the running callback's.

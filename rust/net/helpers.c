@@ -13,6 +13,48 @@ void *rust_net_alloc(size_t size)
 	return kvmalloc(size, GFP_KERNEL_ACCOUNT);
 }
 
+struct sk_buff *rust_net_alloc_skb(u32 size)
+{
+	return alloc_skb(size, GFP_KERNEL_ACCOUNT);
+}
+
+static_assert(sizeof(atomic64_t) == sizeof(s64));
+
+s64 rust_net_atomic_cmpxchg(s64 *word, s64 old, s64 new)
+{
+	return atomic64_cmpxchg_relaxed((atomic64_t *)word, old, new);
+}
+
+s64 rust_net_atomic_read(const s64 *word)
+{
+	return atomic64_read((const atomic64_t *)word);
+}
+
+void rust_net_atomic_set(s64 *word, s64 value)
+{
+	atomic64_set((atomic64_t *)word, value);
+}
+
+bool rust_net_conntrack_tuple(struct nf_conntrack_tuple *tuple, const struct sk_buff *skb)
+{
+	return nf_ct_get_tuple_skb(tuple, skb);
+}
+
+struct Qdisc *rust_net_device_root(struct net_device *dev)
+{
+	return rtnl_dereference(dev->qdisc);
+}
+
+struct Qdisc *rust_net_queue_root(struct net_device *dev, u32 queue)
+{
+	return rtnl_dereference(netdev_get_tx_queue(dev, queue)->qdisc_sleeping);
+}
+
+bool rust_net_skb_is_tracked(const struct sk_buff *skb)
+{
+	return skb_nfct(skb);
+}
+
 void rust_net_bstats_add(struct gnet_stats_basic_sync *bstats, u32 bytes, u32 packets)
 {
 	_bstats_update(bstats, bytes, packets);

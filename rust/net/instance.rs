@@ -3,8 +3,10 @@
 //! What lies in a `struct Qdisc`'s private area, and who may touch which part.
 
 use super::bindings as c;
+use super::conntrack::Probe;
 use super::ledger::{Ledger, Store};
 use super::report::Reporter;
+use super::siblings::Membership;
 use super::{Accounted, Maintenance, Ops, Queues};
 use core::mem::MaybeUninit;
 
@@ -20,6 +22,10 @@ pub(super) struct Common {
     pub(super) block: *mut c::tcf_block,
     /// Written under both the RTNL and the qdisc lock, or by `destroy`.
     pub(super) watchdog: Option<Accounted<MaybeUninit<c::qdisc_watchdog>>>,
+    /// As `watchdog`.
+    pub(super) probe: Option<Probe>,
+    /// As `watchdog`.
+    pub(super) siblings: Option<Membership>,
     /// Written only by `init` and `destroy`.
     pub(super) reporter: Option<Accounted<MaybeUninit<Reporter>>>,
     /// Whether `state` is initialised: `reset` and `destroy` also follow a failed `init`.

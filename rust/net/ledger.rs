@@ -5,7 +5,7 @@
 use super::bindings as c;
 use super::fifo::{FifoTable, List, INLINE};
 use super::{Limits, Packet};
-use core::mem::swap;
+use core::mem::{replace, swap};
 
 /// The length and backlog of a qdisc, or a change in them, which wraps if it is negative.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -195,6 +195,16 @@ impl Ledger {
         let left = self.totals().without(charge);
         self.set_totals(left);
         Some((packet, charge, left.packets == 0))
+    }
+
+    pub(super) fn splice(&mut self, from: usize, to: usize) {
+        if to < self.fifos() {
+            let store = self.store_mut();
+            let moved = store.list_mut(from).map(|list| replace(list, List::EMPTY));
+            if let Some((moved, list)) = moved.zip(store.list_mut(to)) {
+                list.append(moved);
+            }
+        }
     }
 
     /// Swaps tables, and keeps the packets of the FIFOs that both have. The others must be empty.

@@ -13,6 +13,8 @@
 
 mod accounted;
 mod bindings;
+mod class_stats;
+mod conntrack;
 mod control;
 mod datapath;
 mod dump;
@@ -27,17 +29,21 @@ mod phase;
 mod queues;
 mod registration;
 mod report;
+mod siblings;
 mod size_table;
 mod system;
 
 pub use accounted::Accounted;
+pub use class_stats::ClassStats;
+pub use conntrack::PROBE_LENGTH;
 pub use control::Control;
 pub use fifo::{Fifo, FifoTable};
 pub use limits::Limits;
-pub use ops::{ClassStats, Ops, Report};
+pub use ops::{Ops, Report};
 pub use packet::Packet;
 pub use phase::{Arrival, Departure, DropReason, Maintenance, Phase, Sending};
 pub use queues::Queues;
 pub(crate) use registration::module_qdisc;
 pub use registration::{Registration, Vtable};
+pub use siblings::SharedWords;
 pub use system::{now, random, HashKey};

@@ -2,7 +2,7 @@
 
 //! What a qdisc implements.
 
-use super::{Arrival, Control, Fifo, Limits, Maintenance, Packet, Queues, Sending};
+use super::{Arrival, ClassStats, Control, Fifo, Limits, Maintenance, Packet, Queues, Sending};
 use core::ffi::CStr;
 use kernel::error::Result;
 
@@ -69,6 +69,9 @@ pub trait Ops: Sized + Send + 'static {
     /// Forgets all state but the settings. Packets left in `queues` are freed afterwards.
     fn reset(&mut self, _queues: &mut Queues<'_, Maintenance>) {}
 
+    /// Comes before [`Ops::dump`], for settings that [`Queues::shared_words`] can change.
+    fn before_dump(&mut self, _queues: &Queues<'_, Maintenance>) {}
+
     /// Writes the attributes of `TCA_OPTIONS`, and returns their length if they fit.
     fn dump(&self, _limits: Limits, _out: &mut [u8]) -> Option<usize> {
         Some(0)
@@ -84,7 +87,13 @@ pub trait Ops: Sized + Send + 'static {
         Some(0)
     }
 
-    /// The standard counters of one of [`Ops::CLASSES`].
+    /// For classes that come and go, which are listed after [`Ops::CLASSES`]: the least minor number
+    /// above `after`.
+    fn next_class(&self, _after: u16) -> Option<u16> {
+        None
+    }
+
+    /// The standard counters of a class, which may have gone since it was listed.
     fn class_stats(&self, _class: u16, _queues: &Queues<'_, Maintenance>) -> ClassStats {
         ClassStats::default()
     }
@@ -93,18 +102,6 @@ pub trait Ops: Sized + Send + 'static {
     fn report(&mut self, _queues: &Queues<'_, Maintenance>) -> Report {
         Report::default()
     }
-}
-
-/// The counters that `tc -s class` shows for any class.
-#[derive(Default)]
-#[allow(missing_docs)]
-pub struct ClassStats {
-    pub sent_bytes: u64,
-    pub sent_packets: u64,
-    pub length: u32,
-    pub backlog: u32,
-    pub drops: u32,
-    pub overlimits: u32,
 }
 
 /// What to tell `tc monitor`.

@@ -8,7 +8,7 @@ use super::instance::Instance;
 use super::ledger::{Ledger, Totals};
 use super::phase::{Arrival, Departure, DropReason, Maintenance, Phase};
 use super::size_table::SizeTable;
-use super::{Limits, Packet};
+use super::{Limits, Packet, SharedWords};
 use core::marker::PhantomData;
 
 /// Access to a qdisc's packets during one callback.
@@ -103,6 +103,21 @@ impl<'a, P: Phase> Queues<'a, P> {
     #[inline(always)]
     pub fn backlog(&self) -> u32 {
         self.ledger().totals().bytes
+    }
+
+    /// The packets in the qdisc, counted as [`Queues::backlog`] is.
+    #[inline(always)]
+    pub fn held(&self) -> u32 {
+        self.ledger().totals().packets
+    }
+
+    /// What it shares with other instances, after [`Control::join_siblings`].
+    ///
+    /// [`Control::join_siblings`]: super::Control::join_siblings
+    #[inline(always)]
+    pub fn shared_words(&self) -> Option<&SharedWords> {
+        // SAFETY: By the invariant a callback is running, and the field is written only between them.
+        unsafe { (*self.instance.common()).siblings.as_ref() }.map(|member| member.words())
     }
 
     /// The link's largest frame.
@@ -317,6 +332,11 @@ impl Queues<'_, Maintenance> {
             }
         }
         self.ledger().swap_table(table);
+    }
+
+    /// Moves all the packets of one FIFO to the end of another, if both exist.
+    pub fn splice(&mut self, from: usize, to: usize) {
+        self.ledger().splice(from, to);
     }
 
     /// Frees every packet, without counting drops.
