@@ -11,12 +11,14 @@ include!("rust/kernel.rs");
 use aqm::dualq::overload::Event;
 use aqm::dualq::DualQ;
 use aqm::header::Ip;
-use aqm::queues::Queue;
 use aqm::units::{Bytes, Nanos};
 use control::dualpi2::{self as settings, Change};
+use control::dualpi2_stats as stats;
 use glue::{now, Kernel};
 use kernel::prelude::*;
-use net::{Arrival, ClassStats, Control, Limits, Maintenance, Packet, Queues, Report, Sending};
+use net::{
+    Arrival, ClassStats, Control, FifoTable, Limits, Maintenance, Packet, Queues, Report, Sending,
+};
 use uapi::dualpi2::{CLASS_CLASSIC, CLASS_L};
 
 net::module_qdisc! {
@@ -28,14 +30,6 @@ net::module_qdisc! {
 }
 
 struct DualPi2(DualQ<Kernel>);
-
-fn queue(class: u16) -> Queue {
-    if class == CLASS_L {
-        Queue::L
-    } else {
-        Queue::Classic
-    }
-}
 
 impl net::Ops for DualPi2 {
     const NAME: &'static core::ffi::CStr = c"dualpi2";
@@ -53,15 +47,31 @@ impl net::Ops for DualPi2 {
 
     fn change(qdisc: &mut Control<'_, Self>, attributes: &[u8]) -> Result {
         let mut change = Change::default();
-        qdisc.lock(|this, queues| change.begin(&this.0, queues.limits()));
+        qdisc.lock(|this, queues| {
+            this.before_dump(queues);
+            change.begin(&this.0, queues.limits());
+        });
         change
             .plan(attributes, Bytes(qdisc.mtu()))
             .map_err(|refusal| glue::refuse(qdisc, refusal))?;
+        if change.shares() && !qdisc.heads_a_queue() {
+            return Err(qdisc.refuse("shared needs mq as its parent"));
+        }
+        let mut fifos = change.fifos().map(FifoTable::new).transpose()?;
         if change.shapes() {
             qdisc.enable_wakeups()?;
         }
+        if change.tracks() {
+            qdisc.enable_conntrack()?;
+        }
+        if change.shares() {
+            qdisc.join_siblings()?;
+        }
         qdisc.lock(|this, queues| {
             change.commit(&mut this.0, now(), queues);
+            if let Some(fifos) = &mut fifos {
+                queues.replace_fifos(fifos);
+            }
             queues.set_limits(change.limits);
             this.0.trim(queues);
         });
@@ -69,7 +79,7 @@ impl net::Ops for DualPi2 {
     }
 
     fn consults_filters(&self, packet: &Packet<'_>) -> bool {
-        self.0.classifier.heeds_class(Ip::find(packet))
+        self.0.stages.classifier.heeds_class(Ip::find(packet))
     }
 
     #[inline(always)]
@@ -85,12 +95,13 @@ impl net::Ops for DualPi2 {
             return self.0.enqueue(packet, class, now, queues);
         }
         queues.out_of_line(move |queues| {
-            let route = self.0.route(&packet, class);
-            match self.0.split_gso || packet.is_fraglist() {
-                true => queues.split(packet, |segment, queues| {
-                    self.0.admit(segment, route, now, queues)
+            let mut placement = self.0.place(&packet, class, now, queues);
+            match !packet.is_fraglist() && self.0.keeps_whole(&packet, &mut placement, now, queues)
+            {
+                true => self.0.admit(packet, placement, now, queues),
+                false => queues.split(packet, |segment, queues| {
+                    self.0.admit(segment, placement, now, queues)
                 }),
-                false => self.0.admit(packet, route, now, queues),
             }
         });
     }
@@ -104,6 +115,10 @@ impl net::Ops for DualPi2 {
         self.0.reset();
     }
 
+    fn before_dump(&mut self, queues: &Queues<'_, Maintenance>) {
+        self.0.follow_siblings(now(), queues);
+    }
+
     fn dump(&self, limits: Limits, out: &mut [u8]) -> Option<usize> {
         glue::written(out, |out| settings::dump(&self.0, limits, out))
     }
@@ -115,40 +130,34 @@ impl net::Ops for DualPi2 {
         out: &mut [u8],
     ) -> Option<usize> {
         glue::written(out, |out| {
-            control::dualpi2_stats::dump(
-                &mut self.0,
-                class.map(queue),
-                glue::memory(queues),
-                now(),
-                queues,
-                out,
-            );
+            stats::dump(&mut self.0, class, glue::memory(queues), now(), queues, out);
         })
     }
 
+    fn next_class(&self, after: u16) -> Option<u16> {
+        stats::next_host(&self.0, after)
+    }
+
     fn class_stats(&self, class: u16, queues: &Queues<'_, Maintenance>) -> ClassStats {
-        let queue = queue(class);
-        let counters = self.0.counters.of(queue);
-        ClassStats {
-            sent_bytes: counters.forwarded_bytes,
-            sent_packets: counters.forwarded_packets,
-            length: queues.length(queue.into()),
-            backlog: queues.bytes(queue.into()),
-            drops: counters.drops() as u32,
-            overlimits: counters.drops_limit as u32,
-        }
+        stats::class(&self.0, class, queues)
     }
 
     fn report(&mut self, queues: &Queues<'_, Maintenance>) -> Report {
         let now = now();
         self.0.advance(now, queues);
-        let message = self.0.overload.episodes.poll(now).map(|event| match event {
-            Event::Began => c"overload began",
-            Event::Ended => c"overload ended",
-        });
+        let message = self
+            .0
+            .stages
+            .overload
+            .episodes
+            .poll(now)
+            .map(|event| match event {
+                Event::Began => c"overload began",
+                Event::Ended => c"overload ended",
+            });
         Report {
             message,
-            again: self.0.overload.episodes.open,
+            again: self.0.stages.overload.episodes.open,
         }
     }
 }

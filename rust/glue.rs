@@ -7,15 +7,18 @@
 use crate::aqm::flow::FlowKey;
 use crate::aqm::packet::Stamp;
 use crate::aqm::platform::NoMemory;
-use crate::aqm::queues::{Loss, Queue};
+use crate::aqm::queues::Loss;
+use crate::aqm::shared_link::Words;
 use crate::aqm::units::{Bytes, Nanos};
 use crate::aqm::{packet, platform, queues};
 use crate::control::{Limits, Memory};
 use crate::net::{
-    self, Accounted, Arrival, Control, Departure, DropReason, Fifo, HashKey, Ops, Phase, Queues,
+    self, Accounted, Arrival, Control, Departure, DropReason, HashKey, Maintenance, Ops, Phase,
+    Queues, SharedWords,
 };
 use crate::uapi::netlink::Writer;
 use crate::uapi::refusal::Refusal;
+use core::net::IpAddr;
 use kernel::error::{code::ENOMEM, Error};
 
 /// The kernel as a platform.
@@ -86,16 +89,6 @@ pub fn memory(queues: &Queues<'_, impl Phase>) -> Memory {
     }
 }
 
-impl From<Queue> for Fifo {
-    #[inline(always)]
-    fn from(queue: Queue) -> Self {
-        match queue {
-            Queue::Classic => Self::First,
-            Queue::L => Self::Second,
-        }
-    }
-}
-
 impl packet::Frame for net::Packet<'_> {
     #[inline(always)]
     fn protocol(&self) -> u16 {
@@ -163,18 +156,33 @@ impl<'a, P: Phase> queues::Queues for Queues<'a, P> {
     type Packet = net::Packet<'a>;
 
     #[inline(always)]
-    fn length(&self, queue: Queue) -> u32 {
-        self.length(queue.into())
+    fn length_of(&self, fifo: usize) -> u32 {
+        self.length_of(fifo)
     }
 
     #[inline(always)]
-    fn bytes(&self, queue: Queue) -> Bytes {
-        Bytes(self.bytes(queue.into()))
+    fn bytes_of(&self, fifo: usize) -> Bytes {
+        Bytes(self.bytes_of(fifo))
     }
 
     #[inline(always)]
-    fn head_arrival(&self, queue: Queue) -> Option<Nanos> {
-        self.head_arrival(queue.into()).map(Nanos)
+    fn head_arrival_of(&self, fifo: usize) -> Option<Nanos> {
+        self.head_arrival_of(fifo).map(Nanos)
+    }
+
+    #[inline(always)]
+    fn pop_from(&mut self, fifo: usize) -> Option<Self::Packet> {
+        self.pop_from(fifo)
+    }
+
+    #[inline(always)]
+    fn held(&self) -> u32 {
+        self.held()
+    }
+
+    #[inline(always)]
+    fn shared_words(&self) -> Option<&impl Words> {
+        self.shared_words()
     }
 
     #[inline(always)]
@@ -224,17 +232,47 @@ impl queues::Enqueue for Queues<'_, Arrival> {
     }
 
     #[inline(always)]
-    fn push(&mut self, queue: Queue, packet: Self::Packet, stamp: Stamp) {
-        self.push(queue.into(), packet, stamp.arrival.0, stamp.metadata);
+    fn push_to(&mut self, fifo: usize, packet: Self::Packet, stamp: Stamp) {
+        self.push_to(fifo, packet, stamp.arrival.0, stamp.metadata);
+    }
+}
+
+impl queues::Conntrack for Queues<'_, Arrival> {
+    #[inline(always)]
+    fn original_source(&self, packet: &Self::Packet) -> Option<IpAddr> {
+        packet.original_source()
+    }
+
+    #[inline(always)]
+    fn translated_destination(&mut self, headers: &[u8; net::PROBE_LENGTH]) -> Option<IpAddr> {
+        self.translated_destination(headers)
+    }
+}
+
+impl queues::Rearrange for Queues<'_, Maintenance> {
+    fn splice(&mut self, from: usize, to: usize) {
+        self.splice(from, to);
+    }
+}
+
+impl Words for SharedWords {
+    #[inline(always)]
+    fn load(&self, index: usize) -> u64 {
+        self.load(index)
+    }
+
+    #[inline(always)]
+    fn store(&self, index: usize, value: u64) {
+        self.store(index, value);
+    }
+
+    #[inline(always)]
+    fn compare_exchange(&self, index: usize, old: u64, new: u64) -> u64 {
+        self.compare_exchange(index, old, new)
     }
 }
 
 impl<P: Departure> queues::Dequeue for Queues<'_, P> {
-    #[inline(always)]
-    fn pop(&mut self, queue: Queue) -> Option<Self::Packet> {
-        self.pop(queue.into())
-    }
-
     fn over_limit(&self) -> bool {
         self.over_limit()
     }

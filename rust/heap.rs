@@ -6,8 +6,19 @@ extern crate std;
 
 use crate::aqm::flow::FlowKey;
 use crate::aqm::platform::{NoMemory, Platform};
+use crate::uapi::netlink::Writer;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::{boxed::Box, vec, vec::Vec};
+
+/// The attributes that `fill` writes, which must take under 8 KiB.
+pub fn encode(fill: impl FnOnce(&mut Writer<'_>)) -> Vec<u8> {
+    let mut bytes = vec![0; 8192];
+    let mut writer = Writer::new(&mut bytes);
+    fill(&mut writer);
+    let length = writer.finish().expect("messages are short");
+    bytes.truncate(length);
+    bytes
+}
 
 /// The standard library as a [`Platform`]. It keeps no secrets, so its results repeat.
 pub struct Heap;

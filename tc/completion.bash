@@ -28,6 +28,7 @@ _dualpi2_tc() {
 	scheduler:*) _dualpi2_offer wrr tshift strict ;;
 	aqm:*) _dualpi2_offer pi2 curvy_red ;;
 	marking:*) _dualpi2_offer auto l4s_ect any_ect classic ;;
+	per:dualpi2) _dualpi2_offer none src dst ;;
 	per:*) _dualpi2_offer flow src dst ;;
 	class:* | tvf:*) _dualpi2_offer gold silver background voice ;;
 	capacity:*) _dualpi2_offer auto ;;
@@ -41,6 +42,7 @@ _dualpi2_tc() {
 			step_floor no_step_floor ramp wifi coupling_factor drop_on_overload overflow l_drop drop_enqueue drop_dequeue \
 			classic_protection scheduler tshift tspeed single_queue dual_queue aqm red_min red_range red_smoothing \
 			curviness l4s_ect any_ect marking l4s no_l4s rfc_codepoints no_rfc_codepoints split_gso no_split_gso \
+			gateway sparse no_sparse per hosts nat no_nat auto_split_gso no_auto_split_gso shared no_shared \
 			histogram no_histogram qprot no_qprot qprot_score nqb no_nqb ecn_first filter_first bandwidth unlimited \
 			overhead raw mpu atm ptm noatm ingress egress conservative ipoa-vcmux ipoa-llcsnap bridged-vcmux \
 			bridged-llcsnap pppoa-vcmux pppoa-llc pppoe-vcmux pppoe-llcsnap pppoe-ptm bridged-ptm ethernet ether-vlan docsis

@@ -21,6 +21,7 @@ pub struct FlowKey {
 
 impl FlowKey {
     /// The addresses of one header.
+    #[inline(always)]
     pub fn hosts(frame: &impl Frame, ip: Ip) -> Self {
         let start = usize::from(ip.offset);
         let long = |at: usize| {
@@ -46,6 +47,7 @@ impl FlowKey {
 
     /// The innermost flow, parted further by the packet's hash. A tunnel that ends on this machine,
     /// such as WireGuard, leaves the hash of the flow that it has encrypted there.
+    #[inline(always)]
     pub fn of_packet(packet: &impl Packet, ip: Ip) -> Self {
         let mut flow = Self::of(packet, ip);
         flow.transport ^= u64::from(packet.flow_hash()) << 32;
@@ -53,7 +55,57 @@ impl FlowKey {
     }
 
     /// The innermost flow. Fragments count by their addresses and protocol alone.
-    pub fn of(frame: &impl Frame, mut ip: Ip) -> Self {
+    #[inline(always)]
+    pub fn of(frame: &impl Frame, ip: Ip) -> Self {
+        Self::of_plain(frame, ip).unwrap_or_else(|| Self::search(frame, ip))
+    }
+
+    /// TCP or UDP right behind a fixed header, all in one piece.
+    #[inline(always)]
+    fn of_plain(frame: &impl Frame, ip: Ip) -> Option<Self> {
+        let (protocol, source, destination, ports) = if ip.v6 {
+            let bytes = frame.read_linear::<44>(ip.offset.into())?;
+            let long = |at: usize| {
+                bytes
+                    .get(at..)?
+                    .first_chunk()
+                    .map(|&it| u64::from_ne_bytes(it))
+            };
+            let [_, _, _, _, _, _, protocol, ..] = bytes;
+            (
+                protocol,
+                [long(8)?, long(16)?],
+                [long(24)?, long(32)?],
+                *bytes.last_chunk()?,
+            )
+        } else {
+            let bytes = frame.read_linear::<24>(ip.offset.into())?;
+            let short = |at: usize| {
+                bytes
+                    .get(at..)?
+                    .first_chunk()
+                    .map(|&it| u32::from_ne_bytes(it))
+            };
+            let [0x45, _, _, _, _, _, 0 | 0x40, 0, _, protocol, ..] = bytes else {
+                return None;
+            };
+            (
+                protocol,
+                [0, short(12)?.into()],
+                [0, short(16)?.into()],
+                *bytes.last_chunk()?,
+            )
+        };
+        matches!(protocol, TCP | UDP).then(|| Self {
+            source,
+            destination,
+            transport: (u64::from(protocol) << 32) | u64::from(u32::from_ne_bytes(ports)),
+        })
+    }
+
+    /// As [`FlowKey::of`], without its short cut.
+    #[inline(never)]
+    pub fn search(frame: &impl Frame, mut ip: Ip) -> Self {
         let mut next = payload_of(frame, ip);
         for _ in 0..MAX_LAYERS {
             let Some((protocol, Some(offset))) = next else {
@@ -97,8 +149,8 @@ impl FlowKey {
 
 const HOP_BY_HOP: u8 = 0;
 const IPV4_IN_IP: u8 = 4;
-const TCP: u8 = 6;
-const UDP: u8 = 17;
+pub(super) const TCP: u8 = 6;
+pub(super) const UDP: u8 = 17;
 const DCCP: u8 = 33;
 const IPV6_IN_IP: u8 = 41;
 const ROUTING: u8 = 43;
@@ -109,7 +161,8 @@ const SCTP: u8 = 132;
 const UDP_LITE: u8 = 136;
 
 /// The protocol that follows a header, and where it starts unless this is an IPv4 fragment.
-fn payload_of(frame: &impl Frame, ip: Ip) -> Option<(u8, Option<usize>)> {
+#[inline(always)]
+pub(super) fn payload_of(frame: &impl Frame, ip: Ip) -> Option<(u8, Option<usize>)> {
     let start = usize::from(ip.offset);
     let [first, _, _, _, _, _, sixth, seventh, _, protocol] = frame.read(start)?;
     if ip.v6 {

@@ -9,6 +9,7 @@
 
 pub mod dualq;
 pub mod flow;
+pub mod hash;
 pub mod header;
 pub mod meter;
 pub mod packet;
@@ -17,4 +18,5 @@ pub mod ppv;
 pub mod queues;
 pub mod random;
 pub mod shaper;
+pub mod shared_link;
 pub mod units;

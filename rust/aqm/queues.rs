@@ -3,7 +3,9 @@
 //! What the algorithms need of the queues that hold their packets.
 
 use super::packet::{Packet, Stamp};
+use super::shared_link::Words;
 use super::units::{Bytes, Nanos};
+use core::net::IpAddr;
 
 /// Why a packet is dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,9 +24,9 @@ pub enum Loss {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Queue {
     /// The queue for everything else.
-    Classic,
+    Classic = 0,
     /// The low-latency queue.
-    L,
+    L = 1,
 }
 
 /// A value for each queue.
@@ -54,18 +56,22 @@ impl<T> PerQueue<T> {
     }
 }
 
-/// The FIFOs, which keep their own accounts.
+/// The FIFOs, which keep their own accounts. They are numbered, and two are the [`Queue`]s.
 pub trait Queues {
     /// What they hold.
     type Packet: Packet;
 
-    /// The packets in a queue.
-    fn length(&self, queue: Queue) -> u32;
-    /// The bytes in a queue.
-    fn bytes(&self, queue: Queue) -> Bytes;
-    /// When a queue's oldest packet arrived.
-    fn head_arrival(&self, queue: Queue) -> Option<Nanos>;
-    /// The bytes in the whole qdisc.
+    /// The packets in a FIFO.
+    fn length_of(&self, fifo: usize) -> u32;
+    /// The bytes in a FIFO.
+    fn bytes_of(&self, fifo: usize) -> Bytes;
+    /// When a FIFO's oldest packet arrived.
+    fn head_arrival_of(&self, fifo: usize) -> Option<Nanos>;
+    /// Takes a FIFO's oldest packet.
+    fn pop_from(&mut self, fifo: usize) -> Option<Self::Packet>;
+    /// The packets in the whole qdisc.
+    fn held(&self) -> u32;
+    /// The bytes that the two queues' controller answers for.
     fn backlog(&self) -> Bytes;
     /// The link's largest frame.
     fn mtu(&self) -> Bytes;
@@ -73,6 +79,38 @@ pub trait Queues {
     fn discard(&mut self, packet: Self::Packet, loss: Loss) -> Result<(), Self::Packet>;
     /// Asks to be polled for a report in a second or so.
     fn request_report(&self);
+    /// What is shared with the instances on the device's other transmit queues, if anything.
+    fn shared_words(&self) -> Option<&impl Words>;
+
+    /// A queue's FIFO.
+    #[inline(always)]
+    fn fifo(&self, queue: Queue) -> usize {
+        queue as usize
+    }
+
+    /// The packets in a queue.
+    #[inline(always)]
+    fn length(&self, queue: Queue) -> u32 {
+        self.length_of(self.fifo(queue))
+    }
+
+    /// The bytes in a queue.
+    #[inline(always)]
+    fn bytes(&self, queue: Queue) -> Bytes {
+        self.bytes_of(self.fifo(queue))
+    }
+
+    /// When a queue's oldest packet arrived.
+    #[inline(always)]
+    fn head_arrival(&self, queue: Queue) -> Option<Nanos> {
+        self.head_arrival_of(self.fifo(queue))
+    }
+
+    /// Takes a queue's oldest packet.
+    #[inline(always)]
+    fn pop(&mut self, queue: Queue) -> Option<Self::Packet> {
+        self.pop_from(self.fifo(queue))
+    }
 
     /// Runs a slow path in a way that costs the fast path nothing.
     fn out_of_line<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
@@ -103,15 +141,39 @@ pub trait Enqueue: Queues {
     /// Whether it would pass the limits by no more than the [`RESERVE`].
     fn has_reserve(&self, packet: &Self::Packet) -> bool;
     /// Appends a packet for which there is room.
-    fn push(&mut self, queue: Queue, packet: Self::Packet, stamp: Stamp);
+    fn push_to(&mut self, fifo: usize, packet: Self::Packet, stamp: Stamp);
+
+    /// As [`Enqueue::push_to`], to a queue.
+    #[inline(always)]
+    fn push(&mut self, queue: Queue, packet: Self::Packet, stamp: Stamp) {
+        self.push_to(self.fifo(queue), packet, stamp);
+    }
+}
+
+/// What connection tracking knows of an arriving packet.
+pub trait Conntrack: Enqueue {
+    /// Its source before any NAT, if it still carries its connection.
+    fn original_source(&self, packet: &Self::Packet) -> Option<IpAddr>;
+    /// Where NAT would deliver a packet that came in with this IPv4 header and next eight bytes.
+    fn translated_destination(&mut self, headers: &[u8; 28]) -> Option<IpAddr>;
 }
 
 /// The queues while packets leave.
 pub trait Dequeue: Queues {
-    /// Takes a queue's oldest packet.
-    fn pop(&mut self, queue: Queue) -> Option<Self::Packet>;
     /// Whether more is held than the limits allow.
     fn over_limit(&self) -> bool;
     /// Asks for another dequeue at `time`.
     fn wake_at(&mut self, time: Nanos);
+
+    /// How much longer L's packet would wait if it were not let go well ahead of its turn.
+    #[inline(always)]
+    fn lead(&self) -> Option<Nanos> {
+        None
+    }
+}
+
+/// The queues during a change of settings.
+pub trait Rearrange: Dequeue {
+    /// Moves all the packets of one FIFO to the end of another.
+    fn splice(&mut self, from: usize, to: usize);
 }

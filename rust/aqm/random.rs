@@ -50,6 +50,19 @@ impl Trigger {
         }
     }
 
+    /// Lets `packets` pass at once, if it is sure that none of them would get the signal.
+    #[inline]
+    pub fn skips(&mut self, probability: Probability, packets: u32) -> bool {
+        let left = self
+            .until_next
+            .wrapping_sub(i64::from(probability.0).wrapping_mul(packets.into()));
+        let skips = probability < Self::FREQUENT && left >= 0;
+        if skips {
+            self.until_next = left;
+        }
+        skips
+    }
+
     /// Whether this packet gets the signal.
     #[inline(always)]
     pub fn fires(&mut self, probability: Probability) -> bool {

@@ -3,10 +3,17 @@
 //! Paces departures to a configured rate.
 
 use super::packet::Packet;
-use super::units::{Bytes, Nanos, Pace};
+use super::queues::Queues;
+use super::shared_link::{self, Account, SLICE};
+use super::units::{Bytes, Nanos, Pace, Probability};
 
 /// How much of a late timer is made up for. More would reach the next hop as a burst.
 const CATCH_UP: Nanos = Nanos::from_micros(1000);
+
+/// The least time between two wake-ups, each of which costs more than many packets do.
+const TICK: Nanos = Nanos::from_micros(100);
+/// An aggregate that takes the link no longer than this does L no harm.
+const HARMLESS: Nanos = Nanos::from_micros(250);
 
 /// How the link cuts packets up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,6 +41,8 @@ pub struct Link {
     pub framing: Framing,
     /// Whether packets have already crossed the link, so that dropped ones count too.
     pub ingress: bool,
+    /// Whether the rate is for all of the device's transmit queues together.
+    pub shared: bool,
 }
 
 impl Link {
@@ -45,6 +54,7 @@ impl Link {
         mpu: 0,
         framing: Framing::Plain,
         ingress: false,
+        shared: false,
     };
 
     /// The bytes that a packet takes on the link.
@@ -80,6 +90,13 @@ pub struct Shaper {
     /// The part of a nanosecond that `next` leaves out.
     fraction: u64,
     unpaid_drops: Bytes,
+    /// The last wake-up that was asked for.
+    alarm: Nanos,
+    /// The bytes of [`HARMLESS`].
+    harmless: Bytes,
+    /// The bytes of a [`SLICE`].
+    slice: Bytes,
+    account: Account,
 }
 
 impl Default for Shaper {
@@ -90,6 +107,10 @@ impl Default for Shaper {
             next: Nanos::ZERO,
             fraction: 0,
             unpaid_drops: Bytes(0),
+            alarm: Nanos::ZERO,
+            harmless: Bytes(0),
+            slice: Bytes(0),
+            account: Account::default(),
         }
     }
 }
@@ -105,7 +126,14 @@ impl Shaper {
         (self.link.rate != 0).then_some(self.pace)
     }
 
+    /// The largest aggregate that holds up no other packet noticeably.
+    #[inline]
+    pub fn harmless(&self) -> Bytes {
+        self.harmless
+    }
+
     /// Changes the settings. The rest of the packet now on the link goes at the new rate.
+    #[inline(never)]
     pub fn set_link(&mut self, link: Link, now: Nanos) {
         let pace = if link.rate == 0 {
             Pace(0)
@@ -115,7 +143,47 @@ impl Shaper {
         if self.next > now && pace != self.pace {
             self.next = now.plus(pace.time_for(self.pace.bytes_in(self.next.since(now))));
         }
+        if (link.rate, link.shared) != (self.link.rate, self.link.shared) {
+            (self.alarm, self.account) = Default::default();
+        }
         (self.link, self.pace) = (link, pace);
+        (self.harmless, self.slice) = (pace.bytes_in(HARMLESS), pace.bytes_in(SLICE));
+    }
+
+    /// Gives a shared link the rate that is set here.
+    pub fn lead_siblings(&self, now: Nanos, queues: &impl Queues) {
+        if let (true, Some(words)) = (self.link.shared, queues.shared_words()) {
+            shared_link::set_rate(words, self.link.rate, now);
+        }
+    }
+
+    /// Takes over a shared link's rate, if that was changed elsewhere.
+    #[inline(always)]
+    pub fn follow_siblings(&mut self, now: Nanos, queues: &impl Queues) {
+        let words = queues.shared_words().filter(|_| self.link.shared);
+        match words.and_then(shared_link::rate) {
+            Some(rate) if rate != self.link.rate => self.set_link(Link { rate, ..self.link }, now),
+            _ => {}
+        }
+    }
+
+    /// Offers a shared link the probability of an update, which comes every `period`.
+    pub fn share_probability(
+        &mut self,
+        own: Probability,
+        period: Nanos,
+        now: Nanos,
+        queues: &impl Queues,
+    ) {
+        if let (true, Some(words)) = (self.link.shared, queues.shared_words()) {
+            self.account.exchange(words, own, period, now);
+        }
+    }
+
+    /// The base probability of a shared link, if it is another instance's.
+    #[inline]
+    pub fn borrowed_probability(&self) -> Probability {
+        self.account.borrowed
     }
 
     /// An idle link earns no credit.
@@ -126,10 +194,33 @@ impl Shaper {
         }
     }
 
-    /// When the next packet may go, if not yet.
-    #[inline]
-    pub fn blocked_until(&self, now: Nanos) -> Option<Nanos> {
-        (self.next > now).then_some(self.next)
+    /// When to try again, if the next packet may not go yet. All that is due by then goes at once.
+    #[inline(always)]
+    pub fn blocked_until(&mut self, now: Nanos, queues: &impl Queues) -> Option<Nanos> {
+        if self.link.shared {
+            self.take_turn(now, queues);
+        }
+        if self.next <= now {
+            return None;
+        }
+        let earliest = match self.alarm > now {
+            true => self.alarm,
+            false => self.alarm.plus(TICK),
+        };
+        self.alarm = self.next.max(earliest);
+        Some(self.alarm)
+    }
+
+    #[inline(never)]
+    fn take_turn(&mut self, now: Nanos, queues: &impl Queues) {
+        self.follow_siblings(now, queues);
+        if let (true, Some(words)) = (self.account.needs_slice(), queues.shared_words()) {
+            let bytes = queues.backlog().min(self.slice.max(queues.mtu()));
+            let start = self
+                .account
+                .book(words, self.pace.time_for(bytes), now.since(CATCH_UP));
+            self.next = self.next.max(start);
+        }
     }
 
     /// Accounts for a packet that is sent.
@@ -148,10 +239,11 @@ impl Shaper {
             .saturating_mul(size.into())
             .saturating_add(self.fraction);
         self.fraction = time & ((1 << Pace::SHIFT) - 1);
-        self.next = self
-            .next
-            .max(now.since(CATCH_UP))
-            .plus(Nanos(time >> Pace::SHIFT));
+        let time = Nanos(time >> Pace::SHIFT);
+        self.next = self.next.max(now.since(CATCH_UP)).plus(time);
+        if self.link.shared {
+            self.account.spend(time);
+        }
     }
 
     /// Accounts for a packet that is dropped.

@@ -10,7 +10,7 @@ mod host;
 mod rig;
 
 use dualpi2_core::aqm::packet::Stamp;
-use dualpi2_core::aqm::queues::{Dequeue, Enqueue, Queue};
+use dualpi2_core::aqm::queues::{Enqueue, Queue, Queues};
 use dualpi2_core::uapi::dualpi2::{ALPHA, CLASSIC_PROTECTION, DROP_OVERLOAD, TARGET};
 use host::Skb;
 use rig::{Rig, ECT_0, ECT_1};

@@ -9,6 +9,7 @@
 #![forbid(unsafe_code)]
 
 pub mod dualpi2;
+mod dualpi2_stages;
 pub mod dualpi2_stats;
 pub mod ppv;
 pub mod ppv_stats;

@@ -6,11 +6,11 @@ use super::{check_rate, index_of, time, Limits};
 use crate::aqm::platform::{NoMemory, Platform};
 use crate::aqm::ppv::carrier::Carrier;
 use crate::aqm::ppv::csaqm::{self, Csaqm};
-use crate::aqm::ppv::marker::{self, Marker, Per};
+use crate::aqm::ppv::marker::{self, Average, Marker, Per};
 use crate::aqm::ppv::pvpie::{self, PvPie};
 use crate::aqm::ppv::tvf::{self, Curve, BUILT_IN};
 use crate::aqm::ppv::{Bottleneck, Node, Value};
-use crate::aqm::units::{Bytes, Slope};
+use crate::aqm::units::Bytes;
 use crate::uapi::netlink::{Attributes, Writer};
 use crate::uapi::options::{Table, Values};
 use crate::uapi::ppv::*;
@@ -82,7 +82,7 @@ impl Current {
         if let Some(marker) = &node.marker {
             out.set(&PER, index_of(&PERS, marker.per));
             out.set(&FLOWS, marker.flows() as i64);
-            out.set(&AVERAGE, marker.average.range().micros());
+            out.set(&AVERAGE, marker.average.time().micros());
             out.set(&CLASS, marker.default_class);
             defined
                 .iter_mut()
@@ -222,7 +222,7 @@ fn configure<P: Platform>(node: &mut Node<P>, settings: &Values) {
             .get(settings.get(&PER) as usize)
             .copied()
             .unwrap_or(Per::Flow);
-        marker.average = Slope::over(time(settings, &AVERAGE));
+        marker.average = Average::over(time(settings, &AVERAGE));
         marker.default_class = settings.get(&CLASS) as u16;
     }
     match &mut node.bottleneck {

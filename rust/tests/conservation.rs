@@ -48,7 +48,7 @@ fn packets_and_bytes_are_conserved() {
         let mut ids: Vec<_> = sent
             .iter()
             .chain(dropped())
-            .chain(rig.fifos.queues.0.iter().flatten())
+            .chain(rig.fifos.waiting())
             .map(id)
             .collect();
         ids.sort_unstable();

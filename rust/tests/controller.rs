@@ -12,7 +12,7 @@ use dualpi2_core::uapi::dualpi2::*;
 
 fn probability(rig: &mut Rig) -> f64 {
     rig.dualq.advance(rig.now, &rig.fifos);
-    f64::from(rig.dualq.controller.probability().0) / f64::from(u32::MAX)
+    f64::from(rig.dualq.pair.controller.probability().0) / f64::from(u32::MAX)
 }
 
 /// The model has a real timer, and the qdisc only its packets.
@@ -133,7 +133,7 @@ fn the_floor_holds_p_below_overload_however_long_a_few_frames_wait() {
             rig.send(ECT_0, frames);
             rig.wait(5_000_000);
             assert_near(probability(&mut rig), expected, 1e-6);
-            assert_eq!(rig.dualq.overload.episodes.open, expected >= 0.5);
+            assert_eq!(rig.dualq.stages.overload.episodes.open, expected >= 0.5);
         }
     }
 }

@@ -98,19 +98,23 @@ fn flapping_overload_is_one_episode_with_two_reports() {
         rig.wait(10_000);
         rig.dualq.advance(rig.now, &rig.fifos);
         if step % 100 == 99 {
-            events.extend(rig.dualq.overload.episodes.poll(rig.now));
+            events.extend(rig.dualq.stages.overload.episodes.poll(rig.now));
         }
     }
     assert_eq!(
         (
             events,
-            rig.dualq.overload.episodes.count,
+            rig.dualq.stages.overload.episodes.count,
             rig.fifos.reports.get()
         ),
         (vec![Event::Began, Event::Ended], 1, 1)
     );
     // Fifteen spells of 100 ms, less the time to reach overload.
-    assert_near(rig.dualq.overload.episodes.total.0 as f64 / 1e9, 1.35, 0.1);
+    assert_near(
+        rig.dualq.stages.overload.episodes.total.0 as f64 / 1e9,
+        1.35,
+        0.1,
+    );
 }
 
 #[test]

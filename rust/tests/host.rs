@@ -3,10 +3,13 @@
 //! A host for the algorithms, made of the standard library.
 
 use dualpi2_core::aqm::packet::{Frame, Packet, Stamp};
-use dualpi2_core::aqm::queues::{Dequeue, Enqueue, Loss, PerQueue, Queue, Queues, RESERVE};
+use dualpi2_core::aqm::queues::{Conntrack, Dequeue, Enqueue, Loss, Queues, Rearrange, RESERVE};
+use dualpi2_core::aqm::shared_link::Words;
 use dualpi2_core::aqm::units::{Bytes, Nanos};
 use std::cell::Cell;
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
+use std::net::IpAddr;
+use std::rc::Rc;
 
 pub const MTU: Bytes = Bytes(1514);
 
@@ -18,6 +21,7 @@ pub struct Skb {
     pub protocol: u16,
     pub network_offset: usize,
     pub hash: u32,
+    pub segments: u32,
     pub stamp: Stamp,
 }
 
@@ -35,6 +39,7 @@ impl Skb {
             protocol,
             network_offset: 14,
             hash: 0,
+            segments: 1,
             stamp: Stamp::default(),
         }
     }
@@ -120,7 +125,7 @@ impl Packet for Skb {
     }
 
     fn segments(&self) -> u32 {
-        1
+        self.segments
     }
 
     fn flow_hash(&self) -> u32 {
@@ -132,10 +137,34 @@ impl Packet for Skb {
     }
 }
 
+/// What instances share.
+#[derive(Default)]
+pub struct Shared([Cell<u64>; 31]);
+
+impl Words for Shared {
+    fn load(&self, index: usize) -> u64 {
+        self.0[index].get()
+    }
+
+    fn store(&self, index: usize, value: u64) {
+        self.0[index].set(value);
+    }
+
+    fn compare_exchange(&self, index: usize, old: u64, new: u64) -> u64 {
+        let held = self.load(index);
+        self.store(index, if held == old { new } else { held });
+        held
+    }
+}
+
 #[derive(Default)]
 pub struct Fifos {
-    pub queues: PerQueue<VecDeque<Skb>>,
-    bytes: PerQueue<u32>,
+    /// Each with its bytes. They are made as they are needed.
+    queues: Vec<(VecDeque<Skb>, u32)>,
+    held: (u32, u32),
+    pub shared: Rc<Shared>,
+    /// The inside hosts, by the headers of a packet that comes in for them.
+    pub connections: HashMap<[u8; 28], IpAddr>,
     pub limit: Option<u32>,
     /// Whether a packet is being dequeued, and so the last cannot be dropped.
     pub sending: bool,
@@ -154,27 +183,47 @@ impl Fifos {
     }
 
     pub fn count(&self) -> u32 {
-        self.length(Queue::L) + self.length(Queue::Classic)
+        self.held.0
+    }
+
+    pub fn waiting(&self) -> impl Iterator<Item = &Skb> {
+        self.queues.iter().flat_map(|fifo| &fifo.0)
     }
 }
 
 impl Queues for Fifos {
     type Packet = Skb;
 
-    fn length(&self, queue: Queue) -> u32 {
-        self.queues.of(queue).len() as u32
+    fn length_of(&self, fifo: usize) -> u32 {
+        self.queues.get(fifo).map_or(0, |fifo| fifo.0.len() as u32)
     }
 
-    fn bytes(&self, queue: Queue) -> Bytes {
-        Bytes(*self.bytes.of(queue))
+    fn bytes_of(&self, fifo: usize) -> Bytes {
+        Bytes(self.queues.get(fifo).map_or(0, |fifo| fifo.1))
     }
 
-    fn head_arrival(&self, queue: Queue) -> Option<Nanos> {
-        self.queues.of(queue).front().map(|skb| skb.stamp.arrival)
+    fn head_arrival_of(&self, fifo: usize) -> Option<Nanos> {
+        Some(self.queues.get(fifo)?.0.front()?.stamp.arrival)
+    }
+
+    fn pop_from(&mut self, fifo: usize) -> Option<Skb> {
+        let (packets, bytes) = self.queues.get_mut(fifo)?;
+        let skb = packets.pop_front()?;
+        *bytes -= skb.length;
+        self.held = (self.held.0 - 1, self.held.1 - skb.length);
+        Some(skb)
+    }
+
+    fn held(&self) -> u32 {
+        self.held.0
     }
 
     fn backlog(&self) -> Bytes {
-        Bytes(self.bytes.0.iter().sum())
+        Bytes(self.held.1)
+    }
+
+    fn shared_words(&self) -> Option<&impl Words> {
+        Some(&*self.shared)
     }
 
     fn mtu(&self) -> Bytes {
@@ -182,7 +231,7 @@ impl Queues for Fifos {
     }
 
     fn discard(&mut self, packet: Skb, loss: Loss) -> Result<(), Skb> {
-        if self.sending && self.is_empty() {
+        if self.sending && self.held() == 0 {
             return Err(packet);
         }
         self.dropped.push((packet, loss));
@@ -204,20 +253,34 @@ impl Enqueue for Fifos {
             .is_none_or(|limit| self.count() < limit.saturating_add(RESERVE))
     }
 
-    fn push(&mut self, queue: Queue, packet: Skb, stamp: Stamp) {
-        *self.bytes.of_mut(queue) += packet.length;
-        self.queues.of_mut(queue).push_back(Skb { stamp, ..packet });
+    fn push_to(&mut self, fifo: usize, packet: Skb, stamp: Stamp) {
+        self.queues
+            .resize_with(self.queues.len().max(fifo + 1), Default::default);
+        self.held = (self.held.0 + 1, self.held.1 + packet.length);
+        self.queues[fifo].1 += packet.length;
+        self.queues[fifo].0.push_back(Skb { stamp, ..packet });
+    }
+}
+
+impl Conntrack for Fifos {
+    fn original_source(&self, _: &Skb) -> Option<IpAddr> {
+        None
+    }
+
+    fn translated_destination(&mut self, headers: &[u8; 28]) -> Option<IpAddr> {
+        self.connections.get(headers).copied()
+    }
+}
+
+impl Rearrange for Fifos {
+    fn splice(&mut self, from: usize, to: usize) {
+        while let Some(skb) = self.pop_from(from) {
+            self.push_to(to, skb.clone(), skb.stamp);
+        }
     }
 }
 
 impl Dequeue for Fifos {
-    fn pop(&mut self, queue: Queue) -> Option<Skb> {
-        self.queues
-            .of_mut(queue)
-            .pop_front()
-            .inspect(|skb| *self.bytes.of_mut(queue) -= skb.length)
-    }
-
     fn over_limit(&self) -> bool {
         self.limit.is_some_and(|limit| self.count() > limit)
     }

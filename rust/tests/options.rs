@@ -31,10 +31,10 @@ fn a_dump_fed_back_changes_nothing_and_recreates_the_qdisc() {
             if rig.change(&request).is_err() {
                 assert_eq!(rig.options(), before);
             }
-            let (shown, controller) = (rig.options(), rig.dualq.controller.clone());
+            let (shown, controller) = (rig.options(), rig.dualq.pair.controller.clone());
             rig.change(&shown).expect("what is shown is accepted");
             assert_eq!(
-                (rig.options(), &rig.dualq.controller),
+                (rig.options(), &rig.dualq.pair.controller),
                 (shown.clone(), &controller)
             );
             let mut fresh = Rig::new(&[]);

@@ -47,7 +47,7 @@ fn run(load: impl Fn(u32) -> Vec<Skb>, class: Option<Class>, call: Option<Skb>) 
         }
         rig.wait(300);
     }
-    let protection = rig.dualq.protection.as_ref().expect("it is on");
+    let protection = rig.dualq.stages.protection.as_ref().expect("it is on");
     let is_call = |skb: &Skb| skb.length == CALL && skb.stamp.arrival > settled;
     Outcome {
         calls_longest_wait: longest,

@@ -4,7 +4,6 @@
 
 use crate::host::{Fifos, Skb, MTU};
 use dualpi2_core::aqm::dualq::DualQ;
-use dualpi2_core::aqm::queues::Queue;
 use dualpi2_core::aqm::units::Nanos;
 use dualpi2_core::control::dualpi2::{create, dump, Change};
 use dualpi2_core::control::{dualpi2_stats, Limits, Memory};
@@ -62,7 +61,7 @@ impl Rig {
         let mut change = Change::default();
         change.begin(&self.dualq, self.limits);
         change.plan(request, MTU)?;
-        change.commit(&mut self.dualq, self.now, &self.fifos);
+        change.commit(&mut self.dualq, self.now, &mut self.fifos);
         self.limits = change.limits;
         self.fifos.limit = Some(self.limits.packets);
         self.dualq.trim(&mut self.fifos);
@@ -73,7 +72,7 @@ impl Rig {
         written(|out| dump(&self.dualq, self.limits, out))
     }
 
-    pub fn stats(&mut self, only: Option<Queue>) -> Vec<u8> {
+    pub fn stats(&mut self, only: Option<u16>) -> Vec<u8> {
         written(|out| {
             dualpi2_stats::dump(
                 &mut self.dualq,
@@ -92,7 +91,7 @@ impl Rig {
 
     fn choose_path(&mut self) {
         if !self.fast_path {
-            self.dualq.fast_until = Nanos::ZERO;
+            self.dualq.stages.fast = Default::default();
         }
     }
 

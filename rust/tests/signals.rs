@@ -20,12 +20,19 @@ fn fixed(probability: f64) -> Probability {
 
 /// The shares of packets that are told to be marked, and dropped.
 fn shares(rig: &mut Rig, ecn: u8, class: Option<Class>, base: f64, native: f64) -> (f64, f64) {
-    let route = rig.dualq.route(&Skb::udp(ecn, 0, 0, 100), class);
+    let route = rig
+        .dualq
+        .place(&Skb::udp(ecn, 0, 0, 100), class, rig.now, &mut rig.fifos)
+        .route;
     let signals: Vec<_> = (0..TRIALS)
         .filter_map(|_| {
-            rig.dualq
-                .signaller
-                .judge(route, fixed(base), fixed(native), Some)
+            rig.dualq.stages.signaller.judge(
+                &mut rig.dualq.pair.triggers,
+                route,
+                fixed(base),
+                fixed(native),
+                Some,
+            )
         })
         .collect();
     let share = |wanted: fn(&&Signal) -> bool| {

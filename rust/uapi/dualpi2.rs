@@ -153,9 +153,38 @@ pub const LINK_CONTROL: Spec =
     Spec::switch(30, "link_control", &["no_link_control", "link_control"])
         .extended()
         .initially(1);
+pub const SPARSE: Spec = Spec::switch(31, "sparse", &["no_sparse", "sparse"])
+    .extended()
+    .unless(single);
+pub const PER: Spec = Spec::choice(32, "per", &["none", "src", "dst"]).extended();
+pub const HOSTS: Spec = Spec::number(33, "hosts", Count, 1, 1024)
+    .extended()
+    .unless(no_hosts);
+pub const NAT: Spec = Spec::switch(34, "nat", &["no_nat", "nat"])
+    .extended()
+    .unless(no_hosts);
+/// Beside it [`SPLIT_GSO`] is shown as on. A request that gives only that one turns this off.
+pub const AUTO_SPLIT_GSO: Spec = Spec::switch(
+    35,
+    "auto_split_gso",
+    &["no_auto_split_gso", "auto_split_gso"],
+)
+.extended()
+.unless(unsplit);
+pub const SHARED: Spec = Spec::switch(36, "shared", &["no_shared", "shared"])
+    .extended()
+    .unless(unshaped);
+/// Only in requests: stands for those of [`GATEWAY_OPTIONS`] and of [`PER`] that are not given.
+pub const GATEWAY: Spec = Spec {
+    default: None,
+    ..Spec::switch(37, "gateway", &["gateway"]).extended()
+};
+pub const GATEWAY_OPTIONS: [(&Spec, i64); 4] =
+    [(&SPARSE, 1), (&NAT, 1), (&AUTO_SPLIT_GSO, 1), (&QPROT, 0)];
 
 // The defaults of a variant's own options, which are always shown while it is chosen.
 
+pub const DEFAULT_HOSTS: i64 = 64;
 pub const DEFAULT_TSHIFT: i64 = 50_000;
 pub const DEFAULT_RED_RANGE: i64 = 500_000;
 pub const DEFAULT_RED_SMOOTHING: i64 = 32;
@@ -169,10 +198,15 @@ pub const SCHEDULER_WRR: i64 = 0;
 pub const SCHEDULER_TSHIFT: i64 = 1;
 pub const SCHEDULER_STRICT: i64 = 2;
 
+pub const PER_SOURCE: i64 = 1;
+pub const PER_DESTINATION: i64 = 2;
+
 /// The minor numbers that filters and `skb->priority` use. Any other is Classic too.
 pub const CLASS_L: u16 = 1;
 pub const CLASS_L_EXEMPT: u16 = 2;
 pub const CLASS_CLASSIC: u16 = 3;
+/// With [`PER`], `tc class show` lists the hosts from here on. The first is shared by all others.
+pub const CLASS_FIRST_HOST: u16 = 0x1000;
 
 pub const TABLE: Table = Table {
     specs: &[
@@ -221,6 +255,13 @@ pub const TABLE: Table = Table {
         &TARGET_FLOOR,
         &IDLE_RESET,
         &LINK_CONTROL,
+        &SPARSE,
+        &PER,
+        &HOSTS,
+        &NAT,
+        &AUTO_SPLIT_GSO,
+        &SHARED,
+        &GATEWAY,
     ],
     opaque: None,
 };
@@ -276,4 +317,12 @@ fn no_l4s(values: &Values) -> Other {
 
 fn unshaped(values: &Values) -> Other {
     (!values.on(&BANDWIDTH)).then_some("bandwidth unlimited")
+}
+
+fn no_hosts(values: &Values) -> Other {
+    (!values.on(&PER)).then_some("per none")
+}
+
+fn unsplit(values: &Values) -> Other {
+    (!values.on(&SPLIT_GSO)).then_some("no_split_gso")
 }

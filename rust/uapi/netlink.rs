@@ -39,6 +39,11 @@ impl<'a> Attributes<'a> {
         self.flatten()
             .filter_map(move |(kind, payload)| (kind == wanted).then_some(payload))
     }
+
+    /// The payload of the first attribute of one kind.
+    pub fn first(self, wanted: u16) -> Option<&'a [u8]> {
+        self.of_kind(wanted).next()
+    }
 }
 
 /// The native-endian 64-bit words of a payload.

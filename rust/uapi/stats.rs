@@ -6,6 +6,7 @@
 
 use super::netlink::{words, Attributes, Writer};
 use super::EXTENSION;
+use core::net::IpAddr;
 
 /// `struct tc_dualpi2_xstats`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -87,6 +88,9 @@ numbered! {
         Queue = 5 "queue",
         Threshold = 6 "aqm",
         Marker = 7 "marker",
+        Sparse = 8 "sparse",
+        Hosts = 9 "hosts",
+        Host = 10 "host",
     }
 }
 
@@ -130,11 +134,17 @@ numbered! {
         LinkControlSpared = 35 "link-control-spared",
         Dropped = 36 "dropped",
         HistogramSum = 37 "histogram-sum-ns",
+        OverShare = 38 "over-share",
+        Busy = 39 "busy",
+        DelayL = 40 "delay-l-ns",
+        DelayClassic = 41 "delay-c-ns",
     }
 }
 
 /// The attribute of a queue's group that holds its histogram, one 64-bit count to a bin.
 pub const HISTOGRAM: u16 = 0x100;
+/// The attribute of [`Group::Host`] that holds its address, as IPv6 or mapped into that.
+pub const ADDRESS: u16 = 0x101;
 
 #[inline(never)]
 pub fn write_counters(counters: &[(Counter, u64)], out: &mut Writer<'_>) {
@@ -153,11 +163,16 @@ impl<'a> Counters<'a> {
         let (EXTENSION, groups) = Attributes(bytes).next()?.ok()? else {
             return None;
         };
-        Attributes(groups).of_kind(group as u16).next().map(Self)
+        Attributes(groups).first(group as u16).map(Self)
     }
 
     pub fn get(self, counter: Counter) -> Option<u64> {
-        words(Attributes(self.0).of_kind(counter as u16).next()?).next()
+        words(Attributes(self.0).first(counter as u16)?).next()
+    }
+
+    pub fn address(self) -> Option<IpAddr> {
+        let octets: [u8; 16] = Attributes(self.0).first(ADDRESS)?.try_into().ok()?;
+        Some(IpAddr::from(octets).to_canonical())
     }
 
     pub fn histogram(self) -> impl Iterator<Item = u64> + 'a {

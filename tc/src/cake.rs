@@ -2,6 +2,10 @@
 
 //! The words of `tc-cake(8)` that are not ours too, since people bring their lines with them.
 
+use crate::request::mainline_is_loaded;
+use dualpi2_core::uapi::dualpi2::{NAT, PER, PER_DESTINATION, PER_SOURCE, SPARSE};
+use dualpi2_core::uapi::options::Spec;
+
 /// Our word for the same thing.
 pub fn synonym(word: &str) -> &str {
     match word {
@@ -11,17 +15,20 @@ pub fn synonym(word: &str) -> &str {
     }
 }
 
-/// Whether it asks for what is always so here.
-pub fn is_always_so(word: &str) -> bool {
-    [
-        "besteffort",
-        "flowblind",
-        "no-ack-filter",
-        "nonat",
-        "nowash",
-        "via-ethernet",
-    ]
-    .contains(&word)
+/// The options that come to the same.
+pub fn options(word: &str) -> Option<&'static [(&'static Spec, i64)]> {
+    Some(match word {
+        "srchost" => &[(&PER, PER_SOURCE)],
+        "dsthost" => &[(&PER, PER_DESTINATION)],
+        "dual-srchost" => &[(&PER, PER_SOURCE), (&SPARSE, 1)],
+        "dual-dsthost" => &[(&PER, PER_DESTINATION), (&SPARSE, 1)],
+        // Mainline's module is always so, and would refuse to be told.
+        "flowblind" | "nonat" if mainline_is_loaded() => &[],
+        "flowblind" => &[(&PER, 0), (&SPARSE, 0)],
+        "nonat" => &[(&NAT, 0)],
+        "besteffort" | "no-ack-filter" | "nowash" | "via-ethernet" => &[],
+        _ => return None,
+    })
 }
 
 /// The nearest that we have, or why there is nothing.
@@ -35,9 +42,9 @@ pub fn advice(word: &str) -> Option<&'static str> {
         "oceanic" => "use \"max_rtt 300ms\"",
         "satellite" => "use \"max_rtt 1s\"",
         "interplanetary" => "use a long target, such as \"target 1000s\"",
-        "flows" | "srchost" | "dsthost" | "hosts" | "dual-srchost" | "dual-dsthost"
-        | "triple-isolate" | "nat" => {
-            "there is no queue for each flow or host here; \"qprot\" keeps one from spoiling L"
+        "flows" => "there is no queue for each flow here; \"sparse\" sends thin flows first",
+        "hosts" | "triple-isolate" => {
+            "say which end is the host with \"per src\" or \"per dst\", or use \"gateway\""
         }
         "diffserv3" | "diffserv4" | "diffserv8" | "precedence" => {
             "there are no tiers here; \"nqb DSCP,...\" puts the codepoints that you name in L"

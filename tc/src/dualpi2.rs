@@ -73,6 +73,9 @@ impl Shorthands {
         request: &mut Request,
     ) -> Result<bool, String> {
         let values = &mut request.values;
+        let number_follows = words
+            .peek()
+            .is_some_and(|next| next.starts_with(|c: char| c.is_ascii_digit()));
         match word {
             "max_rtt" | "rtt" => self.max_rtt = Some(argument(&MAX_RTT, words.next())?),
             "typical_rtt" => self.typical_rtt = Some(argument(&TYPICAL_RTT, words.next())?),
@@ -108,11 +111,16 @@ impl Shorthands {
                 values.set(&STEP_TIME, WIFI.0);
                 values.set(&RAMP, WIFI.1);
             }
-            "nqb"
-                if !words
-                    .peek()
-                    .is_some_and(|next| next.starts_with(|c: char| c.is_ascii_digit())) =>
-            {
+            "hosts" if number_follows => return Ok(false),
+            "split_gso" | "no_split_gso" | "split-gso" | "no-split-gso" => {
+                values.assign(&AUTO_SPLIT_GSO, None);
+                return Ok(false);
+            }
+            "auto_split_gso" => {
+                values.assign(&SPLIT_GSO, None);
+                return Ok(false);
+            }
+            "nqb" if !number_follows => {
                 values.set(&NQB, 1i64 << NQB_DSCP);
             }
             "no_target_floor" => values.set(&TARGET_FLOOR, 0),
@@ -128,8 +136,13 @@ impl Shorthands {
                 values.set(&OVERHEAD, 48);
                 values.assign(&FRAMING, ATM);
             }
-            _ if cake::is_always_so(word) => {}
             _ => {
+                if let Some(options) = cake::options(word) {
+                    options
+                        .iter()
+                        .for_each(|&(spec, value)| values.set(spec, value));
+                    return Ok(true);
+                }
                 if let Some(advice) = cake::advice(word) {
                     return Err(format!("{word:?} is CAKE's: {advice}"));
                 }
@@ -208,6 +221,9 @@ fn ignore_link_if_unlimited(request: &mut Request) {
             .is_some_and(|it| Some(it) != spec.default)
     };
     if values.given(&BANDWIDTH) == Some(0) && link.iter().any(is_set) {
+        if values.on(&INGRESS) && values.given(&GATEWAY).is_some() {
+            values.assign(&PER, values.given(&PER).or(Some(PER_DESTINATION)));
+        }
         link.iter().for_each(|spec| values.assign(spec, None));
         let note =
             "dualpi2: the link layer is ignored while unlimited; give it again with a bandwidth";

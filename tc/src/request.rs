@@ -3,11 +3,10 @@
 //! What a command line asks for.
 
 use crate::qdisc::Qdisc;
-use crate::show;
-use dualpi2_core::aqm::units::{Bytes, Nanos};
+use crate::{show, Settings};
+use dualpi2_core::aqm::units::Bytes;
 use dualpi2_core::control::{self, Limits};
-use dualpi2_core::heap::Heap;
-use dualpi2_core::uapi::netlink::Writer;
+use dualpi2_core::heap::{encode, Heap};
 use dualpi2_core::uapi::options::Values;
 use dualpi2_core::uapi::ppv::Tvf;
 
@@ -37,39 +36,27 @@ impl Request {
 
     /// The payload of `TCA_OPTIONS`.
     pub fn encode(&self) -> Vec<u8> {
-        let mut bytes = vec![0; 4096];
-        let mut writer = Writer::new(&mut bytes);
-        self.qdisc.table().write(&self.values, &mut writer);
-        for tvf in &self.tvfs {
-            Tvf::write(tvf.class, tvf.points(), &mut writer);
-        }
-        let length = writer
-            .finish()
-            .expect("every option at once takes under 2 KiB");
-        bytes.truncate(length);
-        bytes
+        encode(|out| {
+            self.qdisc.table().write(&self.values, out);
+            for tvf in &self.tvfs {
+                Tvf::write(tvf.class, tvf.points(), out);
+            }
+        })
     }
 
     /// Judges it as the module would for a new qdisc, which finds the options that conflict.
     pub fn check_as_new(&self) -> Result<(), String> {
-        let (request, mtu) = (self.encode(), Bytes(1514));
-        let limits = Limits::initial(mtu);
-        let outcome = match self.qdisc {
-            Qdisc::DualPi2 => control::dualpi2::create::<Heap>(mtu, Nanos(0))
-                .map_err(Into::into)
-                .and_then(|dualq| {
-                    let mut change = control::dualpi2::Change::default();
-                    change.begin(&dualq, limits);
-                    change.plan(&request, mtu)
-                }),
-            Qdisc::Ppv(kind) => control::ppv::create::<Heap>(kind)
-                .map_err(Into::into)
-                .and_then(|node| {
-                    let mut change = control::ppv::Change::default();
-                    change.begin(&node, limits);
-                    change.plan(kind, &request, mtu)
-                }),
+        let Qdisc::Ppv(kind) = self.qdisc else {
+            return Settings::of_new(self).map(drop);
         };
+        let mtu = Bytes(1514);
+        let outcome = control::ppv::create::<Heap>(kind)
+            .map_err(Into::into)
+            .and_then(|node| {
+                let mut change = control::ppv::Change::default();
+                change.begin(&node, Limits::initial(mtu));
+                change.plan(kind, &self.encode(), mtu)
+            });
         outcome.map_err(|refusal| refusal.to_string())
     }
 

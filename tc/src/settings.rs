@@ -5,10 +5,9 @@
 use crate::{dualpi2, Qdisc, Request};
 use dualpi2_core::aqm::units::{Bytes, Nanos};
 use dualpi2_core::control::{self, Limits};
-use dualpi2_core::heap::Heap;
+use dualpi2_core::heap::{encode, Heap};
 use dualpi2_core::uapi::dualpi2::{ALPHA, BETA, MEMLIMIT, OVERHEAD, RAW, TABLE};
-use dualpi2_core::uapi::netlink::Writer;
-use dualpi2_core::uapi::options::{Unit, Values};
+use dualpi2_core::uapi::options::{Spec, Unit, Values};
 use dualpi2_core::uapi::refusal::Refusal;
 use std::fmt;
 
@@ -48,6 +47,14 @@ impl Settings {
         request.encode()
     }
 
+    pub fn is_on(&self, spec: &Spec) -> bool {
+        self.0.on(spec)
+    }
+
+    pub fn get(&self, spec: &Spec) -> i64 {
+        self.0.get(spec)
+    }
+
     pub fn are_met_by(&self, dump: &Self) -> bool {
         TABLE.specs.iter().all(|spec| {
             match (self.0.given(spec), dump.0.given(spec)) {
@@ -75,11 +82,7 @@ fn dump_of_new(request: &[u8]) -> Result<Vec<u8>, Refusal> {
     change.begin(&dualq, Limits::initial(mtu));
     change.plan(request, mtu)?;
     change.install(&mut dualq, Nanos(0));
-
-    let mut bytes = vec![0; 4096];
-    let mut writer = Writer::new(&mut bytes);
-    control::dualpi2::dump(&dualq, change.limits, &mut writer);
-    let length = writer.finish().expect("a dump takes under 2 KiB");
-    bytes.truncate(length);
-    Ok(bytes)
+    Ok(encode(|out| {
+        control::dualpi2::dump(&dualq, change.limits, out)
+    }))
 }

@@ -10,9 +10,9 @@ use dualpi2_core::uapi::stats::{Counter, Counters, Group, Mainline};
 pub fn dualpi2(payload: &[u8]) -> Option<Shown> {
     let (stats, ours) = Mainline::parse(payload)?;
     let mut shown = Shown::default();
-    // A class has only its own queue's group, and the rest would be the whole qdisc's.
-    let is_class =
-        Counters::find(ours, Group::L).is_some() != Counters::find(ours, Group::Classic).is_some();
+    // A class has only its own group, and the rest would be the whole qdisc's.
+    let has = |group| Counters::find(ours, group).is_some();
+    let is_class = has(Group::L) != has(Group::Classic) || has(Group::Host);
     if !is_class {
         mainline(&stats, &mut shown);
     }
@@ -99,7 +99,16 @@ fn groups(payload: &[u8], shown: &mut Shown) {
             lists.push(("histogram".to_string(), Json::numbers(bins)));
         }
 
-        let items = numbers.iter().map(|&(key, number)| item(key, number));
+        let address = counters.address().map(|address| address.to_string());
+        lists.extend(
+            address
+                .clone()
+                .map(|address| ("address".to_string(), Json::Text(address))),
+        );
+
+        let items = address
+            .into_iter()
+            .chain(numbers.iter().map(|&(key, number)| item(key, number)));
         shown.text += &wrapped(&format!("{}:", group.key().replace('-', "_")), items);
         shown.text += "\n";
         let members = numbers

@@ -7,7 +7,7 @@ use dualpi2_core::uapi::netlink::Writer;
 use dualpi2_tc::{Qdisc, Request, Settings};
 
 /// Between them they set every option.
-const LINES: [&str; 11] = [
+const LINES: [&str; 16] = [
     "",
     "limit 99 memlimit 1m target 5ms tupdate 7ms alpha 0.5 beta 2 min_qlen_step 3",
     "step_thresh 3p coupling_factor 1.5 overflow drop_enqueue any_ect no_split_gso",
@@ -19,6 +19,11 @@ const LINES: [&str; 11] = [
     "bandwidth 9mbit raw overhead 18 mpu 64 atm ingress qprot qprot_score 4ms nqb 1,2",
     "bandwidth 8mbit overhead 18 qprot",
     "bandwidth 7mbit",
+    "bandwidth 7mbit shared auto_split_gso",
+    "bandwidth 7mbit gateway",
+    "bandwidth 7mbit gateway ingress hosts 9",
+    "per src",
+    "sparse",
 ];
 
 fn request(line: &str) -> Request {

@@ -128,14 +128,21 @@ fn a_line_from_cake_is_taken_or_told_the_nearest() {
         ("memlimit 32mbit", "memlimit 4m"),
         ("unlimited ethernet ingress", "unlimited"),
         ("bandwidth 0kbit overhead 44", "unlimited"),
-        ("besteffort nonat nowash no-ack-filter flowblind", ""),
+        (
+            "besteffort nonat nowash no-ack-filter flowblind",
+            "per none no_sparse no_nat",
+        ),
+        ("dual-srchost nat", "per src sparse nat"),
+        ("dual-dsthost", "per dst sparse"),
+        ("srchost", "per src"),
+        ("dsthost hosts 9", "per dst hosts 9"),
         ("overhead 18 raw", "raw"),
     ] {
         let [theirs, ours] = [theirs, ours].map(|line| shown(&format!("dualpi2 {line}")).unwrap());
         assert_eq!(theirs, ours);
     }
     let others = "datacentre lan metro regional internet oceanic satellite interplanetary flows \
-        srchost dsthost hosts dual-srchost dual-dsthost triple-isolate nat diffserv3 diffserv4 \
+        hosts triple-isolate diffserv3 diffserv4 \
         diffserv8 precedence fwmark wash ack-filter ack-filter-aggressive autorate-ingress";
     for word in others.split(' ') {
         let answer = shown(&format!("dualpi2 {word}")).unwrap_err();

@@ -43,6 +43,8 @@ impl Route {
     const MARKED: u32 = 1 << 7;
     const TRUSTED: u32 = 1 << 8;
     const SHIELDED: u32 = 1 << 9;
+    const EARLY: u32 = 1 << 10;
+    const PASSED: u32 = 1 << 11;
     const OFFSET_SHIFT: u32 = 16;
 
     #[inline(always)]
@@ -133,6 +135,30 @@ impl Route {
     #[inline]
     pub fn shielded(self) -> Self {
         Self(self.0 | Self::SHIELDED)
+    }
+
+    /// Whether the base probability applies to it on arrival, whatever is set for other packets.
+    #[inline]
+    pub fn is_early(self) -> bool {
+        self.0 & Self::EARLY != 0
+    }
+
+    /// Whether that has happened already, and given it no signal.
+    #[inline]
+    pub fn has_passed(self) -> bool {
+        self.0 & Self::PASSED != 0
+    }
+
+    /// Has the base probability apply on arrival, or records that it has `passed` that.
+    #[inline]
+    pub fn early(self, passed: bool) -> Self {
+        Self(self.0 | Self::EARLY | if passed { Self::PASSED } else { 0 })
+    }
+
+    /// Has it count as L's, and gives it no signals.
+    #[inline]
+    pub fn thin(self) -> Self {
+        Self(self.0 | Self::IN_L | Treatment::Exempt as u32)
     }
 
     /// Moves it to the Classic queue, where a scalable packet keeps its scalable marking,

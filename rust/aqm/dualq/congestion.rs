@@ -4,18 +4,28 @@
 
 use super::classify::Route;
 use super::signal::Signal;
-use super::DualQ;
+use super::{Pair, Stages};
 use crate::aqm::header::set_ce;
 use crate::aqm::packet::Packet;
 use crate::aqm::platform::Platform;
 use crate::aqm::queues::{Loss, Queue, Queues};
 use crate::aqm::units::{Bytes, Nanos, Probability};
 
-impl<P: Platform> DualQ<P> {
-    /// With under two full frames waiting, a signal could only leave the link idle.
+impl<P: Platform> Stages<P> {
+    /// With under two full frames waiting, a signal could only leave the link idle, unless the
+    /// queue is in another instance.
     #[inline(always)]
-    pub(super) fn base_probability(&self, queues: &impl Queues) -> Probability {
-        let base = self.controller.probability();
+    pub(super) fn base_probability<const FAST: bool>(
+        &self,
+        pair: &Pair,
+        queues: &impl Queues,
+    ) -> Probability {
+        let base = pair.controller.probability();
+        if let (false, Some(shaper)) = (FAST, &self.shaper) {
+            if shaper.borrowed_probability() > base {
+                return shaper.borrowed_probability();
+            }
+        }
         if base == Probability::NEVER || Bytes(queues.backlog().0 >> 1) < queues.mtu() {
             return Probability::NEVER;
         }
@@ -26,6 +36,7 @@ impl<P: Platform> DualQ<P> {
     #[inline(always)]
     pub(super) fn signal(
         &mut self,
+        pair: &mut Pair,
         queue: Queue,
         packet: &mut impl Packet,
         route: &mut Route,
@@ -34,6 +45,7 @@ impl<P: Platform> DualQ<P> {
     ) -> Option<Loss> {
         let counters = self.counters.of_mut(queue);
         self.signaller.judge(
+            &mut pair.triggers,
             *route,
             base,
             native,
@@ -57,12 +69,13 @@ impl<P: Platform> DualQ<P> {
     #[inline(always)]
     pub(super) fn spares<Q: Queues>(
         &mut self,
+        pair: &Pair,
         packet: &Q::Packet,
         loss: Loss,
         now: Nanos,
         queues: &Q,
     ) -> bool {
-        let floor = self.controller.floor(queues.mtu());
+        let floor = pair.controller.floor(queues.mtu());
         floor.spares(packet.charge(), loss, queues.backlog())
             || self.overload.link_control.spares(packet, now)
     }

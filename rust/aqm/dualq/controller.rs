@@ -22,21 +22,26 @@ pub enum Law {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Controller {
     law: Law,
-    /// The time between updates.
-    pub period: Nanos,
+    /// The nanoseconds between updates.
+    period: u32,
     due: Nanos,
     probability: Probability,
 }
 
 impl Controller {
-    /// Starts with no signals.
+    /// Starts with no signals. The period is at most 2³² ns.
     pub fn new(law: Law, period: Nanos, now: Nanos) -> Self {
         Self {
             law,
-            period,
+            period: period.0 as u32,
             due: now.plus(period),
             probability: Probability::NEVER,
         }
+    }
+
+    /// The time between updates.
+    pub fn period(&self) -> Nanos {
+        Nanos(self.period.into())
     }
 
     /// The law, with its settings.
@@ -92,9 +97,10 @@ impl Controller {
     /// Makes all due updates, given when the oldest waiting packet arrived. Returns the time
     /// that they cover.
     pub fn update(&mut self, now: Nanos, oldest: Option<Nanos>, ceiling: Probability) -> Nanos {
-        let further = divide(now.since(self.due).0, self.period.0);
+        let period = self.period();
+        let further = divide(now.since(self.due).0, period.0);
         let count = further.saturating_add(1);
-        let elapsed = self.period.times(count);
+        let elapsed = period.times(count);
         let probability = match &mut self.law {
             Law::Pi2(pi2) => {
                 pi2.step(
@@ -103,7 +109,7 @@ impl Controller {
                 );
                 match oldest {
                     _ if further == 0 => {}
-                    Some(_) => pi2.stall(further, self.period, ceiling),
+                    Some(_) => pi2.stall(further, period, ceiling),
                     None => pi2.coast(further),
                 }
                 pi2.track_idleness(elapsed, oldest.is_none());
@@ -145,7 +151,7 @@ impl Controller {
             (Law::CurvyRed(new), Law::CurvyRed(old)) => new.average = old.average,
             (Law::CurvyRed(new), Law::Pi2(old)) => new.average = old.previous,
         }
-        (self.law, self.period) = (law, period);
+        (self.law, self.period) = (law, period.0 as u32);
         self.due = self.due.min(now.plus(period));
         self.probability = self.probability.min(ceiling);
     }

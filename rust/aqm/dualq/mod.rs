@@ -3,8 +3,10 @@
 //! The DualQ Coupled AQM of RFC 9332.
 //!
 //! A packet is classified, admitted, queued, scheduled, signalled and sent. Each stage is a type
-//! in its own file, and `enqueue.rs` and `dequeue.rs` lead the packet through them.
+//! in its own file, and `enqueue.rs` and `dequeue.rs` lead the packet through them. `hosts` puts a
+//! round robin in front of that, with a pair of queues for each host.
 
+mod aggregate;
 pub mod classify;
 mod congestion;
 pub mod controller;
@@ -14,6 +16,7 @@ mod dequeue;
 mod enqueue;
 pub mod floor;
 pub mod histogram;
+pub mod hosts;
 pub mod link_control;
 pub mod overload;
 pub mod pi2;
@@ -21,6 +24,10 @@ pub mod protection;
 pub mod scheduler;
 mod scores;
 pub mod signal;
+mod standing;
+
+pub use aggregate::Splitting;
+pub use enqueue::Placement;
 
 use super::platform::Platform;
 use super::queues::{PerQueue, Queue, Queues};
@@ -30,27 +37,54 @@ use classify::Classifier;
 use controller::{Controller, Law};
 use counters::Counters;
 use histogram::Histogram;
+use hosts::Hosts;
 use overload::Overload;
 use protection::Protection;
 use scheduler::Scheduler;
-use signal::Signaller;
+use signal::{Signaller, Triggers};
 
 /// One instance: its settings and state, without its packets.
 pub struct DualQ<P: Platform> {
-    /// Chooses a packet's queue and kind of signal.
-    pub classifier: Classifier,
+    /// What serves every packet.
+    pub stages: Stages<P>,
+    /// What serves the two queues. With `hosts` it is only the pattern for theirs.
+    pub pair: Pair,
+    /// Present with `per` or `sparse`.
+    pub hosts: Option<P::Boxed<Hosts<P>>>,
+}
+
+/// What each pair of queues has of its own.
+#[derive(Clone, Debug)]
+pub struct Pair {
     /// Keeps the base probability.
     pub controller: Controller,
     /// Chooses the queue to serve.
     pub scheduler: Scheduler,
+    /// Spaces the signals.
+    pub triggers: Triggers,
+}
+
+impl Pair {
+    fn reset(&mut self) {
+        self.controller.reset();
+        self.scheduler.restart();
+    }
+}
+
+/// The stages that all pairs of queues have in common.
+pub struct Stages<P: Platform> {
+    /// Chooses a packet's queue and kind of signal.
+    pub classifier: Classifier,
     /// Decides on marks and drops.
     pub signaller: Signaller,
     /// Whether the controller's signals are given on arrival.
     pub signal_on_arrival: bool,
-    /// Whether the host should split aggregated packets first.
-    pub split_gso: bool,
-    /// Until then packets can take the fast path: the next update, or never if a costly option is on.
-    pub fast_until: Nanos,
+    /// Which aggregates are split first.
+    pub splitting: Splitting,
+    /// Whether packets can do without the code for the options.
+    pub fast: FastPaths,
+    /// Whether `qprot`'s meter is all that the way out has to do. It ignores a packet that is alone.
+    pub only_meters: bool,
     /// Present once a rate has been set.
     pub shaper: Option<P::Boxed<Shaper>>,
     /// Present with `qprot`.
@@ -66,52 +100,103 @@ pub struct DualQ<P: Platform> {
     pub overload: P::Boxed<Overload>,
 }
 
+/// Until when packets can take a fast path: the next update, or never if an option has work there.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct FastPaths {
+    way_in: Nanos,
+    way_out: Nanos,
+}
+
 impl<P: Platform> DualQ<P> {
-    /// Must follow a change of settings or an update. An option that is off then costs not even its test.
+    /// Must follow a change of settings. An option that is off then costs not even its test.
     pub fn review_options(&mut self) {
-        let is_plain = !self.signal_on_arrival
-            && self.classifier.rules().nqb == 0
-            && matches!(self.controller.law(), Law::Pi2(_))
-            && self.shaper.is_none()
-            && self.protection.is_none()
-            && self.histogram.is_none();
-        self.fast_until = if is_plain {
-            self.controller.due()
-        } else {
-            Nanos::ZERO
+        let stages = &mut self.stages;
+        let is_plain = !stages.signal_on_arrival && stages.shaper.is_none() && self.hosts.is_none();
+        let is_pi2 = matches!(self.pair.controller.law(), Law::Pi2(_));
+        let leaves_plainly = is_plain && is_pi2 && stages.histogram.is_none();
+        let is_protected = stages.protection.is_some();
+        let until = |is_fast| {
+            if is_fast && !is_protected {
+                self.pair.controller.due()
+            } else {
+                Nanos::ZERO
+            }
         };
+        stages.fast = FastPaths {
+            way_in: until(is_plain && stages.classifier.rules().nqb == 0),
+            way_out: until(leaves_plainly),
+        };
+        stages.only_meters = leaves_plainly && is_protected;
     }
 
+    /// Brings every controller up to date, and a shared link's rate.
+    pub fn advance(&mut self, now: Nanos, queues: &impl Queues) {
+        self.follow_siblings(now, queues);
+        match &mut self.hosts {
+            Some(hosts) => hosts.advance(&mut self.stages, now, queues),
+            None => self.stages.advance(&mut self.pair, now, queues),
+        }
+    }
+
+    /// Takes over a shared link's rate, if that was changed elsewhere.
+    pub fn follow_siblings(&mut self, now: Nanos, queues: &impl Queues) {
+        if let Some(shaper) = &mut self.stages.shaper {
+            shaper.follow_siblings(now, queues);
+        }
+    }
+
+    /// Returns to the state of a new instance with the same settings.
+    pub fn reset(&mut self) {
+        self.pair.reset();
+        if let Some(hosts) = &mut self.hosts {
+            hosts.reset();
+        }
+        let stages = &mut self.stages;
+        stages.overload.reset();
+        (stages.counters, stages.longest) = Default::default();
+        if let Some(protection) = &mut stages.protection {
+            protection.reset();
+        }
+        if let Some(histogram) = &mut stages.histogram {
+            histogram.reset();
+        }
+    }
+}
+
+impl<P: Platform> Stages<P> {
     /// Makes the updates that a timer would have made by `now`.
     ///
     /// The queues change only in calls that begin with this, so their delay at every missed
     /// update is known, and no timer is needed.
     #[inline(always)]
-    pub fn advance(&mut self, now: Nanos, queues: &impl Queues) {
-        if self.controller.is_due(now) {
-            self.update(now, queues);
+    fn advance(&mut self, pair: &mut Pair, now: Nanos, queues: &impl Queues) {
+        if pair.controller.is_due(now) {
+            self.update(pair, now, queues);
         }
     }
 
     #[cold]
     #[inline(never)]
-    fn update(&mut self, now: Nanos, queues: &impl Queues) {
+    fn update(&mut self, pair: &mut Pair, now: Nanos, queues: &impl Queues) {
+        let controller = &mut pair.controller;
         let oldest = [Queue::L, Queue::Classic]
             .into_iter()
             .filter_map(|queue| queues.head_arrival(queue))
             .min();
-        let (coupling, floor) = (
-            &self.signaller.coupling,
-            self.controller.floor(queues.mtu()),
-        );
-        let ceiling = floor.ceiling(queues.backlog(), coupling);
-        let elapsed = self.controller.update(now, oldest, ceiling);
-        let base = self.controller.probability();
-        self.review_options();
-        let coupling = &self.signaller.coupling;
+        let (coupling, floor) = (&self.signaller.coupling, controller.floor(queues.mtu()));
+        let elapsed = controller.update(now, oldest, floor.ceiling(queues.backlog(), coupling));
+        let base = controller.probability();
+        for until in [&mut self.fast.way_in, &mut self.fast.way_out] {
+            if *until != Nanos::ZERO {
+                *until = controller.due();
+            }
+        }
+        if let Some(shaper) = &mut self.shaper {
+            shaper.share_probability(base, controller.period(), now, queues);
+        }
 
-        let classic_is_late = queues.delay(Queue::Classic, now) > self.controller.target().times(4);
-        self.scheduler
+        let classic_is_late = queues.delay(Queue::Classic, now) > controller.target().times(4);
+        pair.scheduler
             .share_evenly(classic_is_late && floor.pins_l(base, coupling, queues));
         // Several updates at once mean a stalled link, and all of that time counts.
         if oldest.is_some()
@@ -119,20 +204,6 @@ impl<P: Platform> DualQ<P> {
             && self.overload.episodes.record(now, elapsed)
         {
             queues.request_report();
-        }
-    }
-
-    /// Returns to the state of a new instance with the same settings.
-    pub fn reset(&mut self) {
-        self.controller.reset();
-        self.scheduler.restart();
-        self.overload.reset();
-        (self.counters, self.longest) = Default::default();
-        if let Some(protection) = &mut self.protection {
-            protection.reset();
-        }
-        if let Some(histogram) = &mut self.histogram {
-            histogram.reset();
         }
     }
 }

@@ -62,6 +62,8 @@ impl Episodes {
     /// then be polled until it closes.
     pub(super) fn record(&mut self, now: Nanos, span: Nanos) -> bool {
         let opens = !self.open;
+        // Several hosts can be in overload at once.
+        let span = span.min(now.since(self.last_seen));
         if opens {
             count(&mut self.count, 1u8);
             (self.began, self.latest, self.open, self.announced) =

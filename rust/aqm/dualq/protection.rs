@@ -183,6 +183,18 @@ impl<P: Platform> Protection<P> {
         })
     }
 
+    /// Notes a packet that finds no congestion, and says whether it can go unscored. No score can
+    /// then grow and none can be acted on, so its flow need not be hashed.
+    #[inline(always)]
+    pub fn stays_calm(&mut self, now: Nanos) -> bool {
+        self.watch.calm_at = now;
+        let is_calm = now >= self.watch.alert_until;
+        if is_calm {
+            self.watch.previous = None;
+        }
+        is_calm
+    }
+
     /// Scores a packet, and decides on it. A `trusted` one is protected and never sanctioned.
     /// `link_is_wanted` says whether the link, at its pace, can do without a flood's packet.
     #[inline(always)]
@@ -198,13 +210,8 @@ impl<P: Platform> Protection<P> {
         let congestion = Congestion::of(queues, pace);
         if congestion.level != Probability::NEVER {
             self.watch.alert_until = now.plus(MEMORY);
-        } else {
-            self.watch.calm_at = now;
-            if now >= self.watch.alert_until {
-                // No score can grow and none can be acted on, so the flow need not be hashed.
-                self.watch.previous = None;
-                return Verdict::Shield;
-            }
+        } else if self.stays_calm(now) {
+            return Verdict::Shield;
         }
         let link_time = pace.map_or(Nanos::ZERO, |pace| pace.time_for(packet.charge()));
         self.judge(

@@ -155,13 +155,9 @@ impl Threshold {
     }
 }
 
-/// Applies the square law.
+/// What spaces the signals of one pair of queues.
 #[derive(Clone, Debug)]
-pub struct Signaller {
-    /// The coupling.
-    pub coupling: Coupling,
-    /// The L queue's own AQM.
-    pub threshold: Threshold,
+pub struct Triggers {
     scalable: Trigger,
     classic: Trigger,
     /// Overload's drops from L. With one trigger for both queues, the sparser one would lose more,
@@ -169,15 +165,45 @@ pub struct Signaller {
     shed: Trigger,
 }
 
-impl Signaller {
+impl Triggers {
     /// `seed` spreads the signals.
-    pub fn new(coupling: Coupling, threshold: Threshold, seed: u32) -> Self {
+    pub fn new(seed: u32) -> Self {
         Self {
-            coupling,
-            threshold,
             scalable: Trigger::new(seed),
             classic: Trigger::new(!seed),
             shed: Trigger::new(seed.rotate_left(16)),
+        }
+    }
+}
+
+/// Applies the square law.
+#[derive(Clone, Debug)]
+pub struct Signaller {
+    /// The coupling.
+    pub coupling: Coupling,
+    /// The L queue's own AQM.
+    pub threshold: Threshold,
+}
+
+impl Signaller {
+    /// Judges all the segments of an aggregate by the base probability, if none gets a signal.
+    #[inline]
+    pub fn passes(
+        &self,
+        triggers: &mut Triggers,
+        route: Route,
+        base: Probability,
+        segments: u32,
+    ) -> bool {
+        match route.treatment() {
+            Treatment::Exempt => true,
+            _ if self.coupling.is_saturated(base) => false,
+            Treatment::Scalable => triggers
+                .scalable
+                .skips(self.coupling.scalable(base), segments),
+            Treatment::Classic | Treatment::ClassicInL => {
+                triggers.classic.skips(base.squared(), segments)
+            }
         }
     }
 
@@ -185,7 +211,8 @@ impl Signaller {
     /// signal to `give`.
     #[inline(always)]
     pub fn judge<T>(
-        &mut self,
+        &self,
+        triggers: &mut Triggers,
         route: Route,
         base: Probability,
         native: Probability,
@@ -195,8 +222,8 @@ impl Signaller {
             self.coupling.drops && self.coupling.is_saturated(base) && !route.is_shielded();
         if overloaded && route.treatment() != Treatment::Exempt {
             let trigger = match route.queue() {
-                Queue::L => &mut self.shed,
-                Queue::Classic => &mut self.classic,
+                Queue::L => &mut triggers.shed,
+                Queue::Classic => &mut triggers.classic,
             };
             if trigger.fires(base.squared()) {
                 return give(Signal::Drop);
@@ -215,10 +242,10 @@ impl Signaller {
                 } else {
                     (coupled, Cause::Coupled)
                 };
-                self.scalable.fires(probability).then_some(cause)?
+                triggers.scalable.fires(probability).then_some(cause)?
             }
             _ if overloaded => return None,
-            Treatment::Classic => self
+            Treatment::Classic => triggers
                 .classic
                 .fires(base.squared())
                 .then_some(Cause::Classic)?,
@@ -229,7 +256,8 @@ impl Signaller {
                 } else {
                     Cause::Classic
                 };
-                self.classic
+                triggers
+                    .classic
                     .fires(base.max(equivalent).squared())
                     .then_some(cause)?
             }

@@ -5,6 +5,7 @@
 use super::tvf::{log2, Curve, BUILT_IN};
 use super::Value;
 use crate::aqm::flow::FlowKey;
+use crate::aqm::hash::FlowHasher;
 use crate::aqm::header::Ip;
 use crate::aqm::packet::Packet;
 use crate::aqm::platform::{NoMemory, Platform};
@@ -38,20 +39,45 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// Adds a packet, and returns the [`log2`] of the rate.
-    #[inline]
-    fn measure(&mut self, length: Bytes, now: Nanos, average: Slope) -> i32 {
+    /// Adds a packet, and returns the [`log2`] of a `share` of the rate.
+    #[inline(always)]
+    fn measure(&mut self, length: Bytes, share: Probability, now: Nanos, average: Average) -> i32 {
         let gap = now.since(self.last);
         self.bytes = self
             .bytes
-            .less(Bytes(average.at(gap).of(self.bytes.0)))
+            .less(Bytes(average.slope.at(gap).of(self.bytes.0)))
             .plus(length);
         self.last = now;
         // A flow slower than a packet per averaging time is measured by its last gap.
-        let span = gap.clamp(Nanos::ZERO, Nanos::SECOND).max(average.range());
-        log2(self.bytes.into())
-            .wrapping_sub(log2(span.0))
-            .wrapping_add(LOG_BITS_PER_SECOND)
+        let log_span = match gap > average.time() {
+            true => log2(gap.min(Nanos::SECOND).0),
+            false => average.log_time,
+        };
+        log2(u64::from(self.bytes).wrapping_mul(share.0.into()))
+            .wrapping_sub(log_span)
+            .wrapping_add(LOG_BITS_PER_SECOND - (32 << 11))
+    }
+}
+
+/// The time over which rates are averaged, of at most a second.
+#[derive(Clone, Copy, Default)]
+pub struct Average {
+    slope: Slope,
+    log_time: i32,
+}
+
+impl Average {
+    /// Over `time`.
+    pub fn over(time: Nanos) -> Self {
+        Self {
+            slope: Slope::over(time),
+            log_time: log2(time.0),
+        }
+    }
+
+    /// That time.
+    pub fn time(self) -> Nanos {
+        self.slope.range()
     }
 }
 
@@ -60,14 +86,14 @@ pub struct Marker<P: Platform> {
     /// What counts as one flow.
     pub per: Per,
     /// The averaging time.
-    pub average: Slope,
+    pub average: Average,
     /// The class of packets that have none, or one without a curve.
     pub default_class: u16,
     /// Each class's function.
     pub curves: P::Table<Curve>,
     /// The flows, followed by one shared entry for each class.
     pub entries: P::Table<Entry>,
-    secret: P::Secret,
+    hasher: FlowHasher,
     prng: Prng,
     /// Packets given a value.
     pub valued: u64,
@@ -86,11 +112,11 @@ impl<P: Platform> Marker<P> {
             .for_each(|(curve, points)| *curve = Curve::through(points));
         Ok(Self {
             per: Per::Flow,
-            average: Slope::default(),
+            average: Average::default(),
             default_class: 1,
             curves,
             entries: P::table(flows.saturating_add(CLASSES), Entry::default())?,
-            secret: P::secret(),
+            hasher: FlowHasher::new::<P>(),
             prng: Prng(P::seed()),
             valued: 0,
             pooled: 0,
@@ -103,7 +129,7 @@ impl<P: Platform> Marker<P> {
     }
 
     /// Measures a packet, and draws its value.
-    #[inline(never)]
+    #[inline(always)]
     pub fn value(
         &mut self,
         packet: &impl Packet,
@@ -134,21 +160,21 @@ impl<P: Platform> Marker<P> {
             },
         });
         flow.transport ^= (class as u64) << 48;
-        let index = self.entry_for(P::hash(&self.secret, &flow), class, now);
+        let index = self.entry_for(self.hasher.flow(&flow), class, now);
 
         count(&mut self.valued, 1u8);
-        let log_share = log2(self.prng.draw().0.into()).wrapping_sub(32 << 11);
+        let share = self.prng.draw();
         match (self.entries.get_mut(index), self.curves.get(class)) {
-            (Some(entry), Some(curve)) => curve.at(entry
-                .measure(packet.charge(), now, self.average)
-                .wrapping_add(log_share)),
+            (Some(entry), Some(curve)) => {
+                curve.at(entry.measure(packet.charge(), share, now, self.average))
+            }
             _ => Value(0),
         }
     }
 
     /// Flows that find no room share one flow's worth per class, so flooding the table takes
     /// nothing from those that are in it.
-    #[inline]
+    #[inline(always)]
     fn entry_for(&mut self, hash: u64, class: usize, now: Nanos) -> usize {
         let flows = self.flows();
         let start = Probability(hash as u32).of(flows.saturating_sub(WAYS - 1) as u32) as usize;
@@ -160,7 +186,7 @@ impl<P: Platform> Marker<P> {
         if let Some(way) = ways.iter().position(|entry| entry.owner == hash) {
             return start.wrapping_add(way);
         }
-        let horizon = now.since(self.average.range());
+        let horizon = now.since(self.average.time());
         match ways
             .iter_mut()
             .enumerate()

@@ -8,7 +8,7 @@ use super::Value;
 pub const MAX_POINTS: usize = 8;
 
 /// The base-2 logarithm in units of 2⁻¹¹, to within one unit; zero for zero.
-#[inline]
+#[inline(always)]
 pub fn log2(number: u64) -> i32 {
     let zeros = (number | 1).leading_zeros();
     let x = ((number.wrapping_shl(zeros) >> 47) & 0xffff) as i64;
@@ -87,7 +87,7 @@ impl Curve {
     }
 
     /// The value at the rate whose [`log2`] is given.
-    #[inline]
+    #[inline(always)]
     pub fn at(&self, log_rate: i32) -> Value {
         let [first, ..] = &self.knees;
         let knee = self

@@ -27,7 +27,7 @@ const ETH_P_ALL: u16 = libc::ETH_P_ALL as u16;
 const PROTOCOLS: [u16; 5] = [ETH_P_ALL, 0x0800, 0x86dd, 0x8100, 0x8864];
 
 fn find(attributes: &[u8], kind: u16) -> Option<&[u8]> {
-    Attributes(attributes).of_kind(kind).next()
+    Attributes(attributes).first(kind)
 }
 
 struct Action<'a>(&'a [u8]);

@@ -12,17 +12,7 @@ pub use link::Link;
 pub use socket::{Refused, Socket};
 pub use tc::{Message, ROOT, TCA_KIND, TCA_OPTIONS, TCA_XSTATS};
 
-use dualpi2_core::uapi::netlink::Writer;
-
-/// The attributes that `fill` writes, which must take under 8 KiB.
-pub fn encode(fill: impl FnOnce(&mut Writer<'_>)) -> Vec<u8> {
-    let mut bytes = vec![0; 8192];
-    let mut writer = Writer::new(&mut bytes);
-    fill(&mut writer);
-    let length = writer.finish().expect("requests are short");
-    bytes.truncate(length);
-    bytes
-}
+pub use dualpi2_core::heap::encode;
 
 /// The 32-bit number at an offset.
 pub fn word(bytes: &[u8], offset: usize) -> Option<u32> {

@@ -26,7 +26,7 @@ pub struct Link {
 impl Link {
     fn parse(body: &[u8]) -> Option<Self> {
         let attributes = body.get(16..)?;
-        let find = |within, kind| Attributes(within).of_kind(kind).next();
+        let find = |within, kind| Attributes(within).first(kind);
         let kind = find(attributes, IFLA_LINKINFO).and_then(|info| find(info, IFLA_INFO_KIND));
         Some(Self {
             index: word(body, 4)?,

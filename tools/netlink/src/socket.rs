@@ -24,7 +24,7 @@ pub struct Refused {
 
 impl Refused {
     fn new(code: i32, attributes: &[u8]) -> Self {
-        let message = Attributes(attributes).of_kind(NLMSGERR_ATTR_MSG).next();
+        let message = Attributes(attributes).first(NLMSGERR_ATTR_MSG);
         Self {
             error: io::Error::from_raw_os_error(-code),
             message: text(message.unwrap_or_default()),

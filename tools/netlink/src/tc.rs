@@ -9,6 +9,7 @@ use libc::{NLM_F_DUMP, RTM_GETQDISC};
 
 pub const TCA_KIND: u16 = 1;
 pub const TCA_OPTIONS: u16 = 2;
+const TCA_STATS: u16 = 3;
 pub const TCA_XSTATS: u16 = 4;
 pub const ROOT: u32 = u32::MAX;
 
@@ -25,11 +26,27 @@ pub struct Message {
 
 impl Message {
     pub fn attribute(&self, kind: u16) -> Option<&[u8]> {
-        Attributes(&self.attributes).of_kind(kind).next()
+        Attributes(&self.attributes).first(kind)
     }
 
     pub fn kind(&self) -> String {
         text(self.attribute(TCA_KIND).unwrap_or_default())
+    }
+
+    /// The packets and bytes that wait in a qdisc or a class.
+    pub fn held(&self) -> Option<(u32, u32)> {
+        let stats = self.attribute(TCA_STATS)?;
+        word(stats, 28).zip(word(stats, 32))
+    }
+
+    /// The bytes and packets that it has sent, and the packets that it has dropped. The last two wrap at 32 bits.
+    pub fn counts(&self) -> Option<(u64, u32, u32)> {
+        let stats = self.attribute(TCA_STATS)?;
+        Some((
+            u64::from_ne_bytes(*stats.first_chunk()?),
+            word(stats, 8)?,
+            word(stats, 12)?,
+        ))
     }
 
     fn parse(body: &[u8]) -> Option<Self> {
