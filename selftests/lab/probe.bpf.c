@@ -44,6 +44,7 @@ struct settings {
 /* How many of a video's frames can be in the queue at once. */
 #define OPEN_FRAMES 1024
 #define UDP_HEADER 8
+#define PORT 2
 
 /* Starts the payload of each UDP packet. */
 struct frame_tag {
@@ -74,23 +75,34 @@ static __always_inline struct iphdr *ip_header(struct __sk_buff *skb)
 {
 	struct iphdr *ip = (void *)(long)skb->data + ETH_HLEN;
 
-	if (skb->protocol != __builtin_bswap16(ETH_P_IP) || (void *)(ip + 1) > (void *)(long)skb->data_end)
+	if (skb->protocol != __builtin_bswap16(ETH_P_IP) || (void *)(ip + 1) + PORT > (void *)(long)skb->data_end)
 		return 0;
 	return ip;
 }
 
-/* Each flow has a source address of its own. */
+/* Each flow has a source port of its own, whose last byte is its number. */
+static __always_inline __u32 number_of(struct iphdr *ip)
+{
+	return ((__u8 *)(ip + 1))[1];
+}
+
 static __always_inline struct flow *flow_of(struct iphdr *ip)
 {
-	__u32 key = ((__u8 *)&ip->saddr)[3];
+	__u32 key = number_of(ip);
 
 	return lookup(&flows, &key);
+}
+
+/* An aggregate counts as its segments. */
+static __always_inline __u32 packets_in(struct __sk_buff *skb)
+{
+	return skb->gso_segs ?: 1;
 }
 
 /* The counts of the video's frames, if this is the first packet of one to enter or the last to leave. */
 static __always_inline struct flow *frames_of(struct __sk_buff *skb, struct iphdr *ip, int leaving)
 {
-	__u32 key = ((__u8 *)&ip->saddr)[3];
+	__u32 key = number_of(ip);
 	struct assembly *assembly;
 	struct frame_tag tag;
 	int counts;
@@ -112,7 +124,7 @@ static __always_inline struct flow *frames_of(struct __sk_buff *skb, struct iphd
 	return counts ? lookup(&flows, &key) : 0;
 }
 
-static __always_inline void record(struct flow *flow, __u64 delay)
+static __always_inline void record(struct flow *flow, __u64 delay, __u32 packets)
 {
 	__u64 micros = delay / 1000, bin = 0;
 
@@ -120,9 +132,9 @@ static __always_inline void record(struct flow *flow, __u64 delay)
 		bin += 64;
 	bin += micros;
 	if (bin < BINS)
-		flow->bins[bin]++;
-	flow->departed++;
-	flow->window_delay_ns += delay;
+		flow->bins[bin] += packets;
+	flow->departed += packets;
+	flow->window_delay_ns += delay * packets;
 	if (delay > flow->max_delay_ns)
 		flow->max_delay_ns = delay;
 }
@@ -143,7 +155,7 @@ SEC("tc") int enter(struct __sk_buff *skb)
 	skb->mark = (now >> TICK_SHIFT) << 1 | inside;
 	/* The kernel copies this to tc_index. */
 	skb->tc_classid = (__u16)++flow->last_in;
-	flow->arrived += inside;
+	flow->arrived += inside * packets_in(skb);
 	if ((frames = frames_of(skb, ip, 0)))
 		frames->arrived += inside;
 
@@ -161,18 +173,20 @@ SEC("tc") int leave(struct __sk_buff *skb)
 	struct iphdr *ip = ip_header(skb);
 	struct settings *set;
 	struct flow *flow, *frames;
-	__u32 zero = 0;
+	__u32 zero = 0, packets;
 	__u64 delay;
 	int overtaken;
 
-	if (!ip && !pull(skb, ETH_HLEN + sizeof(*ip)))
+	if (!ip && !pull(skb, ETH_HLEN + sizeof(*ip) + PORT))
 		ip = ip_header(skb);
 	if (!ip || !(flow = flow_of(ip)) || !(set = lookup(&settings, &zero)))
 		return TC_ACT_SHOT;
 	delay = (((now_ns() >> TICK_SHIFT) - (skb->mark >> 1)) & 0x7fffffff) << TICK_SHIFT;
-	flow->bytes += skb->len;
-	flow->packets++;
-	flow->delay_ns += delay;
+	packets = packets_in(skb);
+	/* With the headers of an aggregate's further segments, which are full frames but for the last. */
+	flow->bytes += skb->len + (packets - 1) * (ETH_FRAME_LEN - skb->gso_size);
+	flow->packets += packets;
+	flow->delay_ns += delay * packets;
 
 	overtaken = (__s16)(skb->tc_index - flow->latest_out) < 0;
 	if (!overtaken)
@@ -180,11 +194,11 @@ SEC("tc") int leave(struct __sk_buff *skb)
 	frames = frames_of(skb, ip, 1);
 
 	if (skb->mark & 1) {
-		flow->marked += (ip->tos & 3) == 3;
+		flow->marked += (ip->tos & 3) == 3 ? packets : 0;
 		flow->reordered += overtaken;
-		record(flow, delay);
+		record(flow, delay, packets);
 		if (frames)
-			record(frames, delay);
+			record(frames, delay, 1);
 	}
 	/* Nothing listens for the unresponsive flows. */
 	return ip->protocol == IPPROTO_UDP ? TC_ACT_SHOT : redirect_peer(set->client_ifindex, 0);

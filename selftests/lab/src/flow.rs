@@ -11,7 +11,7 @@ use std::str::FromStr;
 pub const HELP: &str = "\
 A flow is SENDER[,KEY=VALUE]...
   senders   cubic reno ecn-cubic dctcp dctcp-ect0 prague prague-coarse udp video
-  any       count=N rtt=TIME start=TIME stop=TIME class=MINOR dscp=N
+  any       count=N rtt=TIME start=TIME stop=TIME class=MINOR dscp=N host=N queue=N
   TCP       connections=N  web=light|heavy|REQUESTS_PER_SECOND
   udp       rate=RATE|PERCENT% ecn=not-ect|ect0|ect1|ce size=BYTES ports=N gaps=even|poisson
             on=TIME off=TIME
@@ -98,6 +98,10 @@ pub struct Flow {
     /// The minor number that a filter on the qdisc gives it.
     pub class: Option<u16>,
     pub dscp: u8,
+    /// Flows with the same number have their addresses in common. Any other is a host of its own.
+    pub host: Option<u8>,
+    /// The transmit queue, counted from one.
+    pub queue: u16,
     pub connections: usize,
     /// Requests per second, in place of one long transfer.
     pub web: Option<Amount>,
@@ -151,6 +155,8 @@ impl Flow {
             ("stop", _) => self.stop = Some(value.parse()?),
             ("class", _) => self.class = Some(number(key, value, 0..=9)?),
             ("dscp", _) => self.dscp = number(key, value, 0..=63)?,
+            ("host", _) => self.host = Some(number(key, value, 1..=50)?),
+            ("queue", _) => self.queue = number(key, value, 1..=16)?,
             ("connections", false) => self.connections = number(key, value, 1..=20)?,
             ("web", false) => {
                 self.web = Some(match value {
@@ -210,6 +216,8 @@ impl FromStr for Flow {
             stop: None,
             class: None,
             dscp: 0,
+            host: None,
+            queue: 1,
             connections: 1,
             web: None,
             rate: Amount::PerLink(1.0),

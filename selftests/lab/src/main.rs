@@ -58,6 +58,12 @@ struct Arguments {
     /// Put a link before the bottleneck that delivers in bursts this far apart
     #[arg(long)]
     burst: Option<Time>,
+    /// Hide the senders behind the router's address
+    #[arg(long)]
+    nat: bool,
+    /// Let TCP send aggregates, as with TSO or GRO
+    #[arg(long)]
+    aggregates: bool,
     /// Runs of each cell [default: 1]
     #[arg(long)]
     runs: Option<u32>,
@@ -115,7 +121,13 @@ impl Arguments {
             scenario.mixes = vec![Mix {
                 name: None,
                 flows: self.flow.clone(),
+                nat: false,
+                aggregates: false,
             }];
+        }
+        for mix in &mut scenario.mixes {
+            mix.nat |= self.nat;
+            mix.aggregates |= self.aggregates;
         }
         scenario.duration = self.duration.unwrap_or(scenario.duration);
         scenario.warmup = self.warmup.unwrap_or(scenario.warmup);

@@ -9,7 +9,7 @@ use std::str::FromStr;
 
 pub const HELP: &str = "\
 A qdisc is what would follow `tc qdisc add dev DEV root`, and goes below HTB at the link's rate.
-One that holds {rate} shapes for itself. These names stand for more:
+One that holds {rate} shapes for itself, and with `shared` goes under mq. These names stand for more:
   mainline [OPTIONS]  the kernel's C dualpi2
   pie                 with ECN, and dualpi2's target and interval
   fq_codel            marking ECT(1) beyond 1 ms
@@ -17,7 +17,8 @@ One that holds {rate} shapes for itself. These names stand for more:
   fifo                100 ms of buffer";
 
 /// What a guest may have besides ours: the kernel's qdiscs, and the examples.
-const OTHERS: &str = "bfifo blackhole cake cbs choke codel drr etf ets flows fq fq_codel fq_pie \
+const OTHERS: &str =
+    "bfifo blackhole cake cake_mq cbs choke codel drr etf ets flows fq fq_codel fq_pie \
     gred hfsc hhf htb multiq netem noqueue pfifo pfifo_fast pfifo_head_drop pie plug prio qfq red \
     sfb sfq skbprio stale tbf";
 
@@ -42,6 +43,11 @@ impl Qdisc {
 
     pub fn shapes(&self) -> bool {
         self.0 == "cake" || self.0.contains("{rate}")
+    }
+
+    /// Whether it goes on each transmit queue, under `mq`.
+    pub fn needs_mq(&self) -> bool {
+        self.shapes() && self.0.split(' ').any(|word| word == "shared")
     }
 
     /// The arguments for `tc`.

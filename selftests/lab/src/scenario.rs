@@ -75,9 +75,24 @@ pub struct RateStep {
 pub struct Mix {
     pub name: Option<String>,
     pub flows: Vec<Flow>,
+    /// Whether the router hides the senders behind one address.
+    #[serde(default, skip_serializing_if = "is_off")]
+    pub nat: bool,
+    /// Whether TCP's packets reach the bottleneck as aggregates, as from TSO or GRO.
+    #[serde(default, skip_serializing_if = "is_off")]
+    pub aggregates: bool,
+}
+
+fn is_off(flag: &bool) -> bool {
+    !flag
 }
 
 impl Mix {
+    /// How many transmit queues its flows name.
+    pub fn queues(&self) -> u16 {
+        self.flows.iter().map(|flow| flow.queue).max().unwrap_or(1)
+    }
+
     pub fn label(&self) -> String {
         self.name.clone().unwrap_or_else(|| {
             self.flows

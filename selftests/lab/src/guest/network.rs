@@ -12,25 +12,45 @@
 //! The router forwards, which frees each packet from its socket: a queue on the sender's own
 //! device would hold TCP back instead of building up.
 
+use crate::flow::Flow;
 use crate::quantity::{Rate, Time};
 use crate::scenario::Job;
 use anyhow::{ensure, Context, Result};
 use dualpi2_testtool::{choose_dualpi2, insert_module};
 use nix::sched::{setns, unshare, CloneFlags};
 use std::collections::BTreeSet;
+use std::env;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::os::fd::AsRawFd;
 use std::process::{Child, Command, Stdio};
 
-pub const CLIENT: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 1);
-pub const UDP_SINK: Ipv4Addr = Ipv4Addr::new(198, 51, 100, 2);
 const HANDLE: &str = "10:";
+/// The router's own address, behind which NAT hides the senders.
+const PUBLIC: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 1);
 
-/// The probe tells flows apart by this address's last byte.
-pub fn sender(flow: usize) -> Ipv4Addr {
-    Ipv4Addr::new(192, 0, 2, flow as u8 + 1)
+/// The two ends of a flow.
+#[derive(Clone, Copy)]
+pub struct Ends {
+    /// The probe tells flows apart by this port's last byte.
+    pub sender: SocketAddrV4,
+    pub client: Ipv4Addr,
+}
+
+impl Ends {
+    pub fn of(number: usize, flow: &Flow) -> Self {
+        let host = flow.host.map_or(number as u8 + 1, |host| 200 + host);
+        Self {
+            sender: SocketAddrV4::new(Ipv4Addr::new(192, 0, 2, host), 0x1400 + number as u16),
+            client: Ipv4Addr::new(198, 51, 100, host),
+        }
+    }
+}
+
+fn ends(job: &Job) -> impl Iterator<Item = (Ends, &Flow)> {
+    let numbered = job.flows().enumerate();
+    numbered.map(|(number, (_, flow))| (Ends::of(number, flow), flow))
 }
 
 pub struct Namespace(File);
@@ -109,11 +129,17 @@ fn load_modules(job: &Job) -> Result<()> {
 }
 
 /// With one MAC address everywhere, nothing needs ARP.
-fn bring_up(devices: &[&str]) -> Vec<String> {
+fn bring_up(devices: &[&str], job: &Job) -> Vec<String> {
+    let segments = if job.mix.aggregates { 65_535 } else { 1 };
     let up = devices.iter().map(|device| {
-        format!("link set {device} address 02:00:00:00:00:01 arp off gso_max_segs 1 up")
+        format!("link set {device} address 02:00:00:00:00:01 arp off gso_max_segs {segments} up")
     });
     up.chain(["link set lo up".into()]).collect()
+}
+
+/// `mq` needs two.
+fn queues(job: &Job) -> u16 {
+    job.mix.queues().max(1 + u16::from(job.qdisc.needs_mq()))
 }
 
 fn htb_class(verb: &str, rate: Rate) -> String {
@@ -124,6 +150,7 @@ pub struct Network {
     pub senders: Namespace,
     pub router: Namespace,
     pub clients: Namespace,
+    has_nat: bool,
 }
 
 impl Network {
@@ -133,8 +160,12 @@ impl Network {
             senders: Namespace::new()?,
             router: Namespace::new()?,
             clients: Namespace::new()?,
+            has_nat: job.mix.nat,
         };
         network.build_router(job)?;
+        if job.mix.nat {
+            network.build_nat(job)?;
+        }
         network.build_senders(job)?;
         network.build_clients(job)?;
         Ok(network)
@@ -155,11 +186,17 @@ impl Network {
                 self.clients.path()
             ),
             "link add air type veth peer air-out".into(),
-            "link add neck type veth peer neck-out".into(),
+            format!(
+                "link add neck numtxqueues {} type veth peer neck-out",
+                queues(job)
+            ),
         ];
-        ip.extend(bring_up(&[
-            "tcp-in", "udp-in", "lan", "air", "air-out", "neck", "neck-out",
-        ]));
+        ip.extend(bring_up(
+            &[
+                "tcp-in", "udp-in", "lan", "air", "air-out", "neck", "neck-out",
+            ],
+            job,
+        ));
         ip.push("route add 192.0.2.0/24 dev tcp-in".into());
         ip.push(format!(
             "route add 198.51.100.0/24 dev {}",
@@ -186,35 +223,90 @@ impl Network {
                 htb_class("add", job.rate),
             ]);
         }
+        if job.qdisc.needs_mq() {
+            tc.push("qdisc add dev neck root handle 1: mq".into());
+        }
+        if queues(job) > 1 {
+            tc.push("qdisc add dev neck clsact".into());
+            tc.extend(ends(job).map(|(ends, flow)| {
+                format!(
+                    "filter add dev neck egress prio 1 protocol ip u32 match ip sport {} 0xffff action skbedit queue_mapping {} continue",
+                    ends.sender.port(),
+                    flow.queue - 1
+                )
+            }));
+        }
         self.router.batch("tc", &tc)?;
         self.set_qdisc("add", job, job.rate)?;
 
-        let filters = job.flows().enumerate().filter_map(|(number, (_, flow))| {
-            Some(format!("filter add dev neck parent {HANDLE} prio 1 protocol ip u32 match ip src {} classid {HANDLE}{}", sender(number), flow.class?))
+        let filters = ends(job).filter_map(|(ends, flow)| {
+            Some(format!("filter add dev neck parent {HANDLE} prio 1 protocol ip u32 match ip sport {} 0xffff classid {HANDLE}{}", ends.sender.port(), flow.class?))
         });
         self.router.batch("tc", &filters.collect::<Vec<_>>())
     }
 
     /// The user's words go to `tc` as arguments, and never through a batch or a shell.
     fn set_qdisc(&self, verb: &str, job: &Job, rate: Rate) -> Result<()> {
-        let mut arguments = vec!["qdisc", verb, "dev", "neck", "handle", HANDLE];
-        arguments.extend(if job.qdisc.shapes() {
-            &["root"][..]
-        } else {
-            &["parent", "1:1"]
-        });
         let words = job.qdisc.words(rate);
-        arguments.extend(words.iter().map(String::as_str));
+        let parents = match (job.qdisc.needs_mq(), job.qdisc.shapes()) {
+            (true, _) => (1..=queues(job))
+                .map(|queue| format!("1:{queue:x}"))
+                .collect(),
+            (false, true) => vec!["root".into()],
+            (false, false) => vec!["1:1".into()],
+        };
+        // Debian 13's own `tc` is older than `cake_mq`.
+        let tc = match env::var("DUALPI2_IPROUTE2") {
+            Ok(newer) if words[0] == "cake_mq" => format!("{newer}/usr/sbin/tc"),
+            _ => "tc".into(),
+        };
         self.router.enter()?;
-        run("tc", &arguments, "").map(drop)
+        for (major, parent) in (0x10..).zip(&parents) {
+            let handle = format!("{major:x}:");
+            let mut arguments = vec![
+                "qdisc", verb, "dev", "neck", "handle", &handle, "parent", parent,
+            ];
+            arguments.extend(words.iter().map(String::as_str));
+            run(&tc, &arguments, "")?;
+        }
+        Ok(())
+    }
+
+    /// Clients open the connections, and so each sender's port is forwarded.
+    fn build_nat(&self, job: &Job) -> Result<()> {
+        self.router
+            .batch("ip", &[format!("address add {PUBLIC} dev neck")])?;
+        let forwards: String = ends(job)
+            .map(|(Ends { sender, .. }, _)| {
+                format!("tcp dport {} dnat to {sender}\n", sender.port())
+            })
+            .collect();
+        let rules = format!(
+            "table ip nat {{\n\
+             chain in {{ type nat hook prerouting priority dstnat\n{forwards}}}\n\
+             chain out {{ type nat hook postrouting priority srcnat; oifname neck snat to {PUBLIC}; }}\n}}\n"
+        );
+        run("nft", &["-f", "/dev/stdin"], &rules)?;
+        Ok(fs::write(
+            "/proc/sys/net/netfilter/nf_conntrack_tcp_be_liberal",
+            "1",
+        )?)
+    }
+
+    /// The address at which a client reaches a sender.
+    pub fn reaching(&self, sender: SocketAddrV4) -> SocketAddrV4 {
+        SocketAddrV4::new(
+            if self.has_nat { PUBLIC } else { *sender.ip() },
+            sender.port(),
+        )
     }
 
     fn build_senders(&self, job: &Job) -> Result<()> {
-        let mut ip = bring_up(&["tcp", "udp"]);
+        let mut ip = bring_up(&["tcp", "udp"], job);
         ip.extend([
             "route add local 192.0.2.0/24 dev lo".into(),
-            format!("route add {CLIENT} dev tcp"),
-            format!("route add {UDP_SINK} dev udp"),
+            "route add 198.51.100.0/24 dev tcp".into(),
+            "route add 198.51.100.0/24 dev udp metric 1".into(),
         ]);
         self.senders.batch("ip", &ip)?;
         // Answers whichever kind of ECN the client offers. Kernels without Accurate ECN refuse.
@@ -226,10 +318,11 @@ impl Network {
     }
 
     fn build_clients(&self, job: &Job) -> Result<()> {
-        let mut ip = bring_up(&["nic"]);
+        let mut ip = bring_up(&["nic"], job);
         ip.extend([
-            format!("address add {CLIENT} dev nic"),
+            "route add local 198.51.100.0/24 dev lo".into(),
             "route add default dev nic".into(),
+            "route add default dev nic features ecn table 1".into(),
         ]);
         let rtts: BTreeSet<_> = job
             .flows()
@@ -245,13 +338,13 @@ impl Network {
                 "qdisc add dev nic parent 1:{band:x} netem limit 1000000 delay {rtt}"
             ));
         }
-        for (number, (_, flow)) in job.flows().enumerate() {
+        for (Ends { sender, .. }, flow) in ends(job) {
             let band = rtts.range(..=flow.rtt.unwrap_or(job.rtt)).count();
             if band > 1 {
-                tc.push(format!("filter add dev nic parent 1: prio 1 protocol ip u32 match ip dst {} classid 1:{band:x}", sender(number)));
+                tc.push(format!("filter add dev nic parent 1: prio 1 protocol ip u32 match ip dport {} 0xffff classid 1:{band:x}", sender.port()));
             }
             if flow.sender.needs_ecn_route {
-                ip.push(format!("route add {} dev nic features ecn", sender(number)));
+                ip.push(format!("rule add dport {} table 1", sender.port()));
             }
         }
         self.clients.batch("ip", &ip)?;

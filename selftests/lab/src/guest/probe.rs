@@ -2,7 +2,7 @@
 
 //! Loads `probe.bpf.c`, and reads its maps.
 
-use super::network::{sender, Network};
+use super::network::Network;
 use crate::scenario::Job;
 use anyhow::{Context, Result};
 use libbpf_rs::{
@@ -50,7 +50,7 @@ pub struct Probe {
 }
 
 fn key(flow: usize, base: u32) -> [u8; 4] {
-    (base + u32::from(sender(flow).octets()[3])).to_ne_bytes()
+    (base + flow as u32).to_ne_bytes()
 }
 
 fn bytes(words: &[u64]) -> Vec<u8> {

@@ -5,7 +5,7 @@
 //! Waking user space is what costs time in the guest. So senders hand over megabytes without
 //! copying, and clients wake only for a megabyte, which they discard unread.
 
-use super::network::{sender, Network};
+use super::network::{Ends, Network};
 use super::now;
 use crate::flow::Flow;
 use crate::quantity::Rate;
@@ -24,7 +24,6 @@ use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
-const PORT: u16 = 5001;
 const CHUNK: usize = 1 << 20;
 
 /// A finished web transfer.
@@ -111,7 +110,7 @@ impl<'a> Engine<'a> {
     ) -> Result<()> {
         self.network.senders.enter()?;
         let listener = open(flow)?;
-        listener.bind(&SocketAddrV4::new(sender(number), PORT).into())?;
+        listener.bind(&Ends::of(number, flow).sender.into())?;
         listener.listen(4096)?;
         self.watch(listener, self.sources.len(), Role::Listener)?;
         self.sources.push(Source {
@@ -184,7 +183,7 @@ impl<'a> Engine<'a> {
             let (number, flow) = (source.number, source.flow);
             for _ in 0..flow.connections {
                 self.watch(
-                    connect(number, flow)?,
+                    connect(self.network, number, flow)?,
                     index,
                     Role::Client {
                         began: now,
@@ -260,10 +259,11 @@ impl<'a> Engine<'a> {
     }
 }
 
-fn connect(number: usize, flow: &Flow) -> Result<Socket> {
-    let socket = open(flow)?;
+fn connect(network: &Network, number: usize, flow: &Flow) -> Result<Socket> {
+    let (socket, ends) = (open(flow)?, Ends::of(number, flow));
+    socket.bind(&SocketAddrV4::new(ends.client, 0).into())?;
     nix::sys::socket::setsockopt(&socket, low_water::RcvLowat, &CHUNK)?;
-    match socket.connect(&SocketAddrV4::new(sender(number), PORT).into()) {
+    match socket.connect(&network.reaching(ends.sender).into()) {
         Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => {
             Err(error).context("cannot connect")
         }

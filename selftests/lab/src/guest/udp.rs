@@ -2,7 +2,7 @@
 
 //! Unresponsive flows. Packets go to `fq` in batches, each with its own time to leave.
 
-use super::network::{sender, Network, UDP_SINK};
+use super::network::{Ends, Network};
 use super::now;
 use crate::flow::Flow;
 use crate::quantity::Rate;
@@ -10,7 +10,7 @@ use crate::schedule::{Datagram, Schedule};
 use anyhow::{ensure, Result};
 use nix::sys::socket::{setsockopt, sockopt, SockaddrIn};
 use socket2::{Domain, Socket, Type};
-use std::net::SocketAddrV4;
+use std::net::{Ipv4Addr, SocketAddrV4};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::{io, mem};
@@ -23,6 +23,7 @@ pub struct Source<'a> {
     socket: Socket,
     flow: &'a Flow,
     schedule: Schedule<'a>,
+    client: Ipv4Addr,
     port: u16,
 }
 
@@ -40,14 +41,14 @@ struct Outgoing {
 }
 
 impl Outgoing {
-    fn new(datagram: Datagram, port: u16) -> Self {
+    fn new(datagram: Datagram, client: Ipv4Addr, port: u16) -> Self {
         let header = libc::cmsghdr {
             cmsg_len: size_of::<Departure>(),
             cmsg_level: libc::SOL_SOCKET,
             cmsg_type: libc::SCM_TXTIME,
         };
         Self {
-            address: SocketAddrV4::new(UDP_SINK, 10_000 + port).into(),
+            address: SocketAddrV4::new(client, 10_000 + port).into(),
             departure: Departure(header, datagram.time),
             tag: [datagram.frame, datagram.packets_in_frame],
             length: datagram.size - IP_AND_UDP,
@@ -74,7 +75,9 @@ impl<'a> Source<'a> {
     ) -> Result<Self> {
         network.senders.enter()?;
         let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-        socket.bind(&SocketAddrV4::new(sender(number), 0).into())?;
+        let ends = Ends::of(number, flow);
+        socket.bind_device(Some(b"udp"))?;
+        socket.bind(&ends.sender.into())?;
         socket.set_tos_v4(u32::from((flow.dscp << 2) | flow.ecn))?;
         setsockopt(&socket, sockopt::SndBufForce, &(1 << 29))?;
         setsockopt(
@@ -89,6 +92,7 @@ impl<'a> Source<'a> {
             socket,
             flow,
             schedule: Schedule::new(flow, link, span, random),
+            client: ends.client,
             port: 0,
         })
     }
@@ -99,7 +103,7 @@ impl<'a> Source<'a> {
         let mut packets = Vec::new();
         while let Some(datagram) = self.schedule.next_before(now + 2 * BATCH) {
             self.port = (self.port + 1) % self.flow.ports;
-            packets.push(Outgoing::new(datagram, self.port));
+            packets.push(Outgoing::new(datagram, self.client, self.port));
         }
         packets
             .chunks_mut(1024)
