@@ -5,7 +5,7 @@
 use anyhow::{anyhow, ensure, Context, Result};
 use dualpi2_core::uapi::EXTENSION;
 pub use dualpi2_netlink::encode;
-use dualpi2_netlink::{word, Message, Refused, Socket, TCA_KIND, TCA_OPTIONS};
+use dualpi2_netlink::{Message, Refused, Socket, TCA_KIND, TCA_OPTIONS};
 use std::io::Write;
 use std::process::{Command, Stdio};
 
@@ -113,19 +113,13 @@ pub fn must(outcome: Result<Result<(), Refused>>) -> Result<()> {
     outcome?.map_err(|refused| anyhow!("{}: {}", refused.error, refused.message))
 }
 
-/// A field of a dump's `struct tc_stats`.
-fn statistic(qdisc: &Message, offset: usize) -> u32 {
-    let stats = qdisc.attribute(3).unwrap_or_default();
-    word(stats, offset).unwrap_or(u32::MAX)
-}
-
 /// The length and the backlog.
 pub fn held(qdisc: &Message) -> (u32, u32) {
-    (statistic(qdisc, 28), statistic(qdisc, 32))
+    qdisc.held().unwrap_or((u32::MAX, u32::MAX))
 }
 
 pub fn packets_sent(qdisc: &Message) -> u32 {
-    statistic(qdisc, 8)
+    qdisc.counts().map_or(u32::MAX, |(_, packets, _)| packets)
 }
 
 /// Runs the lines through `tc` or `ip`, and returns the complaints.

@@ -11,7 +11,17 @@ use std::{thread, time::Duration};
 
 pub fn run(workloads: &[String]) -> Result<()> {
     let all = [
-        "empty", "standing", "gso", "leaves", "shaper", "options", "ppv", "memory", "scale",
+        "empty",
+        "standing",
+        "gso",
+        "leaves",
+        "shaper",
+        "gateway",
+        "aggregates",
+        "options",
+        "ppv",
+        "memory",
+        "scale",
     ]
     .map(String::from);
     // The boot's own work must not be counted.
@@ -27,6 +37,8 @@ pub fn run(workloads: &[String]) -> Result<()> {
             "gso" => packets::gso(),
             "leaves" => packets::leaves(),
             "shaper" => packets::shaper(),
+            "gateway" => packets::gateway(),
+            "aggregates" => packets::aggregates(),
             "options" => packets::options(),
             "ppv" => packets::ppv(),
             "memory" => instances::memory(),

@@ -300,7 +300,6 @@ pub fn leaves() -> Result<()> {
 }
 
 pub fn shaper() -> Result<()> {
-    let root = |qdisc: String| format!("qdisc add dev d0 root {qdisc}");
     let load = Load {
         packets: 1000,
         runs: 5,
@@ -313,13 +312,13 @@ pub fn shaper() -> Result<()> {
         ("HTB and mainline", under_htb(&marking("mainline"))),
         (
             "cake besteffort",
-            root(format!(
+            at_root(&format!(
                 "cake bandwidth {RATE} besteffort rtt 10s memlimit 64m"
             )),
         ),
         (
             "dualpi2 bandwidth",
-            root(marking(&format!("dualpi2 bandwidth {RATE}"))),
+            at_root(&marking(&format!("dualpi2 bandwidth {RATE}"))),
         ),
     ] {
         println!("{:8.0}        {name}", load.cost(&commands)?);
@@ -327,8 +326,68 @@ pub fn shaper() -> Result<()> {
     Ok(())
 }
 
+/// As the root, as a gateway has it.
+fn at_root(qdisc: &str) -> String {
+    format!("qdisc add dev d0 root {qdisc}")
+}
+
+/// Frames of 1514 bytes from 16 flows of 4 hosts, which arrive a little faster than `bits` a second.
+fn forwarding(bits: f64, segments: u32, packets: u64) -> Result<Load> {
+    let aggregate = if segments > 1 {
+        format!(",gso={segments}")
+    } else {
+        String::new()
+    };
+    let streams = (0..16).map(|nth| format!("size=1500,host={},port={nth}{aggregate}", nth % 4));
+    Ok(Load {
+        frames: frames(streams)?,
+        packets,
+        runs: 3,
+        gap_ns: (0.97e9 * f64::from(segments) * 1514.0 * 8.0 / bits) as u64,
+        drain_ns: 20_000_000,
+        ..Load::default()
+    })
+}
+
+pub fn gateway() -> Result<()> {
+    let lines = [
+        "cake bandwidth 1gbit",
+        "cake bandwidth 1gbit besteffort dual-srchost nat",
+        "dualpi2 bandwidth 1gbit",
+        "dualpi2 bandwidth 1gbit shared",
+        "dualpi2 bandwidth 1gbit gateway",
+    ];
+    forwarding(1e9, 1, 4000)?.compare("Shaping to 1 Gb/s", &lines, at_root)?;
+    let lines = [
+        "cake besteffort dual-srchost nat",
+        "dualpi2 gateway",
+        "dualpi2 per src",
+        "dualpi2 sparse",
+    ];
+    forwarding(1e9, 1, 4000)?.compare("The same with no shaper", &lines, under_prio)
+}
+
+pub fn aggregates() -> Result<()> {
+    for gigabits in [2.5, 10.0] {
+        let rate = format!("bandwidth {gigabits}gbit");
+        let lines = [
+            &format!("cake {rate}"),
+            &format!("cake {rate} no-split-gso"),
+            &format!("dualpi2 {rate} gateway"),
+        ];
+        let title = format!("TCP aggregates of 44 segments at {gigabits} Gb/s");
+        forwarding(gigabits * 1e9, 44, 200)?.compare(
+            &title,
+            &lines.map(String::as_str),
+            at_root,
+        )?;
+    }
+    Ok(())
+}
+
 pub fn options() -> Result<()> {
     let lines = [
+        "mainline",
         "dualpi2",
         "dualpi2 histogram 100ms",
         "dualpi2 qprot",

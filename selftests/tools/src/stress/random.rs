@@ -64,6 +64,18 @@ const DUALPI2: &[&str] = &[
     "no_nqb",
     "filter_first",
     "ecn_first",
+    "gateway",
+    "gateway bandwidth 10gbit",
+    "gateway bandwidth 50mbit ingress hosts 2",
+    "per src hosts 1",
+    "per dst hosts 1024 nat",
+    "per none",
+    "per none no_sparse",
+    "sparse",
+    "auto_split_gso",
+    "bandwidth 40mbit shared per none",
+    "bandwidth 5gbit shared",
+    "no_shared",
 ];
 const MARKER: &[&str] = &[
     "limit 3",
@@ -157,6 +169,7 @@ pub fn frame(random: &mut Rng) -> Frame {
         } else {
             pick(random, &[60, 300, 1400])
         },
+        host: random.u8(..6),
         port: random.u16(..40),
         id: random.u16(..),
         priority: if random.u8(..4) == 0 {

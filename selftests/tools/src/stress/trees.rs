@@ -115,6 +115,18 @@ impl Tree {
         }
     }
 
+    /// A leaf that races with its siblings for one rate.
+    fn share(&mut self, place: String) {
+        self.handles += 1;
+        let (handle, kind) = (self.handles, "dualpi2");
+        self.lines.push(format!("qdisc replace dev d0 {place} handle {handle:x}: {kind} limit 300 bandwidth 10mbit shared"));
+        self.leaves.push(Leaf {
+            place,
+            handle,
+            kind,
+        });
+    }
+
     /// A command that disturbs a leaf.
     fn disturb(&mut self, random: &mut Rng) -> String {
         let index = random.usize(..self.leaves.len());
@@ -171,8 +183,14 @@ pub fn round(random: &mut Rng, unload: bool) -> Result<[u64; 2]> {
             .arg(pick(random, &["sch_dualpi2", "sch_csaqm", "sch_flows"]))
             .output()?;
     }
-    let multiqueue = random.u8(..5) == 0;
+    let multiqueue = random.u8(..3) == 0;
     fresh_namespace(if multiqueue { 2 } else { 1 })?;
+    // With a rule that needs it, connection tracking is loaded and on, where the kernel has it.
+    if random.bool() {
+        let rule =
+            "table ip nat { chain out { type nat hook postrouting priority 100; masquerade; }; }";
+        let _ = Command::new("nft").arg(rule).output();
+    }
     batch("ip", "link add d1 type dummy\nlink set d1 mtu 9000 up")?;
 
     let mut tree = Tree::default();
@@ -187,7 +205,13 @@ pub fn round(random: &mut Rng, unload: bool) -> Result<[u64; 2]> {
     if multiqueue {
         tree.lines
             .push("qdisc add dev d0 root handle ff0: mq".into());
-        (1..=2).for_each(|queue| tree.grow(random, format!("parent ff0:{queue}"), 1, "mq"));
+        let shares = random.bool();
+        for place in (1..=2).map(|queue| format!("parent ff0:{queue}")) {
+            match shares {
+                true => tree.share(place),
+                false => tree.grow(random, place, 1, "mq"),
+            }
+        }
     } else {
         tree.grow(random, "root".into(), 2, "");
     }
