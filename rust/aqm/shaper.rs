@@ -92,6 +92,8 @@ pub struct Shaper {
     unpaid_drops: Bytes,
     /// The last wake-up that was asked for.
     alarm: Nanos,
+    /// [`CATCH_UP`], and by how much that wake-up was put off.
+    catch_up: Nanos,
     /// The bytes of [`HARMLESS`].
     harmless: Bytes,
     /// The bytes of a [`SLICE`].
@@ -108,6 +110,7 @@ impl Default for Shaper {
             fraction: 0,
             unpaid_drops: Bytes(0),
             alarm: Nanos::ZERO,
+            catch_up: CATCH_UP,
             harmless: Bytes(0),
             slice: Bytes(0),
             account: Account::default(),
@@ -208,6 +211,7 @@ impl Shaper {
             false => self.alarm.plus(TICK),
         };
         self.alarm = self.next.max(earliest);
+        self.catch_up = CATCH_UP.plus(self.alarm.since(self.next));
         Some(self.alarm)
     }
 
@@ -216,9 +220,9 @@ impl Shaper {
         self.follow_siblings(now, queues);
         if let (true, Some(words)) = (self.account.needs_slice(), queues.shared_words()) {
             let bytes = queues.backlog().min(self.slice.max(queues.mtu()));
-            let start = self
-                .account
-                .book(words, self.pace.time_for(bytes), now.since(CATCH_UP));
+            let start =
+                self.account
+                    .book(words, self.pace.time_for(bytes), now.since(self.catch_up));
             self.next = self.next.max(start);
         }
     }
@@ -240,7 +244,7 @@ impl Shaper {
             .saturating_add(self.fraction);
         self.fraction = time & ((1 << Pace::SHIFT) - 1);
         let time = Nanos(time >> Pace::SHIFT);
-        self.next = self.next.max(now.since(CATCH_UP)).plus(time);
+        self.next = self.next.max(now.since(self.catch_up)).plus(time);
         if self.link.shared {
             self.account.spend(time);
         }

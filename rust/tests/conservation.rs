@@ -4,25 +4,29 @@ use crate::for_seeds;
 use crate::host::Skb;
 use crate::options::any_request;
 use crate::rig::Rig;
+use dualpi2_core::uapi::dualpi2::GATEWAY;
 use dualpi2_core::uapi::stats::{Counter::*, Counters, Group, Mainline};
 
 /// Whatever the traffic and the changes, each packet has exactly one fate, and is counted by it.
 #[test]
 fn packets_and_bytes_are_conserved() {
-    for_seeds(300, |random| {
-        let mut rig = Rig::new(&[]);
+    for_seeds(600, |random| {
+        let mut rig = Rig::new(&[(&GATEWAY, 0)][..random.usize(..2)]);
         let (mut offered, mut sent) = (Vec::new(), Vec::new());
         for _ in 0..2000 {
             rig.wait(random.u32(..2000));
             match random.u8(..100) {
                 0..=54 => {
                     let class = [0, 1, 2, 3, 45 << 2][random.usize(..5)];
-                    offered.push(Skb::udp(
-                        class,
-                        random.u16(..4),
-                        offered.len() as u16,
-                        random.u32(64..1515),
-                    ));
+                    offered.push(
+                        Skb::udp(
+                            class,
+                            random.u16(..4),
+                            offered.len() as u16,
+                            random.u32(64..1515),
+                        )
+                        .sent_by(random.u8(..5)),
+                    );
                     rig.offer(offered[offered.len() - 1].clone());
                 }
                 55..=96 => {
@@ -43,7 +47,7 @@ fn packets_and_bytes_are_conserved() {
             }
         }
 
-        let id = |skb: &Skb| usize::from(u16::from_be_bytes([skb.head[18], skb.head[19]]));
+        let id = |skb: &Skb| usize::from(skb.id());
         let dropped = || rig.fifos.dropped.iter().map(|(skb, _)| skb);
         let mut ids: Vec<_> = sent
             .iter()

@@ -69,6 +69,27 @@ impl Skb {
         skb
     }
 
+    /// From 192.0.2.`host`, where it was from 192.0.2.1.
+    pub fn sent_by(mut self, host: u8) -> Self {
+        self.head[24..26].fill(0);
+        self.head[29] = host;
+        let sum = !self.sum(14, 20);
+        self.head[24..26].copy_from_slice(&sum.to_be_bytes());
+        self
+    }
+
+    pub fn host(&self) -> u8 {
+        self.head[29]
+    }
+
+    pub fn port(&self) -> u16 {
+        u16::from_be_bytes([self.head[34], self.head[35]])
+    }
+
+    pub fn id(&self) -> u16 {
+        u16::from_be_bytes([self.head[18], self.head[19]])
+    }
+
     /// The one's-complement sum, which is 0xffff over a sound IPv4 header.
     pub fn sum(&self, offset: usize, length: usize) -> u16 {
         let sum: u32 = self.head[offset..offset + length]

@@ -2,18 +2,22 @@
 
 //! Seeded property tests. A failure names its seed, and `SEED=N` runs that one alone.
 
+mod aggregates;
 mod conservation;
 mod controller;
 mod guards;
 mod header;
 mod host;
+mod hosts;
 mod options;
 mod ppv;
 mod protection;
 mod rig;
 mod scheduler;
 mod shaper;
+mod shared;
 mod signals;
+mod sparse;
 mod units;
 
 use fastrand::Rng;

@@ -8,14 +8,18 @@ use dualpi2_core::aqm::units::Nanos;
 use dualpi2_core::control::dualpi2::{create, dump, Change};
 use dualpi2_core::control::{dualpi2_stats, Limits, Memory};
 use dualpi2_core::heap::Heap;
-use dualpi2_core::uapi::dualpi2::TABLE;
+use dualpi2_core::uapi::dualpi2::{BETA, TABLE, TARGET};
 use dualpi2_core::uapi::netlink::Writer;
 use dualpi2_core::uapi::options::{Spec, Table, Values};
 use dualpi2_core::uapi::refusal::Refusal;
+use dualpi2_core::uapi::stats::{Counter, Counters, Group, Mainline};
 
 pub const NOT_ECT: u8 = 0;
 pub const ECT_1: u8 = 1;
 pub const ECT_0: u8 = 2;
+
+/// With these the controller gives no signals.
+const CALM: [(&Spec, i64); 2] = [(&TARGET, 1_000_000_000), (&BETA, 1)];
 
 pub fn written(fill: impl FnOnce(&mut Writer<'_>)) -> Vec<u8> {
     // As much as the module has room for.
@@ -57,8 +61,13 @@ impl Rig {
         rig
     }
 
+    pub fn calm(options: &[(&Spec, i64)]) -> Self {
+        Self::new(&[&CALM, options].concat())
+    }
+
     pub fn change(&mut self, request: &[u8]) -> Result<(), Refusal> {
         let mut change = Change::default();
+        self.dualq.follow_siblings(self.now, &self.fifos);
         change.begin(&self.dualq, self.limits);
         change.plan(request, MTU)?;
         change.commit(&mut self.dualq, self.now, &mut self.fifos);
@@ -83,6 +92,15 @@ impl Rig {
                 out,
             )
         })
+    }
+
+    /// One of the whole qdisc's counters.
+    pub fn counter(&mut self, group: Group, counter: Counter) -> u64 {
+        let stats = self.stats(None);
+        let (_, ours) = Mainline::parse(&stats).expect("mainline's structure is there");
+        Counters::find(ours, group)
+            .and_then(|group| group.get(counter))
+            .expect("it is shown")
     }
 
     pub fn wait(&mut self, micros: u32) {

@@ -38,10 +38,11 @@ fn the_rate_holds_with_late_timers_and_is_never_exceeded() {
         let gap = f64::from(MTU.0) * 1e9 / rate as f64;
         for (nth, time) in times.iter().enumerate() {
             let ideal = nth as f64 * gap;
+            // Late by the timer's millisecond, and by the 100 µs that a wake-up can be put off.
             assert_near(
                 (time - times[0]) as f64,
-                ideal + 500_000.0,
-                500_001.0 + ideal * 1e-4,
+                ideal + 550_000.0,
+                550_001.0 + ideal * 1e-4,
             );
         }
     });
@@ -62,6 +63,20 @@ fn neither_a_stall_nor_idleness_earns_a_burst() {
     assert!(departures(&mut rig, 10, || 0)
         .windows(2)
         .all(|pair| pair[1] - pair[0] >= 100_000));
+}
+
+#[test]
+fn it_wakes_at_most_once_in_100_us_and_a_slow_link_keeps_its_pace() {
+    for_seeds(100, |random| {
+        let rate = (any_size(random, 33) as i64).max(MIN_RATE);
+        let mut rig = Rig::new(&[(&BANDWIDTH, rate), (&DROP_OVERLOAD, 0)]);
+        let mut times = departures(&mut rig, 3000, || 0);
+        times.dedup();
+        let gap = (f64::from(MTU.0) * 1e9 / rate as f64).max(100_000.0);
+        for pair in times[1..].windows(2) {
+            assert_near((pair[1] - pair[0]) as f64, gap, 1.0 + gap * 1e-6);
+        }
+    });
 }
 
 #[test]

@@ -96,4 +96,16 @@ test_the_fast_path_changes_nothing() {
 }
 
 require ethtool python3
+# Ten segments take 0.1 ms at 800 Mb/s, and 0.4 ms at 200.
+test_auto_split_gso_leaves_whole_what_the_link_sends_quickly() {
+	hold dualpi2 bandwidth 800mbit auto_split_gso target 1000s beta 0.004
+	send gso=10
+	stats '.qlen == 1'
+	change dualpi2 bandwidth 200mbit
+	send gso=10
+	stats '.qlen == 11 and ."c-queue"."arrived-packets" == 20'
+	release
+	drained
+}
+
 run_tests "$@"

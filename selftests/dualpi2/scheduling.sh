@@ -90,4 +90,22 @@ test_ingress_counts_drops_against_the_rate() {
 	check ". / $(<"$work/egress") | . > 1.25 and . < 1.6" <"$work/ingress"
 }
 
+# Each queue alone could send its 100 frames of 1000 bytes in a second.
+test_transmit_queues_share_one_rate_that_any_of_them_can_change() {
+	new_link numtxqueues 3
+	batch "qdisc add dev d0 root handle 1: mq" "qdisc add dev d0 clsact" \
+		"qdisc add dev d0 parent 1:"{1" handle 10:",2" handle 11:",3" handle 12:"}" dualpi2 $CALM bandwidth 8kbit shared" \
+		"filter add dev d0 egress u32 match ip src 192.0.2."{1" action skbedit queue_mapping 0",2" action skbedit queue_mapping 1"} \
+		"qdisc change dev d0 handle 12: dualpi2 bandwidth 800kbit" "qdisc del dev d0 parent 1:3"
+	stats '.options | .bandwidth == 100000 and .shared == "shared"'
+	capture sh -c 'dualpi2-testtool send d0 --mix tag=1,host=1,count=100,size=986 tag=2,host=2,count=100,size=986; sleep 2'
+	received 'length == 200 and (.[-1].us - .[0].us | . > 1.95e6 and . < 2.3e6) and (.[50:150] | tag(1) | length > 40 and length < 60)'
+}
+
+test_shared_is_refused_where_it_could_not_work() {
+	gate
+	refuses "shared needs mq as its parent" tc qdisc add dev d0 parent 1:1 dualpi2 bandwidth 1mbit shared
+	refuses "shared has no meaning with bandwidth unlimited" tc qdisc replace dev d0 root dualpi2 shared
+}
+
 run_tests "$@"

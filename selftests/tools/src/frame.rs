@@ -7,7 +7,7 @@ use std::str::FromStr;
 
 pub const HELP: &str = "\
 A stream is KEY=VALUE,... or KEY,... of:
-  count=N tag=N ecn=not-ect|ect0|ect1|ce dscp=N v6 size=IP_BYTES host=N port=N ports=N id=N
+  count=N tag=N ecn=not-ect|ect0|ect1|ce dscp=N v6 size=IP_BYTES host=N to=N port=N ports=N id=N
   priority=MAJOR:MINOR gso=SEGMENTS udp-gso=SEGMENTS cut=FRAME_BYTES paged fragmentable bad-checksum solicitation
   encap=LAYER+... of vlan qinq pppoe pppoe-short pppoe-lcp pppoe-discovery arp mpls
   encap=bare for no link header";
@@ -23,7 +23,9 @@ pub struct Stream {
     pub dscp: u8,
     pub v6: bool,
     pub size: usize,
+    /// The last bytes of the source and of the destination.
     pub host: u8,
+    pub to: Option<u8>,
     pub port: u16,
     pub ports: u16,
     /// The IPv4 identification or the IPv6 flow label.
@@ -77,6 +79,7 @@ impl FromStr for Stream {
                 "v6" => stream.v6 = true,
                 "size" => stream.size = value.parse()?,
                 "host" => stream.host = value.parse()?,
+                "to" => stream.to = Some(value.parse()?),
                 "port" => stream.port = value.parse()?,
                 "ports" => stream.ports = value.parse()?,
                 "id" => stream.id = value.parse()?,
@@ -157,7 +160,7 @@ impl Stream {
             } else {
                 [protocol, 64]
             });
-            for last in [self.host, 0xfe] {
+            for last in [self.host, self.to.unwrap_or(0xfe)] {
                 packet.extend([
                     0x20, 0x01, 0x0d, 0xb8, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, last,
                 ]);
@@ -176,7 +179,7 @@ impl Stream {
                 .map(u16::to_be_bytes)
                 .concat(),
             );
-            packet.extend([192, 0, 2, self.host, 198, 51, 100, 1]);
+            packet.extend([192, 0, 2, self.host, 198, 51, 100, self.to.unwrap_or(1)]);
             let sum = checksum(&packet) ^ u16::from(self.bad_checksum);
             packet[10..12].copy_from_slice(&sum.to_be_bytes());
         }

@@ -5,7 +5,7 @@
 use anyhow::{anyhow, ensure, Context, Result};
 use dualpi2_core::uapi::EXTENSION;
 pub use dualpi2_netlink::encode;
-use dualpi2_netlink::{Message, Refused, Socket, TCA_KIND, TCA_OPTIONS};
+use dualpi2_netlink::{Message, Refused, Socket};
 use std::io::Write;
 use std::process::{Command, Stdio};
 
@@ -65,12 +65,7 @@ impl Target {
     }
 
     fn set(&self, flags: i32, kind: &str, options: &[u8]) -> Result<Result<(), Refused>> {
-        let attributes = encode(|out| {
-            out.put(TCA_KIND, &[kind.as_bytes(), b"\0"].concat());
-            if !options.is_empty() {
-                out.put(TCA_OPTIONS | 0x8000, options);
-            }
-        });
+        let attributes = Message::attributes_for(kind, options);
         Ok(self
             .socket
             .request(

@@ -6,8 +6,9 @@
 //! nobody out. Those that find none share the first.
 
 use super::address::Address;
-use super::{Host, POOL};
+use super::{Host, HostQueues, POOL};
 use crate::aqm::hash::FlowHasher;
+use crate::aqm::queues::Queues;
 use crate::aqm::units::{Nanos, Probability};
 
 const TENURE: Nanos = Nanos::SECOND;
@@ -46,6 +47,7 @@ impl Directory {
         hasher: &FlowHasher,
         address: Address,
         now: Nanos,
+        queues: &impl Queues,
     ) -> u16 {
         let bucket = bucket(hasher, address, hosts);
         let mut place = hosts.get(bucket).map_or(POOL, |host| host.listing.first);
@@ -55,7 +57,8 @@ impl Directory {
             }
             place = host.listing.next;
         }
-        self.claim(hosts, hasher, address, now).unwrap_or(POOL)
+        self.claim(hosts, hasher, address, now, queues)
+            .unwrap_or(POOL)
     }
 
     #[inline(never)]
@@ -65,6 +68,7 @@ impl Directory {
         hasher: &FlowHasher,
         address: Address,
         now: Nanos,
+        queues: &impl Queues,
     ) -> Option<u16> {
         let place = (0..TRIES).find_map(|_| {
             let next = self.hand.wrapping_add(1);
@@ -75,8 +79,8 @@ impl Directory {
             };
             let host = hosts.get(usize::from(self.hand))?;
             let seen = host.listing.seen;
-            let is_free =
-                seen == Nanos::ZERO || (now.since(seen) > TENURE && !host.turn.is_active());
+            let is_free = seen == Nanos::ZERO
+                || (now.since(seen) > TENURE && HostQueues::new(queues, self.hand).is_empty());
             is_free.then_some(self.hand)
         })?;
         unlink(hosts, hasher, place);

@@ -30,16 +30,9 @@ pub(super) struct Turn {
     ended: Nanos,
     /// The smoothed nanoseconds from one turn to the next.
     period: u32,
+    /// Whether it is in the round, as it is whenever it has packets.
     active: bool,
     urgent: bool,
-}
-
-impl Turn {
-    /// Whether it is in the round, as it is whenever it has packets.
-    #[inline(always)]
-    pub(super) fn is_active(&self) -> bool {
-        self.active
-    }
 }
 
 /// A FIFO of places, with room for each once.

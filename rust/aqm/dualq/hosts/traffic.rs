@@ -59,7 +59,7 @@ impl<P: Platform> Hosts<P> {
             let address = Address::of(packet, ip, side, self.nat, queues);
             place = self
                 .directory
-                .find(&mut self.table, &self.hasher, address, now);
+                .find(&mut self.table, &self.hasher, address, now, queues);
             count(&mut self.counters.pooled, place == POOL);
         }
         let mut lane = None;

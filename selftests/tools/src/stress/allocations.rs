@@ -10,8 +10,10 @@ use dualpi2_netlink::{Message, ROOT, TCA_OPTIONS};
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
-const LINES: [&str; 4] = [
+const LINES: [&str; 6] = [
     "dualpi2 limit 99 bandwidth 400gbit qprot histogram 50ms step_thresh 0us no_step_floor",
+    "dualpi2 limit 99 bandwidth 400gbit gateway",
+    "dualpi2 limit 99 bandwidth 400gbit shared sparse",
     "csaqm limit 99 edge tvf 5 1kbit:9,2kbit:1",
     "pvpie limit 99 edge",
     "pvmark limit 99 flows 77 tvf 1 1kbit:9,2kbit:1",

@@ -1,0 +1,75 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `auto_split_gso`.
+
+use crate::assert_near;
+use crate::host::{Skb, MTU};
+use crate::rig::{Rig, ECT_0, ECT_1};
+use dualpi2_core::aqm::units::Nanos;
+use dualpi2_core::uapi::dualpi2::*;
+
+/// Offers an aggregate as the module does, and returns whether it stayed whole.
+fn offer(rig: &mut Rig, ecn: u8, segments: u32) -> bool {
+    let aggregate = Skb {
+        segments,
+        ..Skb::udp(ecn, 0, 0, segments * MTU.0)
+    };
+    let mut placement = rig.dualq.place(&aggregate, None, rig.now, &mut rig.fifos);
+    let is_whole = rig
+        .dualq
+        .keeps_whole(&aggregate, &mut placement, rig.now, &mut rig.fifos);
+    let parts = if is_whole {
+        vec![aggregate]
+    } else {
+        vec![Skb::udp(ecn, 0, 0, MTU.0); segments as usize]
+    };
+    for part in parts {
+        rig.dualq.admit(part, placement, rig.now, &mut rig.fifos);
+    }
+    is_whole
+}
+
+#[test]
+fn an_aggregate_stays_whole_if_it_takes_the_link_under_250_us() {
+    // Ten frames take 250 µs.
+    let mut rig = Rig::new(&[(&AUTO_SPLIT_GSO, 1), (&BANDWIDTH, 60_600_000)]);
+    assert!(offer(&mut rig, ECT_1, 10) && !offer(&mut rig, ECT_1, 11));
+    assert!(!offer(&mut Rig::new(&[(&AUTO_SPLIT_GSO, 1)]), ECT_1, 2));
+    assert!(!offer(&mut Rig::new(&[(&BANDWIDTH, MAX_RATE)]), ECT_1, 2));
+    assert!(offer(
+        &mut Rig::new(&[(&SPLIT_GSO, 0), (&BANDWIDTH, MIN_RATE)]),
+        ECT_1,
+        40
+    ));
+}
+
+#[test]
+fn each_segment_has_the_chance_of_a_signal_that_a_packet_has() {
+    for per in [0, PER_SOURCE] {
+        for (ecn, base, chance) in [(ECT_1, 0.001, 0.001), (ECT_0, 0.025, 0.025 * 0.025)] {
+            // Curvy RED at a fixed delay has a fixed p′.
+            let mut rig = Rig::new(&[
+                (&AUTO_SPLIT_GSO, 1),
+                (&BANDWIDTH, MAX_RATE),
+                (&PER, per),
+                (&AQM, 1),
+                (&COUPLING, 1),
+                (&STEP_TIME, 1_000_000),
+                (&RED_RANGE, (1000.0 / base) as i64),
+            ]);
+            let (mut whole, mut marked) = (0, Vec::new());
+            for _ in 0..50_000 {
+                whole += usize::from(offer(&mut rig, ecn, 40));
+                rig.wait(500);
+                while rig.fifos.waiting().next().is_some_and(|head| {
+                    rig.now.since(head.stamp.arrival) >= Nanos::from_micros(1000)
+                }) {
+                    marked.extend(rig.take().filter(Skb::is_marked).map(|skb| skb.segments));
+                }
+            }
+            assert!(marked.iter().all(|&segments| segments == 1));
+            assert_near(marked.len() as f64 / 2e6 / chance, 1.0, 0.05);
+            assert_near(whole as f64 / 5e4, 1.0 - 40.0 * chance, 0.005);
+        }
+    }
+}

@@ -1,0 +1,137 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# sparse, per, hosts, nat and gateway.
+
+# shellcheck source=selftests/lib.sh
+. "$(dirname "$0")/../lib.sh"
+
+CALM="target 1000s beta 0.004 step_thresh 1000s"
+
+# hosts DEVICE PATTERN: matches the addresses of its hosts' classes, each with the packets that it has sent.
+hosts() {
+	local shown
+	shown=$(tc -s class show dev "$1" | awk '/^class/ { getline; packets = $4 } /^host:/ { print ($2 ~ /_/ ? "pool" : $2), packets }' | xargs)
+	[[ $shown =~ ^$2$ ]] || fail "the hosts of $1 are not: $2" "but: $shown"
+}
+
+test_gateway_is_shown_as_what_it_stands_for() {
+	tc qdisc add dev d0 root handle 10: dualpi2 bandwidth 19mbit bridged-ptm qprot
+	change dualpi2 gateway
+	says "ptm sparse per src hosts 64 nat auto_split_gso" tc qdisc show dev d0
+	change dualpi2 ingress gateway hosts 9
+	stats '.options | .sparse == "sparse" and .per == "dst" and .hosts == 9 and .nat == "nat" and .qprot == null'
+	change dualpi2 per none no_sparse split_gso
+	stats '.options | [.sparse, .per, .hosts, .nat, ."auto-split-gso"] | all(. == null)'
+	refuses "nat has no meaning with per none" change dualpi2 nat
+}
+
+# The bulk flow's first packet counts as thin too.
+test_thin_flows_go_first_in_order_and_unmarked() {
+	hold dualpi2 "$SATURATE overflow sparse"
+	send tag=0,count=50,ecn=ect0,size=1500
+	send tag=1,count=5,ecn=ect0,size=100,port=7 tag=2,count=5,size=100,v6,encap=vlan+pppoe tag=3,size=100,encap=arp
+	sleep 0.1
+	release
+	received '(.[:12] | map(.tag) == [0, 1, 1, 1, 1, 1, 2, 2, 2, 2, 2, 3] and marked == 0) and (tag(0) | marked > 0 and map(.nth) == [range(50)])'
+	stats '.sparse."forwarded-packets" == 12 and ."l-queue"."forwarded-packets" == 12'
+	drained
+}
+
+test_hosts_take_turns_in_either_family_and_inside_any_header() {
+	local stream
+	for stream in "" v6 encap=pppoe v6,encap=qinq+vlan+pppoe; do
+		new_link
+		hold dualpi2 "$CALM per src"
+		send "tag=1,host=1,count=60,ports=60,$stream" "tag=2,host=2,count=20,$stream"
+		release
+		received '.[:30] | tag(2) | length >= 14 and length <= 16'
+	done
+	hosts d0 "2001:db8::1 60 2001:db8::2 20"
+}
+
+test_a_full_table_is_no_failure() {
+	tc qdisc add dev d0 root handle 10: dualpi2 per dst hosts 2
+	send to=1 to=2,count=2 to=3,count=3 to=4,count=4 encap=arp
+	hosts d0 "pool 8 198.51.100.1 1 198.51.100.2 2"
+	stats '.hosts.pooled == 7 and .drops == 0'
+}
+
+test_the_host_that_holds_most_pays_and_the_parents_are_told() {
+	hold dualpi2 "$CALM per src limit 40"
+	send tag=1,host=1,count=100 tag=2,host=2,count=10
+	counted 40 40560
+	stats '.hosts | .busy == 2 and ."drops-pushout" == 10'
+	release
+	received '(tag(1) | length) == 30 and (tag(2) | length) == 10'
+	drained
+}
+
+test_changing_the_tables_loses_nothing() {
+	hold dualpi2 "$CALM"
+	local options
+	for options in gateway "hosts 3" no_sparse "sparse per none" "per dst" "per none no_sparse"; do
+		send host=1,count=2,size=100 host=2,to=2,count=4,ecn=ect1 host=3,to=3,count=4
+		batch "qdisc change dev d0 handle 10: dualpi2 $options"
+	done
+	counted 60 50040
+	release
+	received 'length == 60'
+	drained
+}
+
+test_top_shows_the_busiest_hosts() {
+	tc qdisc add dev d0 root handle 10: dualpi2 gateway
+	dualpi2-testtool send d0 --mix --gap 2000 host=7,count=1500 host=8,count=1500,size=100 &
+	dualpi2-top -n 1 -i 0.5 d0 >"$work/top"
+	kill $!
+	[[ $(awk '$3 == "H" { print $NF }' "$work/top" | xargs) == "192.0.2.7 192.0.2.8" ]] || fail "$(<"$work/top")"
+	says 'dualpi2_busy_hosts{device="d0",handle="10:",parent="root"} 0' dualpi2-top -p d0
+}
+
+# 192.0.2.7 and .8 reach the far end of d0 from this machine's own address there.
+masquerade() {
+	unshare --net sleep 1000 &
+	far=$!
+	trap 'kill "$far"; nft flush ruleset; ip link del ifb0 2>/dev/null || true' EXIT
+	while [[ $(readlink "/proc/$far/ns/net") == "$(readlink /proc/self/ns/net)" ]]; do sleep 0.05; done
+	batch_ip "link set d1 netns $far" "address add 203.0.113.1/24 dev d0" "link set lo up" "address replace 192.0.2.7 dev lo" "address replace 192.0.2.8 dev lo"
+	nsenter -t "$far" -n sh -c 'echo 1 >/proc/sys/net/ipv6/conf/d1/disable_ipv6 && ip address add 203.0.113.2/24 dev d1 && ip link set d1 up'
+	nft 'table ip nat { chain out { type nat hook postrouting priority 100; oifname d0 masquerade; }; }'
+	ping -qc1 203.0.113.2
+}
+
+ping_from_both() { ping -qc2 -i 0.05 -I 192.0.2.7 203.0.113.2 && ping -qc3 -i 0.05 -I 192.0.2.8 203.0.113.2; }
+
+test_nat_finds_the_inside_host_both_ways() {
+	masquerade
+	ip link add ifb0 up type ifb
+	batch "qdisc add dev d0 root dualpi2 gateway" "qdisc add dev ifb0 root dualpi2 bandwidth 1gbit ingress gateway" \
+		"qdisc add dev d0 ingress" "filter add dev d0 ingress matchall action mirred egress redirect dev ifb0"
+	ping_from_both
+	hosts d0 "(pool [0-9]+ )?192.0.2.7 2 192.0.2.8 3"
+	hosts ifb0 "(pool [0-9]+ )?192.0.2.7 2 192.0.2.8 3"
+	batch "qdisc replace dev d0 root handle 10: dualpi2 gateway no_nat"
+	ping_from_both
+	hosts d0 "(pool [0-9]+ )?203.0.113.1 5"
+}
+
+# Crafted frames carry no connection, as an upload's do not once they are in PPPoE.
+test_nat_sees_through_pppoe() {
+	masquerade
+	batch_ip "address add 192.0.2.1 dev d0" "route add 198.51.100.1 via 203.0.113.2"
+	nft 'insert rule ip nat out udp dport 9 snat to 192.0.2.1:1000'
+	python3 -c 'import socket; s = socket.socket(type=socket.SOCK_DGRAM); s.bind(("192.0.2.7", 0)); s.sendto(b"", ("198.51.100.1", 9))'
+	tc qdisc add dev d0 root dualpi2 gateway
+	send count=3,encap=vlan+pppoe count=2,encap=pppoe,port=1001
+	hosts d0 "(pool [0-9]+ )?192.0.2.7 3 192.0.2.1 2"
+}
+
+test_nat_needs_no_conntrack() {
+	[[ $(modinfo -F depends sch_dualpi2) != *conntrack* ]] || fail "the module depends on conntrack"
+	tc qdisc add dev d0 root dualpi2 gateway
+	send host=5,count=2
+	hosts d0 "192.0.2.5 2"
+}
+
+require nft nsenter ping python3
+run_tests "$@"
