@@ -34,6 +34,24 @@ test_apply_shapes_both_ways_and_stop_undoes_it() {
 	state | diff "$work/before" -
 }
 
+test_a_line_with_shared_gets_its_mq() {
+	new_link numtxqueues 3
+	state >"$work/before"
+	local shared=('upload = "bandwidth 10mbit shared"' 'download = "bandwidth 20mbit ingress shared"')
+	apply "${shared[@]}"
+	send count=20,ports=20
+	capture dualpi2-testtool send d1 count=3
+	apply "${shared[@]/10mbit/11mbit}"
+	tc -s -j qdisc show | check 'map(select(.options.shared)) | group_by(.dev) | map([length, (map(.options.bandwidth) | unique), (map(.packets) | add)])
+		== [[3, [1375000], 20], [3, [2500000], 3]]'
+	says "upload: under mq, dualpi2" dualpi2-apply status d0 "$work/d0.toml"
+	apply "${BOTH[@]}"
+	[[ $(state) != *shared* ]] || fail "$(state)"
+	apply "${shared[@]}"
+	dualpi2-apply stop d0
+	state | diff "$work/before" -
+}
+
 test_a_bad_configuration_changes_nothing() {
 	apply "${BOTH[@]}"
 	state >"$work/before"

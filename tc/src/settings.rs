@@ -47,10 +47,6 @@ impl Settings {
         request.encode()
     }
 
-    pub fn is_on(&self, spec: &Spec) -> bool {
-        self.0.on(spec)
-    }
-
     pub fn get(&self, spec: &Spec) -> i64 {
         self.0.get(spec)
     }

@@ -2,12 +2,15 @@
 
 //! An interface's configuration.
 
-use crate::document::Document;
+use crate::document::{read_up_to, Document};
 use crate::slips;
-use anyhow::{ensure, Result};
-use dualpi2_core::uapi::dualpi2::BANDWIDTH;
+use crate::subscribers::{Plans, Service};
+use anyhow::{ensure, Context, Result};
+use dualpi2_core::uapi::dualpi2::{BANDWIDTH, PER, PER_SOURCE, SHARED};
 use dualpi2_tc::{Qdisc, Request, Settings};
 use serde::Deserialize;
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 
 /// Options for `dualpi2` that the plug-in and the module accept.
 #[derive(Deserialize)]
@@ -29,6 +32,11 @@ impl Options {
 
     pub fn settings(&self) -> &Settings {
         &self.settings
+    }
+
+    /// Whether it belongs on each transmit queue.
+    pub fn is_shared(&self) -> bool {
+        self.settings.get(&SHARED) != 0
     }
 }
 
@@ -52,16 +60,56 @@ pub struct Config {
     _version: u32,
     pub upload: Option<Options>,
     pub download: Option<Options>,
+    subscribers: Option<PathBuf>,
+    default_rate: Option<String>,
+    options: Option<String>,
+    #[serde(default)]
+    plans: BTreeMap<String, String>,
+    /// What the last four come to, after [`Config::read`].
+    #[serde(skip)]
+    pub service: Option<Service>,
 }
 
 impl Config {
+    /// Reads a file, and the list of subscribers that it names.
+    pub fn read(file: &Path) -> Result<Self> {
+        let named = || file.display().to_string();
+        let mut config = read_up_to(file, 1)
+            .and_then(|bytes| Self::parse(&bytes))
+            .with_context(named)?;
+        if let Some(list) = &config.subscribers {
+            let plans = Plans::new(config.options.as_deref(), &config.plans).with_context(named)?;
+            let default_rate =
+                Service::default_rate(config.default_rate.as_deref()).with_context(named)?;
+            config.service = Some(Service::read(
+                &file.with_file_name("").join(list),
+                plans,
+                default_rate,
+            )?);
+        }
+        Ok(config)
+    }
+
     pub fn parse(bytes: &[u8]) -> Result<Self> {
         let document = Document::new(bytes, 1)?;
         let config: Self = document.parse()?;
+        let is_line = config.upload.is_some() || config.download.is_some();
         ensure!(
-            config.upload.is_some() || config.download.is_some(),
-            "it has neither upload nor download"
+            is_line || config.subscribers.is_some(),
+            "it has neither upload nor download, nor subscribers"
         );
+        for (key, is_given) in [
+            ("subscribers", config.subscribers.is_some()),
+            ("default_rate", config.default_rate.is_some()),
+            ("options", config.options.is_some()),
+            ("plans", !config.plans.is_empty()),
+        ] {
+            ensure!(
+                !(is_line && is_given),
+                "line {}: {key} is for an interface that faces subscribers, which has no upload or download",
+                document.line_of(key)
+            );
+        }
         let shapes = config
             .download
             .as_ref()
@@ -92,6 +140,14 @@ impl Config {
         if download.is_some_and(|options| !options.request.values.on(&BANDWIDTH)) {
             warnings.push("download: an unlimited bandwidth shapes nothing".into());
         }
+        if download.is_some_and(|options| options.settings.get(&PER) == PER_SOURCE) {
+            warnings.push("download: \"per src\" shares it among servers; add \"ingress\" to \"gateway\", or say \"per dst\"".into());
+        }
+        warnings.extend(
+            self.service
+                .iter()
+                .flat_map(|service| service.list.remarks.clone()),
+        );
         warnings
     }
 }

@@ -3,7 +3,7 @@
 //! What a filter does to packets, as far as its dump tells.
 
 use dualpi2_core::uapi::netlink::Attributes;
-use dualpi2_netlink::{encode, terminated, text, word, Message, TCA_KIND, TCA_OPTIONS};
+use dualpi2_netlink::{encode, terminated, text, word, Message};
 
 /// The parents of the filters for what a device receives, and for what it sends.
 pub const INGRESS: u32 = 0xffff_fff2;
@@ -12,7 +12,7 @@ pub const EGRESS: u32 = 0xffff_fff3;
 pub const PREFERENCE: u32 = 65_000;
 
 const TCA_CHAIN: u16 = 11;
-const TCA_MATCHALL_ACT: u16 = 2;
+pub const TCA_MATCHALL_ACT: u16 = 2;
 const TCA_ACT_KIND: u16 = 1;
 const TCA_ACT_OPTIONS: u16 = 2;
 const TCA_ACT_COOKIE: u16 = 6;
@@ -20,25 +20,44 @@ const TCA_MIRRED_PARMS: u16 = 2;
 const TCA_EGRESS_REDIR: u32 = 1;
 const TC_ACT_STOLEN: u32 = 4;
 /// The verdict that `tc` calls `continue`.
-const TC_ACT_UNSPEC: u32 = u32::MAX;
+pub const TC_ACT_UNSPEC: u32 = u32::MAX;
 
-const ETH_P_ALL: u16 = libc::ETH_P_ALL as u16;
+pub const ETH_P_ALL: u16 = libc::ETH_P_ALL as u16;
 /// The protocols that a download comes in: all, IPv4, IPv6, VLAN and PPPoE.
 const PROTOCOLS: [u16; 5] = [ETH_P_ALL, 0x0800, 0x86dd, 0x8100, 0x8864];
 
-fn find(attributes: &[u8], kind: u16) -> Option<&[u8]> {
-    Attributes(attributes).first(kind)
-}
-
-struct Action<'a>(&'a [u8]);
+pub struct Action<'a>(&'a [u8]);
 
 impl Action<'_> {
+    /// The attributes of a list of actions, each given by its kind and its options.
+    pub fn encode(actions: &[(&str, &[u8])], cookie: &[u8]) -> Vec<u8> {
+        encode(|out| {
+            for (nth, (kind, options)) in (1..).zip(actions) {
+                out.nest(nth, |out| {
+                    out.put(TCA_ACT_KIND, &terminated(kind));
+                    out.nest(TCA_ACT_OPTIONS, |out| out.raw(options));
+                    if !cookie.is_empty() {
+                        out.put(TCA_ACT_COOKIE, cookie);
+                    }
+                });
+            }
+        })
+    }
+
+    pub fn cookie(&self) -> &[u8] {
+        Attributes(self.0).first(TCA_ACT_COOKIE).unwrap_or_default()
+    }
+
+    pub fn option(&self, attribute: u16) -> Option<&[u8]> {
+        Attributes(Attributes(self.0).first(TCA_ACT_OPTIONS)?).first(attribute)
+    }
+
     fn kind(&self) -> String {
-        text(find(self.0, TCA_ACT_KIND).unwrap_or_default())
+        text(Attributes(self.0).first(TCA_ACT_KIND).unwrap_or_default())
     }
 
     fn parameter(&self, attribute: u16, offset: usize) -> Option<u32> {
-        word(find(find(self.0, TCA_ACT_OPTIONS)?, attribute)?, offset)
+        word(self.option(attribute)?, offset)
     }
 
     fn verdict(&self) -> Option<u32> {
@@ -65,21 +84,13 @@ impl Filter {
     pub fn redirect(ifindex: u32, target: Option<(u32, &[u8])>) -> Message {
         let attributes = target.map(|(target, cookie)| {
             let mirred = [0, 0, TC_ACT_STOLEN, 0, 0, TCA_EGRESS_REDIR, target];
-            let action = encode(|out| {
-                out.put(TCA_ACT_KIND, &terminated("mirred"));
-                out.nest(TCA_ACT_OPTIONS, |out| {
-                    out.put(TCA_MIRRED_PARMS, &mirred.map(u32::to_ne_bytes).concat());
-                });
-                if !cookie.is_empty() {
-                    out.put(TCA_ACT_COOKIE, cookie);
-                }
-            });
-            encode(|out| {
-                out.put(TCA_KIND, &terminated("matchall"));
-                out.nest(TCA_OPTIONS, |out| {
-                    out.nest(TCA_MATCHALL_ACT, |out| out.put(1, &action));
-                });
-            })
+            let mirred =
+                encode(|out| out.put(TCA_MIRRED_PARMS, &mirred.map(u32::to_ne_bytes).concat()));
+            let actions = Action::encode(&[("mirred", &mirred)], cookie);
+            Message::attributes_for(
+                "matchall",
+                &encode(|out| out.nest(TCA_MATCHALL_ACT, |out| out.raw(&actions))),
+            )
         });
         Message {
             ifindex,
@@ -88,6 +99,19 @@ impl Filter {
             info: (PREFERENCE << 16) | u32::from(ETH_P_ALL.to_be()),
             attributes: attributes.unwrap_or_default(),
         }
+    }
+
+    /// How to take it off a device.
+    pub fn remedy(&self, device: &str) -> String {
+        let side = if self.0.parent == INGRESS {
+            "ingress"
+        } else {
+            "egress"
+        };
+        format!(
+            "remove it with `tc filter del dev {device} {side} pref {}`",
+            self.preference()
+        )
     }
 
     pub fn preference(&self) -> u32 {
@@ -105,10 +129,10 @@ impl Filter {
     }
 
     fn options(&self) -> &[u8] {
-        self.0.attribute(TCA_OPTIONS).unwrap_or_default()
+        self.0.options()
     }
 
-    fn actions(&self) -> Vec<Action<'_>> {
+    pub fn actions(&self) -> Vec<Action<'_>> {
         let attribute = match self.0.kind().as_str() {
             "bpf" => 1,
             "matchall" => TCA_MATCHALL_ACT,
@@ -117,7 +141,11 @@ impl Filter {
             "u32" => 7,
             _ => return Vec::new(),
         };
-        let list = Attributes(find(self.options(), attribute).unwrap_or_default());
+        let list = Attributes(
+            Attributes(self.options())
+                .first(attribute)
+                .unwrap_or_default(),
+        );
         list.flatten().map(|(_, action)| Action(action)).collect()
     }
 
@@ -135,8 +163,7 @@ impl Filter {
             && self.is_in_first_chain()
             && self.0.kind() == "matchall"
             && action.parameter(TCA_MIRRED_PARMS, 20) == Some(TCA_EGRESS_REDIR);
-        let cookie = find(action.0, TCA_ACT_COOKIE).unwrap_or_default();
-        is_like_ours.then_some((action.target()?, cookie.into()))
+        is_like_ours.then_some((action.target()?, action.cookie().into()))
     }
 
     fn matches_everything(&self) -> bool {
@@ -154,13 +181,15 @@ impl Filter {
             _ if options.is_empty() => false,
             "matchall" => true,
             // No ematch.
-            "basic" => find(options, 2).is_none(),
+            "basic" => Attributes(options).first(2).is_none(),
             // A class, actions, the protocol, flags and a count of offloads.
             "flower" => has_only(&[1, 3, 8, 22, 86]),
             // No link, device or mark.
             "u32" => {
-                [3, 8, 10].iter().all(|&kind| find(options, kind).is_none())
-                    && find(options, 5).is_some_and(has_no_mask)
+                [3, 8, 10]
+                    .iter()
+                    .all(|&kind| Attributes(options).first(kind).is_none())
+                    && Attributes(options).first(5).is_some_and(has_no_mask)
             }
             _ => false,
         }

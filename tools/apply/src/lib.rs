@@ -8,12 +8,13 @@ mod config;
 mod document;
 mod filter;
 mod interface;
+mod obstacles;
 mod plan;
 mod slips;
 mod state;
 mod step;
+pub mod subscribers;
 
 pub use config::Config;
 pub use document::{read_up_to, Document};
 pub use interface::Interface;
-pub use step::Step;

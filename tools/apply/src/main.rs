@@ -4,24 +4,35 @@
 
 #![forbid(unsafe_code)]
 
-use anyhow::{ensure, Context, Result};
+use anyhow::{ensure, Result};
 use clap::{Args, Parser};
 use dualpi2_apply::{Config, Interface};
 use std::convert::Infallible;
-use std::io::{stdout, Write};
+use std::io::{stdout, BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+
+const STEPS_SHOWN: usize = 10;
 
 /// Applies an interface's dualpi2 configuration, or undoes it.
 #[derive(Parser)]
 #[command(name = "dualpi2-apply", version = include_str!("../../../VERSION").trim_ascii())]
 enum Command {
     /// Apply the configuration, or leave the interface as it was
-    Start(Target),
+    Start {
+        #[command(flatten)]
+        target: Target,
+        /// Only print the steps that it would take
+        #[arg(long)]
+        dry_run: bool,
+    },
     /// Undo it
     Stop {
         #[arg(value_parser = interface_name)]
         interface: String,
+        /// Only print the steps that it would take
+        #[arg(long)]
+        dry_run: bool,
     },
     /// Print what is applied, and fail unless it matches the configuration
     Status(Target),
@@ -50,9 +61,7 @@ fn interface_name(text: &str) -> Result<String, Infallible> {
 }
 
 fn read(file: &Path) -> Result<Config> {
-    let config = dualpi2_apply::read_up_to(file, 1)
-        .and_then(|bytes| Config::parse(&bytes))
-        .with_context(|| file.display().to_string())?;
+    let config = Config::read(file)?;
     for warning in config.warnings() {
         eprintln!("dualpi2-apply: warning: {warning}");
     }
@@ -63,7 +72,11 @@ fn status(target: &Target) -> Result<()> {
     let (interface, file) = (Interface::new(&target.interface)?, target.file());
     let [upload, download] = interface.describe()?;
     writeln!(stdout(), "upload: {upload}\ndownload: {download}")?;
-    let left = interface.steps_left(Some(&read(&file)?))?.join(", ");
+    let mut left = interface.steps_left(Some(&read(&file)?))?;
+    if let Some(more @ 1..) = left.len().checked_sub(STEPS_SHOWN) {
+        left.splice(STEPS_SHOWN.., [format!("and take {more} more steps")]);
+    }
+    let left = left.join(", ");
     let file = file.display();
     ensure!(
         left.is_empty(),
@@ -73,7 +86,15 @@ fn status(target: &Target) -> Result<()> {
 }
 
 fn check(file: &Path) -> Result<()> {
-    for (name, options) in read(file)?.directions() {
+    let config = read(file)?;
+    if let Some(service) = &config.service {
+        let mut out = BufWriter::new(stdout());
+        for subscriber in &service.list.subscribers {
+            writeln!(out, "{subscriber}")?;
+        }
+        return Ok(out.flush()?);
+    }
+    for (name, options) in config.directions() {
         match options {
             None => writeln!(stdout(), "{name}: untouched")?,
             Some(options) => {
@@ -85,12 +106,24 @@ fn check(file: &Path) -> Result<()> {
     Ok(())
 }
 
+fn apply(interface: &str, config: Option<&Config>, dry_run: bool) -> Result<()> {
+    let interface = Interface::new(interface)?;
+    if !dry_run {
+        return interface.apply(config, |_| Ok(()));
+    }
+    let mut out = BufWriter::new(stdout());
+    for step in interface.steps_left(config)? {
+        writeln!(out, "{step}")?;
+    }
+    Ok(out.flush()?)
+}
+
 fn run(command: Command) -> Result<()> {
     match command {
-        Command::Start(target) => {
-            Interface::new(&target.interface)?.apply(Some(&read(&target.file())?), |_| Ok(()))
+        Command::Start { target, dry_run } => {
+            apply(&target.interface, Some(&read(&target.file())?), dry_run)
         }
-        Command::Stop { interface } => Interface::new(&interface)?.apply(None, |_| Ok(())),
+        Command::Stop { interface, dry_run } => apply(&interface, None, dry_run),
         Command::Status(target) => status(&target),
         Command::Check { file } => check(&file),
     }

@@ -6,14 +6,13 @@
 //! and is deleted last.
 
 use crate::config::{Config, Options};
-use crate::filter::{Filter, INGRESS, PREFERENCE};
-use crate::state::{senders, Device, State, COOKIE, GROUP, GUEST_COOKIE, HANDLES};
+use crate::filter::EGRESS;
+use crate::obstacles::{check_ingress, check_role, check_root, check_senders};
+use crate::state::{filters, Device, State, COOKIE, GROUP, GUEST_COOKIE, HANDLES, MQ};
 use crate::step::Step;
 use anyhow::{bail, ensure, Context, Result};
-use dualpi2_netlink::{Link, Message, Socket, TCA_OPTIONS};
+use dualpi2_netlink::{Link, Message, Socket};
 use dualpi2_tc::{mainline_is_loaded, Settings};
-
-const TCA_INGRESS_BLOCK: u16 = 13;
 
 pub struct Entry {
     pub step: Step,
@@ -26,28 +25,42 @@ pub struct Entry {
 pub struct Plan(pub Vec<Entry>);
 
 pub fn settings(qdisc: &Message) -> Settings {
-    Settings::from_dump(qdisc.attribute(TCA_OPTIONS).unwrap_or_default())
+    Settings::from_dump(qdisc.options())
 }
 
-/// The step that brings a root qdisc of ours back.
-fn restore(device: &Device) -> Option<Step> {
-    device.our_root().map(|root| Step::SetRoot {
-        device: device.link.name.clone(),
+fn restore_queue(device: &str, qdisc: &Message) -> Step {
+    Step::SetQueue {
+        device: device.into(),
+        queue: qdisc.parent & 0xffff,
+        options: settings(qdisc).encode(),
+    }
+}
+
+/// The steps that bring a root qdisc of ours back. There are none if it has no such root.
+fn restore(device: &Device) -> Vec<Step> {
+    let name = &device.link.name;
+    if device.has_our_mq() {
+        let queues = device.shared().map(|qdisc| restore_queue(name, qdisc));
+        return [Step::SetMq(name.clone())]
+            .into_iter()
+            .chain(queues)
+            .collect();
+    }
+    let root = device.our_root().map(|root| Step::SetRoot {
+        device: name.clone(),
         handle: root.handle,
         options: match mainline_is_loaded() {
-            true => root.attribute(TCA_OPTIONS).unwrap_or_default().into(),
+            true => root.options().into(),
             false => settings(root).encode(),
         },
-    })
+    });
+    root.into_iter().collect()
 }
 
-fn remedy(device: &str, filter: &Filter) -> String {
-    let side = match filter.0.parent {
-        INGRESS => "ingress",
-        _ => "egress",
-    };
-    let preference = filter.preference();
-    format!("remove it with `tc filter del dev {device} {side} pref {preference}`")
+/// The steps that undo a replacement of the root qdisc.
+fn take_back(name: &str, device: Option<&Device>) -> Vec<Step> {
+    let steps = device.map(restore).filter(|steps| !steps.is_empty());
+    steps.unwrap_or(vec![Step::DeleteRoot(name.into())])
 }
 
 impl Plan {
@@ -56,27 +69,35 @@ impl Plan {
         let mut plan = Self::default();
         let upload = config.and_then(|config| config.upload.as_ref());
         let download = config.and_then(|config| config.download.as_ref());
+        let serves = config.is_some_and(|config| config.service.is_some());
         ensure!(
             config.is_none() || state.interface.is_some(),
             "there is no interface {:?}",
             state.name
         );
         if let Some(interface) = &state.interface {
+            check_role(state, config)?;
             match upload {
-                Some(options) => plan.set_root(&state.name, Some(interface), options)?,
+                Some(options) => plan.set_root(&interface.link, Some(interface), options)?,
                 None => {
-                    if let Some(undo) = restore(interface) {
-                        plan.push(Step::DeleteRoot(state.name.clone()), [undo]);
+                    if let undo @ [_, ..] = &restore(interface)[..] {
+                        plan.push(Step::DeleteRoot(state.name.clone()), undo.to_vec());
                     }
                 }
             }
-            match download {
-                Some(options) => {
-                    check_ingress(state, interface)?;
-                    plan.prepare_ifb(socket, state, options)?;
-                    plan.redirect(state, interface);
+            if serves || download.is_some() {
+                check_ingress(state, interface, serves)?;
+                let queues = match serves || download.is_some_and(Options::is_shared) {
+                    true => interface.link.tx_queues,
+                    false => 1,
+                };
+                let ifb = plan.prepare_ifb(socket, state, queues, serves)?;
+                if let Some(options) = download {
+                    plan.set_root(&ifb, state.ifb.as_ref(), options)?;
                 }
-                None => plan.stop_redirecting(state, interface),
+                plan.redirect(state, interface, if serves { "clsact" } else { "ingress" });
+            } else {
+                plan.stop_redirecting(socket, state, interface)?;
             }
         }
 
@@ -84,7 +105,7 @@ impl Plan {
         let former = (state.redirect.as_ref())
             .and_then(|redirect| redirect.target.as_ref())
             .filter(|target| target.link.name != state.ifb_name);
-        let unwanted = state.ifb.as_ref().filter(|_| download.is_none());
+        let unwanted = state.ifb.as_ref().filter(|_| download.is_none() && !serves);
         for ifb in former.into_iter().chain(unwanted) {
             if ifb.is_our_ifb() {
                 check_senders(socket, state, &ifb.link, false)?;
@@ -104,15 +125,15 @@ impl Plan {
         });
     }
 
-    fn set_root(&mut self, name: &str, device: Option<&Device>, options: &Options) -> Result<()> {
-        let ours = device.and_then(Device::our_root);
-        ensure!(
-            ours.is_some() || device.is_none_or(|device| device.root.is_none()),
-            "{name} has a qdisc of its own, which stopping could not bring back; \
-             remove it with `tc qdisc del dev {name} root`"
-        );
+    fn set_root(&mut self, link: &Link, device: Option<&Device>, options: &Options) -> Result<()> {
+        let (name, ours) = (link.name.as_str(), device.and_then(Device::our_root));
+        device.map(check_root).transpose()?;
         let (request, wanted) = (options.request(), options.settings());
         request.check_module().map_err(anyhow::Error::msg)?;
+        if options.is_shared() && link.tx_queues > 1 {
+            self.set_queues(link, device, wanted);
+            return Ok(());
+        }
         let (handle, options) = match ours {
             None => (HANDLES[0], request.encode()),
             // It has no way to say "the default", so only a new qdisc forgets an option.
@@ -122,20 +143,50 @@ impl Plan {
             }
             Some(root) => (root.handle, wanted.encode()),
         };
-        let undo = device.and_then(restore);
         self.0.push(Entry {
             step: Step::SetRoot {
                 device: name.into(),
                 handle,
                 options,
             },
-            undo: vec![undo.unwrap_or(Step::DeleteRoot(name.into()))],
+            undo: take_back(name, device),
             is_needed: ours.is_none_or(|root| !wanted.are_met_by(&settings(root))),
         });
         Ok(())
     }
 
-    fn prepare_ifb(&mut self, socket: &Socket, state: &State, options: &Options) -> Result<()> {
+    fn set_queues(&mut self, link: &Link, device: Option<&Device>, wanted: &Settings) {
+        let name = &link.name;
+        let mq = device.filter(|device| device.has_our_mq());
+        if mq.is_none() {
+            self.push(Step::SetMq(name.clone()), take_back(name, device));
+        }
+        for queue in 1..=link.tx_queues {
+            let old = mq.and_then(|mq| mq.shared().find(|qdisc| qdisc.parent == MQ | queue));
+            let undo = match old {
+                Some(qdisc) => Some(restore_queue(name, qdisc)),
+                None => mq.map(|_| Step::DeleteQueue(name.clone(), queue)),
+            };
+            self.0.push(Entry {
+                step: Step::SetQueue {
+                    device: name.clone(),
+                    queue,
+                    options: wanted.encode(),
+                },
+                undo: undo.into_iter().collect(),
+                is_needed: old.is_none_or(|qdisc| !wanted.are_met_by(&settings(qdisc))),
+            });
+        }
+    }
+
+    /// Returns the IFB as it will be. One that exists keeps its number of queues.
+    fn prepare_ifb(
+        &mut self,
+        socket: &Socket,
+        state: &State,
+        queues: u32,
+        serves: bool,
+    ) -> Result<Link> {
         let name = &state.ifb_name;
         let wanted = Link {
             index: state.ifb.as_ref().map_or(0, |ifb| ifb.link.index),
@@ -143,38 +194,45 @@ impl Plan {
             kind: "ifb".into(),
             group: GROUP,
             is_up: true,
+            mtu: 0,
+            tx_queues: state.ifb.as_ref().map_or(queues, |ifb| ifb.link.tx_queues),
         };
         match &state.ifb {
-            None => self.push(Step::AddIfb(wanted), [Step::DeleteIfb(name.clone())]),
+            None => self.push(
+                Step::AddIfb(wanted.clone()),
+                [Step::DeleteIfb(name.clone())],
+            ),
             Some(ifb) => {
                 ensure!(
                     ifb.is_our_ifb(),
                     "{name} exists, and was not made by dualpi2-apply; remove any filter that \
                      redirects to it, and then the device with `ip link del {name}`"
                 );
-                check_senders(socket, state, &ifb.link, true)?;
+                // With many subscribers that would take longer than all the rest of a reload.
+                if !(serves && state.is_redirected()) {
+                    check_senders(socket, state, &ifb.link, true)?;
+                }
                 if !ifb.link.is_up {
-                    self.push(Step::SetIfb(wanted), [Step::SetIfb(ifb.link.clone())]);
+                    self.push(
+                        Step::SetIfb(wanted.clone()),
+                        [Step::SetIfb(ifb.link.clone())],
+                    );
                 }
             }
         }
-        self.set_root(name, state.ifb.as_ref(), options)
+        Ok(wanted)
     }
 
-    fn redirect(&mut self, state: &State, interface: &Device) {
+    fn redirect(&mut self, state: &State, interface: &Device, hook: &str) {
         let device = state.name.clone();
         let cookie = match (&state.redirect, &interface.hook) {
-            (Some(old), _)
-                if old.target.as_ref().map(|ifb| &ifb.link.name) == Some(&state.ifb_name) =>
-            {
-                return;
-            }
+            _ if state.is_redirected() => return,
             (Some(old), _) if old.cookie == GUEST_COOKIE => GUEST_COOKIE,
             (Some(_), _) => COOKIE,
             (None, Some(_)) => GUEST_COOKIE,
             (None, None) => {
                 let undo = Step::DeleteIngress(device.clone());
-                self.push(Step::AddIngress(device.clone()), [undo]);
+                self.push(Step::AddIngress(device.clone(), hook.into()), [undo]);
                 COOKIE
             }
         };
@@ -201,14 +259,26 @@ impl Plan {
         self.push(Step::DeleteRedirect(state.name.clone()), undo);
     }
 
-    fn stop_redirecting(&mut self, state: &State, interface: &Device) {
+    fn stop_redirecting(
+        &mut self,
+        socket: &Socket,
+        state: &State,
+        interface: &Device,
+    ) -> Result<()> {
         self.delete_redirect(state);
         let made_it = (state.redirect.as_ref()).is_some_and(|ours| ours.cookie != GUEST_COOKIE);
-        let is_ingress = (interface.hook.as_ref()).is_some_and(|hook| hook.kind() == "ingress");
-        if made_it && is_ingress && state.filters.is_empty() {
-            let undo = Step::AddIngress(state.name.clone());
+        let Some(hook) = interface
+            .hook
+            .as_ref()
+            .filter(|_| made_it && state.filters.is_empty())
+        else {
+            return Ok(());
+        };
+        if hook.kind() == "ingress" || filters(socket, hook.ifindex, EGRESS)?.is_empty() {
+            let undo = Step::AddIngress(state.name.clone(), hook.kind());
             self.push(Step::DeleteIngress(state.name.clone()), [undo]);
         }
+        Ok(())
     }
 
     /// Takes the steps by means of `take`, then calls `check`, and after any failure goes back.
@@ -237,54 +307,4 @@ impl Plan {
         }
         Err(error)
     }
-}
-
-/// Refuses an interface whose download would not reach our filter.
-fn check_ingress(state: &State, interface: &Device) -> Result<()> {
-    let name = &state.name;
-    let hook = interface.hook.as_ref();
-    ensure!(
-        hook.is_none_or(|hook| hook.attribute(TCA_INGRESS_BLOCK).is_none()),
-        "cannot redirect the download: {name} shares its ingress filters with other devices; \
-         give it an ingress qdisc without `ingress_block`"
-    );
-    let ifb = state.ifb.as_ref().filter(|ifb| ifb.is_our_ifb());
-    for filter in state.filters.iter().filter(|it| it.is_in_first_chain()) {
-        // Version 1.0.0 made do with anyone's redirect to its IFB.
-        let serves_us = ifb.is_some_and(|ifb| filter.sends_to(ifb.link.index));
-        let fault = match filter.preference() {
-            PREFERENCE => "has the preference that ours needs",
-            ..PREFERENCE if filter.takes_everything() && !serves_us => {
-                "takes every packet before ours could"
-            }
-            _ => continue,
-        };
-        bail!(
-            "cannot redirect the download: a {} filter on {name} {fault}; {}",
-            filter.0.kind(),
-            remedy(name, filter)
-        );
-    }
-    Ok(())
-}
-
-/// Refuses an IFB that other devices send to, or that others' filters do unless it `stays`.
-fn check_senders(socket: &Socket, state: &State, ifb: &Link, stays: bool) -> Result<()> {
-    for (Link { name, .. }, filter) in senders(socket, ifb.index)? {
-        match (name == state.name, filter.as_redirect().is_some()) {
-            (true, true) => {}
-            (true, false) if stays => {}
-            (false, true) => bail!(
-                "{} now serves {name}, which has been renamed; \
-                 run `dualpi2-apply stop {name}` or `dualpi2-apply start {name}` first",
-                ifb.name
-            ),
-            _ => bail!(
-                "someone else's filter on {name} sends packets to {}; {}",
-                ifb.name,
-                remedy(&name, &filter)
-            ),
-        }
-    }
-    Ok(())
 }

@@ -5,10 +5,16 @@
 use crate::filter::{Filter, EGRESS, INGRESS};
 use anyhow::{ensure, Result};
 use dualpi2_netlink::{Link, Message, Socket, ROOT};
-use libc::{NLM_F_DUMP, RTM_GETTFILTER};
+use libc::RTM_GETTFILTER;
+use std::rc::Rc;
 
 /// The mark of our root qdiscs. There are two, so that a new one can replace an old one.
 pub const HANDLES: [u32; 2] = [0x0d2a_0000, 0x0d2b_0000];
+/// The mark of the `mq` above instances that are `shared`, whose own handles follow [`FIRST_SHARED`].
+pub const MQ: u32 = 0x0d2c_0000;
+pub const FIRST_SHARED: u32 = 0x1000_0000;
+/// The mark of a tree of subscribers.
+pub const TREE: u32 = 0x0d2d_0000;
 /// The mark of our IFBs. Unlike an alias, a group is set by the request that makes the device.
 pub const GROUP: u32 = 0xd2a;
 /// The marks of our filter, which also say whose the ingress qdisc is.
@@ -17,32 +23,69 @@ pub const GUEST_COOKIE: &[u8] = b"dualpi2 guest";
 /// The parent of `ingress` and `clsact`.
 pub const HOOK: u32 = 0xffff_fff1;
 
-pub fn is_ours(qdisc: &Message) -> bool {
-    HANDLES.contains(&qdisc.handle) && qdisc.kind() == "dualpi2"
-}
-
 #[derive(Clone, Debug)]
 pub struct Device {
     pub link: Link,
     /// Not the kernel's default.
     pub root: Option<Message>,
     pub hook: Option<Message>,
+    /// The other qdiscs, without their statistics.
+    pub below: Rc<[Message]>,
 }
 
 impl Device {
     fn read(socket: &Socket, link: Option<Link>) -> Result<Option<Self>> {
         let Some(link) = link else { return Ok(None) };
-        let (mut root, mut hook) = (None, None);
+        let (mut root, mut hook, mut below) = (None, None, Vec::new());
         socket.each_qdisc(Some(link.index), |qdisc| match qdisc.parent {
-            ROOT if qdisc.handle != 0 => root = Some(qdisc),
-            HOOK if qdisc.handle != 0 => hook = Some(qdisc),
-            _ => {}
+            _ if qdisc.handle == 0 => {}
+            ROOT => root = Some(qdisc),
+            HOOK => hook = Some(qdisc),
+            _ => below.push(Message {
+                attributes: Message::attributes_for(&qdisc.kind(), qdisc.options()),
+                ..qdisc
+            }),
         })?;
-        Ok(Some(Self { link, root, hook }))
+        Ok(Some(Self {
+            link,
+            root,
+            hook,
+            below: below.into(),
+        }))
     }
 
+    fn root_is(&self, handles: &[u32], kinds: &[&str]) -> bool {
+        (self.root.as_ref()).is_some_and(|root| {
+            handles.contains(&root.handle) && kinds.contains(&root.kind().as_str())
+        })
+    }
+
+    /// A root that is our `dualpi2`.
     pub fn our_root(&self) -> Option<&Message> {
-        self.root.as_ref().filter(|root| is_ours(root))
+        self.root
+            .as_ref()
+            .filter(|_| self.root_is(&HANDLES, &["dualpi2"]))
+    }
+
+    pub fn has_our_mq(&self) -> bool {
+        self.root_is(&[MQ], &["mq"])
+    }
+
+    /// Our instances on the transmit queues.
+    pub fn shared(&self) -> impl Iterator<Item = &Message> {
+        let is_ours = |qdisc: &&Message| {
+            self.has_our_mq() && qdisc.parent >> 16 == MQ >> 16 && qdisc.kind() == "dualpi2"
+        };
+        self.below.iter().filter(is_ours)
+    }
+
+    pub fn has_our_tree(&self) -> bool {
+        self.root_is(&[TREE], &["mq", "htb"])
+    }
+
+    pub fn has_foreign_root(&self) -> bool {
+        self.root.is_some()
+            && !(self.our_root().is_some() || self.has_our_mq() || self.has_our_tree())
     }
 
     /// Version 1.0.0 marked only the qdisc.
@@ -87,7 +130,7 @@ impl State {
         };
         if let Some(hook) = interface.and_then(|interface| interface.hook) {
             for filter in filters(socket, hook.ifindex, INGRESS)? {
-                match recognise(socket, &filter)? {
+                match recognise(socket, &filter, state.ifb.as_ref())? {
                     Some(ours) => state.redirect = Some(ours),
                     None => state.filters.push(filter),
                 }
@@ -100,26 +143,36 @@ impl State {
         }
         Ok(state)
     }
+
+    /// Whether our filter leads to the IFB of the interface's present name.
+    pub fn is_redirected(&self) -> bool {
+        let target = self
+            .redirect
+            .as_ref()
+            .and_then(|redirect| redirect.target.as_ref());
+        target.is_some_and(|ifb| ifb.link.name == self.ifb_name)
+    }
 }
 
-fn recognise(socket: &Socket, filter: &Filter) -> Result<Option<Redirect>> {
+fn recognise(socket: &Socket, filter: &Filter, ifb: Option<&Device>) -> Result<Option<Redirect>> {
     let Some((target, cookie)) = filter.as_redirect() else {
         return Ok(None);
     };
-    let target = Device::read(socket, socket.link_at(target)?)?;
+    let target = match ifb.filter(|ifb| ifb.link.index == target) {
+        Some(ifb) => Some(ifb.clone()),
+        None => Device::read(socket, socket.link_at(target)?)?,
+    };
     // Version 1.0.0 set no cookie.
     let is_unmarked = cookie.is_empty() && target.as_ref().is_none_or(Device::is_our_ifb);
     Ok((cookie.starts_with(COOKIE) || is_unmarked).then_some(Redirect { target, cookie }))
 }
 
-fn filters(socket: &Socket, ifindex: u32, parent: u32) -> Result<Vec<Filter>> {
-    let place = Message {
-        ifindex,
-        parent,
-        ..Message::default()
-    };
-    let filters = socket.request(RTM_GETTFILTER, NLM_F_DUMP, &place)??;
-    Ok(filters.into_iter().map(Filter).collect())
+pub fn filters(socket: &Socket, ifindex: u32, parent: u32) -> Result<Vec<Filter>> {
+    let mut filters = Vec::new();
+    socket.each_below(RTM_GETTFILTER, ifindex, parent, |filter| {
+        filters.push(Filter(filter))
+    })?;
+    Ok(filters)
 }
 
 /// The filters in this namespace that send packets to a device, each with its own device.

@@ -3,9 +3,9 @@
 //! The requests that change something. Each is done whole or not at all.
 
 use crate::filter::Filter;
-use crate::state::HOOK;
+use crate::state::{FIRST_SHARED, HOOK, MQ};
 use anyhow::{Context, Result};
-use dualpi2_netlink::{encode, terminated, Link, Message, Socket, ROOT, TCA_KIND, TCA_OPTIONS};
+use dualpi2_netlink::{Link, Message, Socket, ROOT};
 use libc::{
     NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE, RTM_DELQDISC, RTM_DELTFILTER, RTM_NEWQDISC,
     RTM_NEWTFILTER,
@@ -24,8 +24,18 @@ pub enum Step {
         handle: u32,
         options: Vec<u8>,
     },
+    /// Replaces the root qdisc by our `mq`.
+    SetMq(String),
+    /// Sets what lies below that on one transmit queue, counted from one.
+    SetQueue {
+        device: String,
+        queue: u32,
+        options: Vec<u8>,
+    },
+    DeleteQueue(String, u32),
     DeleteRoot(String),
-    AddIngress(String),
+    /// With the qdisc's kind: `ingress` or `clsact`.
+    AddIngress(String, String),
     DeleteIngress(String),
     AddRedirect {
         device: String,
@@ -44,7 +54,14 @@ impl fmt::Display for Step {
             Self::DeleteIfb(name) => write!(out, "delete {name}"),
             Self::SetRoot { device, .. } => write!(out, "set dualpi2 on {device}"),
             Self::DeleteRoot(device) => write!(out, "take dualpi2 off {device}"),
-            Self::AddIngress(device) => write!(out, "add an ingress qdisc to {device}"),
+            Self::SetMq(device) => write!(out, "put mq on {device}"),
+            Self::SetQueue { device, queue, .. } => {
+                write!(out, "set dualpi2 on queue {queue} of {device}")
+            }
+            Self::DeleteQueue(device, queue) => {
+                write!(out, "take dualpi2 off queue {queue} of {device}")
+            }
+            Self::AddIngress(device, _) => write!(out, "add an ingress qdisc to {device}"),
             Self::DeleteIngress(device) => write!(out, "delete the ingress qdisc of {device}"),
             Self::AddRedirect { device, target, .. } => {
                 write!(out, "redirect the download of {device} to {target}")
@@ -79,16 +96,31 @@ impl Step {
                 handle,
                 options,
             } => {
-                let attributes = encode(|out| {
-                    out.put(TCA_KIND, &terminated("dualpi2"));
-                    out.put(TCA_OPTIONS | libc::NLA_F_NESTED as u16, options);
-                });
+                let attributes = Message::attributes_for("dualpi2", options);
                 let root = qdisc(device, ROOT, *handle, attributes)?;
                 (RTM_NEWQDISC, NLM_F_CREATE | NLM_F_REPLACE, root)
             }
             Self::DeleteRoot(device) => (RTM_DELQDISC, 0, qdisc(device, ROOT, 0, Vec::new())?),
-            Self::AddIngress(device) => {
-                let kind = encode(|out| out.put(TCA_KIND, &terminated("ingress")));
+            Self::SetMq(device) => {
+                let root = qdisc(device, ROOT, MQ, Message::attributes_for("mq", &[]))?;
+                (RTM_NEWQDISC, NLM_F_CREATE | NLM_F_REPLACE, root)
+            }
+            Self::SetQueue {
+                device,
+                queue,
+                options,
+            } => {
+                let attributes = Message::attributes_for("dualpi2", options);
+                let child = qdisc(device, MQ | queue, FIRST_SHARED + (queue << 16), attributes)?;
+                (RTM_NEWQDISC, NLM_F_CREATE | NLM_F_REPLACE, child)
+            }
+            // Deleting it would leave the queue with no qdisc, which drops everything.
+            Self::DeleteQueue(device, queue) => {
+                let child = qdisc(device, MQ | queue, 0, Message::attributes_for("pfifo", &[]))?;
+                (RTM_NEWQDISC, NLM_F_CREATE | NLM_F_REPLACE, child)
+            }
+            Self::AddIngress(device, kind) => {
+                let kind = Message::attributes_for(kind, &[]);
                 (RTM_NEWQDISC, new, qdisc(device, HOOK, 0xffff_0000, kind)?)
             }
             Self::DeleteIngress(device) => (RTM_DELQDISC, 0, qdisc(device, HOOK, 0, Vec::new())?),

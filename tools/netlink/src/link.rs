@@ -8,8 +8,10 @@ use dualpi2_core::uapi::netlink::Attributes;
 use libc::{NLM_F_CREATE, NLM_F_EXCL, RTM_DELLINK, RTM_GETLINK, RTM_NEWLINK};
 
 const IFLA_IFNAME: u16 = 3;
+const IFLA_MTU: u16 = 4;
 const IFLA_LINKINFO: u16 = 18;
 const IFLA_GROUP: u16 = 27;
+const IFLA_NUM_TX_QUEUES: u16 = 31;
 const IFLA_INFO_KIND: u16 = 1;
 const IFF_UP: u32 = 1;
 
@@ -21,6 +23,9 @@ pub struct Link {
     pub kind: String,
     pub group: u32,
     pub is_up: bool,
+    pub mtu: u32,
+    /// The transmit queues that it has room for, not all of which need be in use.
+    pub tx_queues: u32,
 }
 
 impl Link {
@@ -34,6 +39,8 @@ impl Link {
             kind: text(kind.unwrap_or_default()),
             group: word(find(attributes, IFLA_GROUP)?, 0)?,
             is_up: word(body, 8)? & IFF_UP != 0,
+            mtu: word(find(attributes, IFLA_MTU)?, 0)?,
+            tx_queues: word(find(attributes, IFLA_NUM_TX_QUEUES)?, 0)?,
         })
     }
 }
@@ -73,6 +80,7 @@ impl Socket {
         let attributes = encode(|out| {
             out.put(IFLA_IFNAME, &terminated(&link.name));
             out.put(IFLA_GROUP, &link.group.to_ne_bytes());
+            out.put(IFLA_NUM_TX_QUEUES, &link.tx_queues.max(1).to_ne_bytes());
             out.nest(IFLA_LINKINFO, |out| {
                 out.put(IFLA_INFO_KIND, &terminated(&link.kind));
             });

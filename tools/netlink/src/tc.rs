@@ -2,7 +2,7 @@
 
 //! Qdiscs, classes and filters.
 
-use crate::{text, word, Refused, Socket};
+use crate::{encode, terminated, text, word, Refused, Socket};
 use anyhow::{Context, Result};
 use dualpi2_core::uapi::netlink::Attributes;
 use libc::{NLM_F_DUMP, RTM_GETQDISC};
@@ -31,6 +31,20 @@ impl Message {
 
     pub fn kind(&self) -> String {
         text(self.attribute(TCA_KIND).unwrap_or_default())
+    }
+
+    pub fn options(&self) -> &[u8] {
+        self.attribute(TCA_OPTIONS).unwrap_or_default()
+    }
+
+    /// The attributes that make something of this kind.
+    pub fn attributes_for(kind: &str, options: &[u8]) -> Vec<u8> {
+        encode(|out| {
+            out.put(TCA_KIND, &terminated(kind));
+            if !options.is_empty() {
+                out.put(TCA_OPTIONS | libc::NLA_F_NESTED as u16, options);
+            }
+        })
     }
 
     /// The packets and bytes that wait in a qdisc or a class.
@@ -82,6 +96,24 @@ impl Socket {
             }
         })?
         .context("cannot list the qdiscs")
+    }
+
+    /// Visits the classes of a qdisc, or the filters of a hook, which is then the parent.
+    pub fn each_below(
+        &self,
+        kind: u16,
+        ifindex: u32,
+        parent: u32,
+        mut visit: impl FnMut(Message),
+    ) -> Result<()> {
+        let place = Message {
+            ifindex,
+            parent,
+            ..Message::default()
+        };
+        Ok(self.exchange(kind, NLM_F_DUMP, place.body(), |body| {
+            Message::parse(body).into_iter().for_each(&mut visit)
+        })??)
     }
 
     /// Every qdisc of this network namespace.

@@ -5,7 +5,7 @@
 use crate::qdisc::{batch, packets_sent, try_batch};
 use anyhow::{bail, ensure, Context, Result};
 use dualpi2_apply::{Config, Interface};
-use dualpi2_netlink::{Socket, ROOT};
+use dualpi2_netlink::Socket;
 use fastrand::Rng;
 use nix::sched::{setns, unshare, CloneFlags};
 use std::fs::File;
@@ -15,7 +15,9 @@ use std::process::Command;
 use std::time::Duration;
 
 const NAMES: [&str; 3] = ["eth0", "wan0", "enx001122334455"];
-const OPTIONS: [&str; 5] = [
+const OPTIONS: [&str; 7] = [
+    "bandwidth 8mbit gateway",
+    "bandwidth 9mbit shared sparse",
     "bandwidth 19mbit bridged-ptm qprot",
     "bandwidth 92mbit raw overhead 18 ingress histogram 100ms",
     "bandwidth 5mbit aqm curvy_red scheduler tshift limit 99",
@@ -86,7 +88,7 @@ impl Line {
     fn plug_in(&self) -> Result<()> {
         let there = format!("/proc/{}/fd/{}", std::process::id(), self.there.as_raw_fd());
         let lines = format!(
-            "link add @ up type veth peer name isp netns {there}\naddr add 192.0.2.1/24 dev @"
+            "link add @ up numtxqueues 2 type veth peer name isp netns {there}\naddr add 192.0.2.1/24 dev @"
         );
         batch("ip", &lines.replace('@', self.name))?;
         setns(&self.there, CloneFlags::CLONE_NEWNET)?;
@@ -164,9 +166,7 @@ fn downloaded() -> Result<u64> {
     let mut packets = 0;
     for qdisc in socket.qdiscs()? {
         let link = socket.link_at(qdisc.ifindex)?;
-        if (qdisc.parent, qdisc.kind().as_str()) == (ROOT, "dualpi2")
-            && link.is_some_and(|link| link.kind == "ifb")
-        {
+        if qdisc.kind() == "dualpi2" && link.is_some_and(|link| link.kind == "ifb") {
             packets += u64::from(packets_sent(&qdisc));
         }
     }
@@ -212,7 +212,7 @@ fn apply(line: &Line, name: &str, config: Option<&Config>) -> Result<bool> {
     ensure!(line.carries_both_ways(), "cut off: {:#?}", line.state()?);
     let state = line.state()?;
     let has = |text: &str| state.iter().any(|line| line.contains(text));
-    let has_upload = ["d2a", "d2b"].map(|handle| has(&format!("{handle}: dev {name} ")));
+    let has_upload = ["d2a", "d2b", "d2c"].map(|handle| has(&format!("{handle}: dev {name} ")));
     let wanted = config.map_or([false; 2], |it| it.directions().map(|way| way.1.is_some()));
     if wanted != [has_upload.contains(&true), downloaded()? > sent] {
         bail!("upload and download should be shaped {wanted:?}: {state:#?}");

@@ -1,0 +1,202 @@
+// SPDX-License-Identifier: GPL-2.0
+
+use super::list::MAX_ROWS;
+use super::places::{self, MAX_SUBSCRIBERS};
+use super::{rate, List, Plans};
+
+/// As the format's first version has it. It must open whole for good.
+const V1: &str = include_str!("../../samples/subscribers-v1.csv");
+const LIBREQOS: &str = include_str!("../../samples/ShapedDevices.csv");
+
+fn parse(bytes: impl AsRef<[u8]>) -> Result<List, String> {
+    let plans = Plans::new(None, &[("Gaming".into(), "sparse".into())].into()).unwrap();
+    List::parse(bytes.as_ref(), &plans).map_err(|error| error.to_string())
+}
+
+fn shown(bytes: impl AsRef<[u8]>) -> Vec<String> {
+    parse(bytes)
+        .unwrap()
+        .subscribers
+        .iter()
+        .map(ToString::to_string)
+        .collect()
+}
+
+#[test]
+fn version_1_opens_whole() {
+    assert_eq!(
+        shown(V1),
+        [
+            r#""1001" "Café Müller": down 100Mbit, up 20Mbit, 198.51.100.1, 2001:db8:1::/48"#,
+            r#""1002" "Flat 2, Mill Lane": down 2500Kbit, up 512Kbit, plan "gaming", 198.51.100.2, 203.0.113.8/29"#,
+            r#""1003" "The school": down 1Gbit, up 1Gbit, VLAN 100"#,
+            r#""1004" "The surgery": down 50Mbit, up 10Mbit, VLAN 200.7"#,
+            r#""1005" "The farm": down 30Mbit, up 5Mbit, PPPoE session 4660"#,
+        ]
+    );
+    assert!(parse(V1).unwrap().remarks.is_empty());
+}
+
+#[test]
+fn the_list_of_libreqos_loads_as_it_is() {
+    assert_eq!(
+        shown(LIBREQOS),
+        [
+            r#""1" "1 Hill Road, Upper Town": down 155Mbit, up 20Mbit, 198.51.100.1, 198.51.100.14, 2001:db8:0:100::/56"#,
+            r#""2" "2 Hill Road, Upper Town": down 10500Kbit, up 2500Kbit, 198.51.100.2, 203.0.113.0/28, 2001:db8:0:200::/56"#,
+        ]
+    );
+    assert_eq!(
+        parse(LIBREQOS).unwrap().remarks,
+        ["these columns are not used: Device ID, Device Name, Parent Node, MAC, Download Min Mbps, Upload Min Mbps, Comment"]
+    );
+}
+
+#[test]
+fn it_is_the_same_however_it_was_saved() {
+    let separated = |by: &str| V1.replace(", ", "\0").replace(',', by).replace('\0', ", ");
+    let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(order).collect::<Vec<_>>()
+    };
+    for (nth, variant) in [
+        format!("\u{feff}{}", V1.replace('\n', "\r\n")).into_bytes(),
+        V1.replace('\n', "\r").into(),
+        utf16(&format!("\u{feff}{}", separated("\t")), u16::to_le_bytes),
+        utf16(V1, u16::to_be_bytes),
+        encoding_rs::WINDOWS_1252.encode(V1).0.into(),
+        format!("sep=;\n{}", separated(";").replace("2.5", "2,5")).into(),
+        format!("Our subscribers,,,\n\n{}", V1.replace('\n', "\n,,,\n\n")).into(),
+        V1.replace("id,name,down,up", " ID , Name,Down (Mbps),UP")
+            .replace("gaming", "GAMING")
+            .replace("db8", "DB8")
+            .replace("kbit", " Kbps")
+            .into(),
+        V1.replace("4660", "0x1234")
+            .replace(",200,", ",200.0,")
+            .replace(",1000,", ",1 000,")
+            .into(),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        assert_eq!(shown(variant), shown(V1), "variant {nth}");
+    }
+}
+
+#[test]
+fn a_rate_that_could_mean_two_things_is_refused() {
+    for (text, decimal, bits) in [
+        ("1,5", '.', 1.5e6),
+        ("0,512", '.', 512e3),
+        ("1,500", ',', 1.5e6),
+        ("1.500", '.', 1.5e6),
+        ("1.000,5", ',', 1000.5e6),
+        ("1,000.5", '.', 1000.5e6),
+        ("2.5 Gb/s", ',', 2.5e9),
+    ] {
+        assert_eq!(rate::parse(text, decimal), Ok(bits as u64), "{text}");
+    }
+    for (text, decimal) in [
+        ("1,000", '.'),
+        ("1.000", ','),
+        ("0", '.'),
+        ("-5", '.'),
+        ("nan", '.'),
+        ("1e3", '.'),
+        ("5%", '.'),
+        ("500000", '.'),
+    ] {
+        assert!(rate::parse(text, decimal).is_err(), "{text}");
+    }
+}
+
+#[test]
+fn all_mistakes_are_told_at_once_by_their_lines() {
+    let rows = "\n# a comment\n1006,,fast,5,198.51.100.1\n1001,,99,20,198.51.100.77\n1007,,5,5,203.0.113.0/24\n\
+        1008,,5,5,198.51.100.5/24,,5000,,,gold\n,,5,,,,,3\n1009,,5,5,,,100,,4660\n1010,,5,5,192.0.2.1,,,,,,192.0.2.2\n";
+    assert_eq!(
+        parse(format!("{V1}{rows}"))
+            .unwrap_err()
+            .lines()
+            .collect::<Vec<_>>(),
+        [
+            "it has 13 mistakes:",
+            "line 4: 203.0.113.8/29 overlaps 203.0.113.0/24 on line 12",
+            "line 10: down: \"fast\" is not a rate such as 50, 2.5 or 512kbit",
+            "line 10: 198.51.100.1 is on line 3 too",
+            "line 11: \"1001\" is on line 3 too, with another rate or plan",
+            "line 13: the interface's file has no plan \"gold\"",
+            "line 13: 198.51.100.5/24 is ambiguous; write 198.51.100.5 or 198.51.100.0/24",
+            "line 13: \"5000\" is not a VLAN from 1 to 4094",
+            "line 14: it has no identifier",
+            "line 14: it has no rate up",
+            "line 14: an inner VLAN needs a VLAN",
+            "line 15: PPPoE session 4660 is on line 7 too",
+            "line 15: VLAN 100 is on line 5 too",
+            "line 16: it has more cells than there are headings; put a list in quotes",
+        ]
+    );
+}
+
+#[test]
+fn a_file_that_is_no_list_is_refused() {
+    for (text, cause) in [
+        (
+            V1.replace("version 1", "version 2"),
+            "line 1: this program reads lists that say `# version 1`",
+        ),
+        (V1.replace("down", "speed"), "no row has the headings"),
+        (
+            V1.replace("plan", "Circuit ID"),
+            "line 2: \"Circuit ID\" means the same",
+        ),
+        ("id,down,up,ipv4\n".into(), "it has no subscriber"),
+        ("PK\x03\x04\0\0".into(), "line 1: this is not text"),
+    ] {
+        assert!(parse(&text).unwrap_err().starts_with(cause), "{cause}");
+    }
+}
+
+#[test]
+fn a_subscribers_own_prefixes_may_nest() {
+    let list = "id,down,up,ipv4\na,1,1,192.0.2.0/24 192.0.2.9\nb,1,1\n";
+    assert_eq!(
+        shown(list),
+        [r#""a" "": down 1Mbit, up 1Mbit, 192.0.2.0/24"#]
+    );
+    assert_eq!(
+        parse(list).unwrap().remarks,
+        ["1 left out for having no address, VLAN or session, the first on line 3"]
+    );
+}
+
+#[test]
+fn the_limits_are_as_stated() {
+    let list = |rows: usize, subscribers: usize| {
+        let row = |nth: usize| {
+            format!(
+                "{},1,1,2001:db8::{:x}:{:x}\n",
+                nth % subscribers,
+                nth >> 16,
+                nth & 0xffff
+            )
+        };
+        parse(
+            (0..rows)
+                .map(row)
+                .fold("id,down,up,ipv6\n".to_owned(), |all, row| all + &row),
+        )
+    };
+    assert_eq!(
+        list(MAX_ROWS, MAX_SUBSCRIBERS).unwrap().subscribers.len(),
+        MAX_SUBSCRIBERS
+    );
+    assert_eq!(
+        list(MAX_ROWS + 1, 1).unwrap_err(),
+        "it has more than 1000000 rows"
+    );
+    assert!(list(60_001, 60_001)
+        .unwrap_err()
+        .ends_with("one interface can have 60000"));
+    assert!(places::slots().count() > MAX_SUBSCRIBERS);
+}
