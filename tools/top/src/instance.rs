@@ -2,14 +2,14 @@
 
 //! One of our qdiscs at one moment.
 
+use crate::host::Host;
 use anyhow::Result;
+use dualpi2_apply::subscribers::names::{self, Name};
 use dualpi2_core::uapi::dualpi2::{BANDWIDTH, TABLE};
 use dualpi2_core::uapi::stats::{Counters, Group, Mainline};
-use dualpi2_netlink::{word, Message, Socket, ROOT, TCA_OPTIONS, TCA_XSTATS};
+use dualpi2_netlink::{Message, Socket, ROOT, TCA_XSTATS};
 use nix::net::if_::if_indextoname;
 use std::collections::HashMap;
-
-const TCA_STATS: u16 = 3;
 
 pub const QUEUES: [(Group, &str); 2] = [(Group::L, "l"), (Group::Classic, "c")];
 
@@ -28,42 +28,76 @@ pub struct Instance {
     pub mainline: Mainline,
     /// Empty from mainline's module.
     pub extension: Vec<u8>,
+    /// Whose leaf it is, in a tree that `dualpi2-apply` has made.
+    pub subscriber: Option<Box<Name>>,
+    /// With `per`.
+    pub hosts: Vec<Host>,
+}
+
+/// Who reads the instances. Metrics have no use for the set rate or the hosts.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reader {
+    Table,
+    Metrics,
 }
 
 impl Instance {
     /// Every instance in this network namespace, or on one device.
-    pub fn all(socket: &Socket, only: Option<u32>) -> Result<Vec<Self>> {
-        let mut names = HashMap::new();
+    pub fn all(socket: &Socket, only: Option<u32>, reader: Reader) -> Result<Vec<Self>> {
+        let mut devices = HashMap::new();
         let mut parse = |qdisc: &Message| {
             let statistics = qdisc.attribute(TCA_XSTATS)?;
             let (is_ppv, (mainline, extension), options) = match qdisc.kind().as_str() {
-                "dualpi2" => (
-                    false,
-                    Mainline::parse(statistics)?,
-                    qdisc.attribute(TCA_OPTIONS)?,
-                ),
+                "dualpi2" => (false, Mainline::parse(statistics)?, qdisc.options()),
                 "csaqm" | "pvpie" => (true, (Mainline::default(), statistics), &[][..]),
                 _ => return None,
             };
             // A device can vanish between the dump and the question.
-            let device = names
+            let (device, subscribers) = devices
                 .entry(qdisc.ifindex)
-                .or_insert_with(|| if_indextoname(qdisc.ifindex).ok())
-                .clone()?
-                .into_bytes();
+                .or_insert_with(|| {
+                    let device = if_indextoname(qdisc.ifindex).ok()?;
+                    let subscribers = names::read(&device.to_string_lossy());
+                    Some((device.into_bytes(), subscribers))
+                })
+                .as_mut()?;
             Some(Self {
-                device,
+                device: device.clone(),
                 handle: qdisc.handle,
                 parent: qdisc.parent,
                 is_ppv,
-                backlog: word(qdisc.attribute(TCA_STATS)?, 28)?,
-                bandwidth: TABLE.parse_dump(options).ok()?.get(&BANDWIDTH) as u64,
+                backlog: qdisc.held()?.0,
+                bandwidth: match reader {
+                    Reader::Table => TABLE.parse_dump(options).ok()?.get(&BANDWIDTH) as u64,
+                    Reader::Metrics => 0,
+                },
                 mainline,
                 extension: extension.to_vec(),
+                subscriber: subscribers
+                    .get(&qdisc.handle)
+                    .filter(|_| qdisc.parent & 0xffff == qdisc.handle >> 16)
+                    .cloned()
+                    .map(Box::new),
+                hosts: Vec::new(),
             })
         };
         let mut instances = Vec::new();
-        socket.each_qdisc(only, |qdisc| instances.extend(parse(&qdisc)))?;
+        let mut with_hosts = Vec::new();
+        socket.each_qdisc(only, |qdisc| {
+            if let Some(instance) = parse(&qdisc) {
+                // A subscriber's hosts are their own affair, and there would be too many.
+                if reader == Reader::Table
+                    && instance.subscriber.is_none()
+                    && instance.group(Group::Hosts).is_some()
+                {
+                    with_hosts.push((instances.len(), qdisc.ifindex));
+                }
+                instances.push(instance);
+            }
+        })?;
+        for (index, ifindex) in with_hosts {
+            instances[index].hosts = Host::all(socket, ifindex, instances[index].handle)?;
+        }
         instances.sort_unstable_by(|a, b| a.key().cmp(&b.key()));
         instances.dedup_by(|a, b| a.key() == b.key());
         Ok(instances)
@@ -92,6 +126,19 @@ impl Instance {
             ROOT => "root".into(),
             parent => format!("{:x}:{:x}", parent >> 16, parent & 0xffff),
         }
+    }
+
+    /// The subscriber, with what a terminal would obey escaped, or else the parent.
+    pub fn place_name(&self) -> String {
+        let Some(subscriber) = &self.subscriber else {
+            return self.parent_name();
+        };
+        let whole = format!("{} {}", subscriber.id, subscriber.name);
+        let escape = |c: char| match c {
+            '\'' | '"' => c.to_string(),
+            _ => c.escape_debug().to_string(),
+        };
+        whole.trim().chars().take(24).map(escape).collect()
     }
 
     pub fn probability(&self) -> f64 {

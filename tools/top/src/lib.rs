@@ -4,6 +4,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod host;
 pub mod http;
 pub mod instance;
 pub mod prometheus;

@@ -8,7 +8,9 @@ use crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use crossterm::terminal::{self, Clear, ClearType};
 use crossterm::{cursor, execute, queue, style::Print};
 use dualpi2_netlink::Socket;
-use dualpi2_top::{http, instance::Instance, prometheus, table};
+use dualpi2_top::instance::{Instance, Reader};
+use dualpi2_top::table::{self, Choice, Order};
+use dualpi2_top::{http, prometheus};
 use nix::net::if_::if_nametoindex;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 use std::io::{self, stdout, BufWriter, IsTerminal, Write};
@@ -30,12 +32,18 @@ struct Arguments {
     /// Print this many updates as plain text, and exit
     #[arg(short = 'n', long)]
     count: Option<u64>,
+    /// What comes first
+    #[arg(short, long, value_enum, default_value_t)]
+    sort: Order,
+    /// Show only this many qdiscs
+    #[arg(short, long, value_name = "COUNT")]
+    first: Option<usize>,
     /// Print the counters once, in the Prometheus text format
-    #[arg(short, long, conflicts_with_all = ["interval", "count"])]
+    #[arg(short, long, conflicts_with_all = ["interval", "count", "sort", "first"])]
     prometheus: bool,
     /// Serve them at /metrics, on [ADDRESS:]PORT; a port alone is on loopback
     #[arg(short, long, value_name = "ADDRESS", value_parser = http::address)]
-    #[arg(conflicts_with_all = ["interval", "count", "prometheus"])]
+    #[arg(conflicts_with_all = ["interval", "count", "sort", "first", "prometheus"])]
     listen: Option<std::net::SocketAddr>,
 }
 
@@ -117,10 +125,20 @@ impl Drop for Screen {
 
 fn run(arguments: Arguments) -> Result<()> {
     let socket = Socket::open()?;
+    let wants_metrics = arguments.prometheus || arguments.listen.is_some();
+    let reader = if wants_metrics {
+        Reader::Metrics
+    } else {
+        Reader::Table
+    };
+    let choice = Choice {
+        order: arguments.sort,
+        first: arguments.first,
+    };
     // The name is looked up each time, since a device that comes back has a new index.
     let read = || match arguments.device.as_deref().map(if_nametoindex) {
         Some(Err(_)) => Ok(Vec::new()),
-        device => Instance::all(&socket, device.transpose()?),
+        device => Instance::all(&socket, device.transpose()?, reader),
     };
     if let Some(name) = arguments.device.as_deref() {
         if_nametoindex(name).with_context(|| format!("there is no device {name:?}"))?;
@@ -137,7 +155,7 @@ fn run(arguments: Arguments) -> Result<()> {
         .then(Screen::enter)
         .transpose()?;
     if let Some(screen) = &screen {
-        screen.draw(&table::render(&before, &before, arguments.interval))?;
+        screen.draw(&table::render(&before, &before, arguments.interval, choice))?;
     }
     for _ in 0..arguments.count.unwrap_or(u64::MAX) {
         match &screen {
@@ -146,7 +164,7 @@ fn run(arguments: Arguments) -> Result<()> {
             None => std::thread::sleep(arguments.interval),
         }
         let (after, now) = (read()?, Instant::now());
-        let lines = table::render(&before, &after, now - then);
+        let lines = table::render(&before, &after, now - then, choice);
         match &screen {
             Some(screen) => screen.draw(&lines)?,
             None => writeln!(stdout(), "{}", lines.join("\n"))?,

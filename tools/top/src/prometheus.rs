@@ -107,6 +107,38 @@ const PER_QDISC: &[(&str, &str, &str, Group, Counter, f64)] = &[
         LinkControlSpared,
         1.0,
     ),
+    (
+        "sparse_packets_total",
+        "counter",
+        "Packets of thin Classic flows that were sent first.",
+        Group::Sparse,
+        ForwardedPackets,
+        1.0,
+    ),
+    (
+        "sparse_over_share_packets_total",
+        "counter",
+        "Packets of thin flows that stayed in Classic, as their share was used up.",
+        Group::Sparse,
+        OverShare,
+        1.0,
+    ),
+    (
+        "busy_hosts",
+        "gauge",
+        "Hosts that have packets waiting.",
+        Group::Hosts,
+        Busy,
+        1.0,
+    ),
+    (
+        "hosts_pooled_packets_total",
+        "counter",
+        "Packets whose host found the table full.",
+        Group::Hosts,
+        Pooled,
+        1.0,
+    ),
 ];
 
 /// A label's value. A name that is not printable UTF-8 is spelt with `\x` escapes, and so is one
@@ -115,19 +147,29 @@ fn label(instance: &Instance) -> String {
     let plain = std::str::from_utf8(&instance.device)
         .ok()
         .filter(|name| !name.contains(|c: char| c.is_control() || c == '\\'));
-    plain
-        .map_or_else(|| instance.device_name(), String::from)
-        .replace('\\', r"\\")
+    escaped(&plain.map_or_else(|| instance.device_name(), String::from))
+}
+
+fn escaped(text: &str) -> String {
+    text.replace('\\', r"\\")
         .replace('"', "\\\"")
+        .replace('\n', r"\n")
+        .replace(char::is_control, " ")
 }
 
 fn labels(instance: &Instance) -> String {
-    format!(
+    let mut labels = format!(
         "device=\"{}\",handle=\"{}\",parent=\"{}\"",
         label(instance),
         instance.handle_name(),
         instance.parent_name()
-    )
+    );
+    if let Some(subscriber) = &instance.subscriber {
+        let [id, name, direction] =
+            [&subscriber.id, &subscriber.name, &subscriber.direction].map(|text| escaped(text));
+        labels += &format!(",subscriber=\"{id}\",name=\"{name}\",direction=\"{direction}\"");
+    }
+    labels
 }
 
 fn queues(instances: &[Instance]) -> impl Iterator<Item = (String, Counters<'_>)> {

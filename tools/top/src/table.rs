@@ -2,7 +2,9 @@
 
 //! What happened between two moments, a line to each queue.
 
+use crate::host::Host;
 use crate::instance::{Instance, QUEUES};
+use clap::ValueEnum;
 use dualpi2_core::uapi::histogram::{quantile, upper_edge};
 use dualpi2_core::uapi::stats::{Counter, Counter::*, Counters, Group};
 use std::time::Duration;
@@ -15,8 +17,35 @@ fn figures([queue, rate, packets, mean, p99, max, marks, drops, note]: [&str; 9]
     text.trim_end().into()
 }
 
-/// The heading, and then the instances with the busiest first. Both slices are in key order.
-pub fn render(before: &[Instance], after: &[Instance], elapsed: Duration) -> Vec<String> {
+/// How many of an instance's hosts are shown.
+const BUSIEST: usize = 5;
+
+/// What comes first.
+#[derive(Clone, Copy, Default, ValueEnum)]
+pub enum Order {
+    /// The most bytes
+    #[default]
+    Rate,
+    /// The longest mean delay in either queue
+    Delay,
+    /// The largest share of packets dropped
+    Loss,
+}
+
+/// Which instances are shown.
+#[derive(Clone, Copy, Default)]
+pub struct Choice {
+    pub order: Order,
+    pub first: Option<usize>,
+}
+
+/// The heading, and then the instances. Both slices are in key order.
+pub fn render(
+    before: &[Instance],
+    after: &[Instance],
+    elapsed: Duration,
+    choice: Choice,
+) -> Vec<String> {
     let mut blocks: Vec<_> = after
         .iter()
         .map(|now| {
@@ -24,15 +53,23 @@ pub fn render(before: &[Instance], after: &[Instance], elapsed: Duration) -> Vec
                 .binary_search_by(|then| then.key().cmp(&now.key()))
                 .ok()
                 .map(|index| &before[index]);
-            let (bytes, rows) = block(then, now, elapsed.as_secs_f64());
-            (bytes, [now.device_name(), now.parent_name()], rows)
+            let (rank, mut rows) = block(then, now, elapsed.as_secs_f64(), choice.order);
+            rows.extend(busiest_hosts(then, now, elapsed.as_secs_f64()));
+            (rank, [now.device_name(), now.place_name()], rows)
         })
         .collect();
-    blocks.sort_by_key(|&(bytes, ..)| std::cmp::Reverse(bytes));
+    blocks.sort_by(|a, b| b.0.total_cmp(&a.0));
+    blocks.truncate(choice.first.unwrap_or(usize::MAX));
     let heading = figures([
         "Q", "Mb/s", "pkt/s", "mean ms", "p99 ms", "max ms", "mark%", "drop%", "",
     ]);
-    blocks.insert(0, (0, ["DEVICE".into(), "PARENT".into()], vec![heading]));
+    let has_subscribers = after.iter().any(|instance| instance.subscriber.is_some());
+    let place = if has_subscribers {
+        "SUBSCRIBER"
+    } else {
+        "PARENT"
+    };
+    blocks.insert(0, (0.0, ["DEVICE".into(), place.into()], vec![heading]));
 
     let [device_width, parent_width] = [0, 1].map(|column| {
         let widths = blocks
@@ -55,7 +92,7 @@ pub fn render(before: &[Instance], after: &[Instance], elapsed: Duration) -> Vec
 }
 
 /// What there is to say of the whole qdisc, for each of its two rows.
-fn notes(instance: &Instance) -> Vec<String> {
+fn notes(instance: &Instance) -> [String; 2] {
     let active = instance
         .group(Group::Overload)
         .and_then(|it| it.get(Active));
@@ -64,21 +101,72 @@ fn notes(instance: &Instance) -> Vec<String> {
         (instance.bandwidth > 0).then(|| format!("set {}", instance.bandwidth as f64 / 125e3));
     let backlog = (instance.backlog > 0).then(|| format!("backlog {}", instance.backlog));
     let note = |text: Option<String>| format!("{overload}{}", text.unwrap_or_default());
-    vec![note(rate), note(backlog)]
+    [note(rate), note(backlog)]
 }
 
-fn block(then: Option<&Instance>, now: &Instance, seconds: f64) -> (u64, Vec<String>) {
-    let mut notes = notes(now);
+fn ratio(part: u64, whole: u64, scale: f64) -> String {
+    match whole {
+        0 => "-".into(),
+        _ => format!("{:.2}", part as f64 * scale / whole as f64),
+    }
+}
+
+fn rates(bytes: u64, packets: u64, seconds: f64) -> [String; 2] {
+    [
+        format!("{:.2}", bytes as f64 * 8e-6 / seconds),
+        format!("{:.0}", packets as f64 / seconds),
+    ]
+}
+
+/// A host's delay is that of its oldest packet now, and stands in the column of the maximum.
+fn busiest_hosts(then: Option<&Instance>, now: &Instance, seconds: f64) -> Vec<String> {
+    let earlier = then.map_or(&[][..], |then| &then.hosts);
+    let mut hosts: Vec<_> = now.hosts.iter().map(|host| host.since(earlier)).collect();
+    hosts.retain(|host| host.packets != 0 || host.drops != 0);
+    hosts.sort_by_key(|host| std::cmp::Reverse(host.bytes));
+    let row = |host: &Host| {
+        let (packets, drops) = (host.packets.into(), host.drops.into());
+        let [rate, packet_rate] = rates(host.bytes, packets, seconds);
+        let address = host
+            .address
+            .map_or("others".into(), |address| address.to_string());
+        let (delay, loss) = (
+            ratio(host.delay_ns, 1, 1e-6),
+            ratio(drops, packets + drops, 100.0),
+        );
+        figures([
+            "H",
+            &rate,
+            &packet_rate,
+            "-",
+            "-",
+            &delay,
+            "-",
+            &loss,
+            &address,
+        ])
+    };
+    hosts.iter().take(BUSIEST).map(row).collect()
+}
+
+/// An instance's rank in the order, and its queues' rows.
+fn block(
+    then: Option<&Instance>,
+    now: &Instance,
+    seconds: f64,
+    order: Order,
+) -> (f64, Vec<String>) {
+    let [first_note, second_note] = notes(now);
     let queues = match now.is_ppv {
         true => &[(Group::Queue, "-")][..],
         false => &QUEUES,
     };
-    let mut total = 0;
+    let (mut all_bytes, mut all_packets, mut all_drops, mut longest) = (0, 0, 0, 0.0);
     let mut lines = Vec::new();
     for &(group, name) in queues {
         let Some(queue) = now.group(group) else {
             return (
-                0,
+                0.0,
                 vec!["mainline's module keeps no counters per queue".into()],
             );
         };
@@ -94,19 +182,21 @@ fn block(then: Option<&Instance>, now: &Instance, seconds: f64) -> (u64, Vec<Str
             interval.sum(&[ForwardedPackets]),
             interval.sum(&[ForwardedBytes]),
         );
-        let ratio = |part: u64, whole: u64, scale: f64| match whole {
-            0 => "-".into(),
-            _ => format!("{:.2}", part as f64 * scale / whole as f64),
-        };
         let drops = interval.sum(match now.is_ppv {
             true => &[DropsLimit, DropsAqm, DropsPushout],
             false => &[DropsEcn, DropsNotEcn],
         });
-        total += bytes;
+        (all_bytes, all_packets, all_drops) =
+            (all_bytes + bytes, all_packets + packets, all_drops + drops);
+        longest = f64::max(
+            longest,
+            interval.sum(&[DelaySum]) as f64 / packets.max(1) as f64,
+        );
+        let [rate, packet_rate] = rates(bytes, packets, seconds);
         lines.push(figures([
             &name.to_uppercase(),
-            &format!("{:.2}", bytes as f64 * 8e-6 / seconds),
-            &format!("{:.0}", packets as f64 / seconds),
+            &rate,
+            &packet_rate,
             &ratio(interval.sum(&[DelaySum]), packets, 1e-6),
             &interval.delay(990),
             &interval.delay(1000),
@@ -117,12 +207,18 @@ fn block(then: Option<&Instance>, now: &Instance, seconds: f64) -> (u64, Vec<Str
             ),
             &ratio(drops, packets + drops, 100.0),
             &match group {
-                Group::L => notes.remove(0),
-                _ => notes.join(" ").trim().into(),
+                Group::L => first_note.clone(),
+                Group::Classic => second_note.clone(),
+                _ => format!("{first_note} {second_note}").trim().into(),
             },
         ]));
     }
-    (total, lines)
+    let rank = match order {
+        Order::Rate => all_bytes as f64,
+        Order::Delay => longest,
+        Order::Loss => all_drops as f64 / (all_packets + all_drops).max(1) as f64,
+    };
+    (rank, lines)
 }
 
 struct Interval<'a> {

@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
+use dualpi2_apply::subscribers::names::Name;
 use dualpi2_core::uapi::netlink::Writer;
 use dualpi2_core::uapi::stats::{write_counters, Counter::*, Group, HISTOGRAM};
 use dualpi2_core::uapi::EXTENSION;
 use dualpi2_netlink::ROOT;
+use dualpi2_top::table::Choice;
 use dualpi2_top::{instance::Instance, prometheus, table};
 use std::time::Duration;
 
@@ -43,6 +45,10 @@ fn instance(device: &[u8], packets: u64) -> Instance {
     }
 }
 
+fn render(before: &[Instance], after: &[Instance], elapsed: Duration) -> Vec<String> {
+    table::render(before, after, elapsed, Choice::default())
+}
+
 fn metrics(instances: &[Instance]) -> String {
     let mut text = Vec::new();
     prometheus::write(&mut text, instances).unwrap();
@@ -50,7 +56,7 @@ fn metrics(instances: &[Instance]) -> String {
 }
 
 fn row(before: u64, after: u64) -> String {
-    let lines = table::render(
+    let lines = render(
         &[instance(b"eth0", before)],
         &[instance(b"eth0", after)],
         Duration::from_secs(2),
@@ -75,10 +81,10 @@ fn every_figure_fits_80_columns_and_lies_under_its_heading() {
         ..instance(b"enx0123456789ab", 2_000_000)
     };
     let second = Duration::from_secs(1);
-    for line in table::render(&[], &[longest, instance(b"eth0", 3)], second) {
+    for line in render(&[], &[longest, instance(b"eth0", 3)], second) {
         assert_eq!(line.len(), 80, "{line}");
     }
-    let short = table::render(&[], &[instance(b"eth0", 3)], second);
+    let short = render(&[], &[instance(b"eth0", 3)], second);
     assert!(short[1].len() + " overload".len() <= 80);
 }
 
@@ -93,7 +99,7 @@ fn device_names_stay_text() {
         let instances = [instance(name, 3)];
         let expected = format!("dualpi2_forwarded_packets_total{{device=\"{label}\",handle=\"1:\",parent=\"root\",queue=\"l\"}} 3\n");
         assert!(metrics(&instances).contains(&expected), "{label}");
-        assert!(!table::render(&[], &instances, Duration::from_secs(1))
+        assert!(!render(&[], &instances, Duration::from_secs(1))
             .concat()
             .contains(char::is_control));
     }
@@ -108,4 +114,26 @@ fn buckets_are_cumulative() {
             "{edge}"
         );
     }
+}
+
+#[test]
+fn subscribers_names_stay_text() {
+    let [id, name, direction] = ["7\"}", "a\\b\n\x1b[2J\u{202e}é", "up"].map(String::from);
+    let instances = [Instance {
+        subscriber: Some(Box::new(Name {
+            id,
+            name,
+            direction,
+        })),
+        ..instance(b"eth0", 3)
+    }];
+    let labels =
+        "subscriber=\"7\\\"}\",name=\"a\\\\b\\n [2J\u{202e}é\",direction=\"up\",queue=\"l\"} 3\n";
+    assert!(metrics(&instances).contains(labels));
+    let lines = render(&[], &instances, Duration::from_secs(1));
+    assert!(
+        lines[1].contains(r#" 7"} a\\b\n\u{1b}[2J\u{202e}é L "#),
+        "{}",
+        lines[1]
+    );
 }
