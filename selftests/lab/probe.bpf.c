@@ -165,7 +165,8 @@ SEC("tc") int enter(struct __sk_buff *skb)
 		fix_checksum(skb, ETH_HLEN + __builtin_offsetof(struct iphdr, check), old, new, 2);
 		store(skb, ETH_HLEN, &new, 2, 0);
 	}
-	return TC_ACT_OK;
+	/* Later filters may choose its class. */
+	return TC_ACT_UNSPEC;
 }
 
 SEC("tc") int leave(struct __sk_buff *skb)

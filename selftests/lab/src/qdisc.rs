@@ -14,7 +14,8 @@ One that holds {rate} shapes for itself, and with `shared` goes under mq. These 
   pie                 with ECN, and dualpi2's target and interval
   fq_codel            marking ECT(1) beyond 1 ms
   cake                shaping for itself
-  fifo                100 ms of buffer";
+  fifo                100 ms of buffer
+  subscribers [OPTIONS]  dualpi2-apply's BNG, in which each host is a subscriber with the whole rate";
 
 /// What a guest may have besides ours: the kernel's qdiscs, and the examples.
 const OTHERS: &str =
@@ -31,6 +32,13 @@ impl Qdisc {
         self.0.split(' ').next() == Some("mainline")
     }
 
+    /// The options of the leaves, if it stands for a BNG.
+    pub fn of_subscribers(&self) -> Option<&str> {
+        self.0
+            .strip_prefix("subscribers")
+            .filter(|rest| rest.is_empty() || rest.starts_with(' '))
+    }
+
     /// Refuses a name that no guest has. Stored results and other machines may have any.
     pub fn check_name(&self) -> Result<(), String> {
         let name = self.words(Rate(1_000_000)).remove(0);
@@ -42,7 +50,7 @@ impl Qdisc {
     }
 
     pub fn shapes(&self) -> bool {
-        self.0 == "cake" || self.0.contains("{rate}")
+        self.0 == "cake" || self.of_subscribers().is_some() || self.0.contains("{rate}")
     }
 
     /// Whether it goes on each transmit queue, under `mq`.
@@ -58,6 +66,7 @@ impl Qdisc {
             "cake" => "cake bandwidth {rate} besteffort".into(),
             "fifo" => format!("bfifo limit {}", (rate.0 / 80).max(3028)),
             line if self.is_mainline() => line.replacen("mainline", "dualpi2", 1),
+            line if self.of_subscribers().is_some() => line.replacen("subscribers", "dualpi2", 1),
             line => line.into(),
         };
         line.replace("{rate}", &rate.to_string())

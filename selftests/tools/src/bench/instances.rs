@@ -46,7 +46,7 @@ impl Bands {
     }
 }
 
-fn kernel_bytes() -> Result<f64> {
+pub fn kernel_bytes() -> Result<f64> {
     // Freeing waits for RCU.
     thread::sleep(Duration::from_secs(20));
     let numbers = |line: &str| {

@@ -4,6 +4,7 @@
 
 mod instances;
 mod packets;
+mod subscribers;
 
 use anyhow::{bail, Result};
 use dualpi2_testtool::{choose_dualpi2, unload_dualpi2};
@@ -22,6 +23,7 @@ pub fn run(workloads: &[String]) -> Result<()> {
         "ppv",
         "memory",
         "scale",
+        "subscribers",
     ]
     .map(String::from);
     // The boot's own work must not be counted.
@@ -42,6 +44,7 @@ pub fn run(workloads: &[String]) -> Result<()> {
             "options" => packets::options(),
             "ppv" => packets::ppv(),
             "memory" => instances::memory(),
+            "subscribers" => subscribers::run(),
             "scale" => instances::scale(),
             _ => bail!("the workloads are {}", all.join(", ")),
         }?;

@@ -13,6 +13,7 @@ use crate::qdisc::{batch, held, must, Target};
 use anyhow::{ensure, Context, Result};
 use dualpi2_core::uapi::stats::Mainline;
 use dualpi2_netlink::{Message, Socket, ROOT, TCA_XSTATS};
+use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
 /// A longer gap between two readings of the clock was spent elsewhere.
@@ -123,7 +124,7 @@ impl Load {
         }
         stopwatch.spin_until(Instant::now() + Duration::from_nanos(self.drain_ns));
         ensure!(
-            held(&root.show()?.context("no qdisc")?) == (0, 0),
+            self.drain_ns == 0 || held(&root.show()?.context("no qdisc")?) == (0, 0),
             "the queue did not drain"
         );
         Ok(stopwatch.busy.as_nanos() as f64 / self.packets as f64)
@@ -133,6 +134,11 @@ impl Load {
     /// alternate with those through a pfifo beside the qdisc, and the median difference counts.
     fn cost(&self, commands: &str) -> Result<f64> {
         batch("tc", &prepare(commands, 1)?)?;
+        self.cost_in_place(commands.contains(MARKING))
+    }
+
+    /// The cost through what `d0` has now.
+    fn cost_in_place(&self, must_mark: bool) -> Result<f64> {
         std::thread::sleep(Duration::from_secs(2));
         let mut link = Link::open("d0")?;
         let beside: Vec<_> = self
@@ -169,14 +175,18 @@ impl Load {
                 Mainline::parse(qdisc.attribute(TCA_XSTATS)?)?.0.ecn_mark,
             ))
         };
-        let most_marks = Socket::open()?
-            .qdiscs()?
-            .iter()
-            .filter_map(marks)
-            .max()
-            .unwrap_or(0);
+        let most_marks = || {
+            anyhow::Ok(
+                Socket::open()?
+                    .qdiscs()?
+                    .iter()
+                    .filter_map(marks)
+                    .max()
+                    .unwrap_or(0),
+            )
+        };
         ensure!(
-            !commands.contains(MARKING) || most_marks > self.packets * u64::from(self.runs) / 2,
+            !must_mark || most_marks()? > self.packets * u64::from(self.runs) / 2,
             "too few packets were marked"
         );
         costs.sort_by(f64::total_cmp);
@@ -299,6 +309,24 @@ pub fn leaves() -> Result<()> {
     )
 }
 
+/// The cost of a packet to each of these addresses in turn, through what `d0` has now.
+pub fn to_each(addresses: impl Iterator<Item = Ipv4Addr>) -> Result<f64> {
+    let frame = "ecn=ect1".parse::<Stream>()?.frame(0);
+    let addressed = |address: Ipv4Addr| {
+        let mut frame = frame.clone();
+        frame.bytes[30..34].copy_from_slice(&address.octets());
+        frame
+    };
+    let load = Load {
+        frames: addresses.map(addressed).collect(),
+        packets: 4000,
+        runs: 3,
+        gap_ns: 20_000,
+        ..Load::default()
+    };
+    load.cost_in_place(false)
+}
+
 pub fn shaper() -> Result<()> {
     let load = Load {
         packets: 1000,
@@ -373,6 +401,7 @@ pub fn aggregates() -> Result<()> {
         let lines = [
             &format!("cake {rate}"),
             &format!("cake {rate} no-split-gso"),
+            &format!("cake {rate} no-split-gso besteffort flows"),
             &format!("dualpi2 {rate} gateway"),
         ];
         let title = format!("TCP aggregates of 44 segments at {gigabits} Gb/s");
