@@ -103,6 +103,8 @@ struct sk_buff *rust_net_alloc_skb(u32 size);
 s64 rust_net_atomic_cmpxchg(s64 *word, s64 old, s64 new);
 s64 rust_net_atomic_read(const s64 *word);
 void rust_net_atomic_set(s64 *word, s64 value);
+bool rust_net_conntrack_get(void);
+void rust_net_conntrack_put(void);
 bool rust_net_conntrack_tuple(struct nf_conntrack_tuple *tuple, const struct sk_buff *skb);
 struct Qdisc *rust_net_device_root(struct net_device *dev);
 struct Qdisc *rust_net_queue_root(struct net_device *dev, u32 queue);

@@ -3,7 +3,8 @@
 //! Asks connection tracking for the address that NAT has hidden.
 //!
 //! The kernel answers through a hook, so the module does not depend on `nf_conntrack`. While that
-//! is not loaded, or not configured, nothing is found.
+//! is not loaded, or not configured, nothing is found. An instance that has looked a connection up
+//! keeps it loaded.
 
 use super::bindings as c;
 use super::{Arrival, Packet, Queues};
@@ -45,11 +46,38 @@ impl Drop for Probe {
     }
 }
 
+/// A reference to `nf_conntrack`. The kernel's hook is set before that module is ready and cleared
+/// only as its table is freed, so the hook alone does not make a lookup safe.
+///
+/// # Invariants
+///
+/// If true, the module is live or built in, and we hold a reference to it.
+#[repr(transparent)] // So that zeroes are no reference.
+pub(super) struct Hold(bool);
+
+impl Hold {
+    /// Takes the reference if that is possible by now: a firewall often starts after the qdisc.
+    #[inline]
+    fn take(&mut self) -> bool {
+        // SAFETY: It has no preconditions, and does not sleep.
+        // INVARIANT: It returns whether it took a reference.
+        self.0 = self.0 || unsafe { c::rust_net_conntrack_get() };
+        self.0
+    }
+
+    pub(super) fn release(&mut self) {
+        if core::mem::take(&mut self.0) {
+            // SAFETY: By the invariant, we held one.
+            unsafe { c::rust_net_conntrack_put() };
+        }
+    }
+}
+
 /// The source of the tuple that connection tracking gives for `skb`.
 ///
 /// # Safety
 ///
-/// `skb` must be valid, and be tracked or name a valid device.
+/// `skb` must be valid. It must be tracked, or else name a valid device while a [`Hold`] is taken.
 #[inline]
 unsafe fn source(skb: *mut c::sk_buff) -> Option<IpAddr> {
     let mut tuple = MaybeUninit::<c::nf_conntrack_tuple>::zeroed();
@@ -83,10 +111,12 @@ impl Queues<'_, Arrival> {
     /// [`Control::enable_conntrack`]: super::Control::enable_conntrack
     #[inline]
     pub fn translated_destination(&mut self, headers: &[u8; PROBE_LENGTH]) -> Option<IpAddr> {
-        // SAFETY: The qdisc lock is held, which keeps the field from being written and makes the
-        // probe ours. It has room for the headers, and the device outlives the call.
+        // SAFETY: The qdisc lock is held, which makes the probe and the hold ours. The probe has
+        // room for the headers, the device outlives the call, and the hold is taken before it.
         unsafe {
-            let skb = (*self.instance.common()).probe.as_ref()?.0.as_ptr();
+            let common = self.instance.common();
+            let skb = (*common).probe.as_ref()?.0.as_ptr();
+            (*common).conntrack.take().then_some(())?;
             c::skb_data(skb)
                 .read()
                 .cast::<[u8; PROBE_LENGTH]>()

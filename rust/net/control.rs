@@ -220,6 +220,7 @@ pub(super) unsafe extern "C" fn destroy<T: Ops>(sch: *mut c::Qdisc) {
             c::qdisc_watchdog_cancel(watchdog.as_ptr().cast());
         }
         drop((*common).probe.take());
+        (*common).conntrack.release();
         if let Some(membership) = (*common).siblings.take() {
             membership.leave();
         }

@@ -35,6 +35,17 @@ void rust_net_atomic_set(s64 *word, s64 value)
 	atomic64_set((atomic64_t *)word, value);
 }
 
+bool rust_net_conntrack_get(void)
+{
+	return !IS_MODULE(CONFIG_NF_CONNTRACK) || (rcu_access_pointer(nf_ct_hook) && __symbol_get("nf_conntrack_find_get"));
+}
+
+void rust_net_conntrack_put(void)
+{
+	if (IS_MODULE(CONFIG_NF_CONNTRACK))
+		__symbol_put("nf_conntrack_find_get");
+}
+
 bool rust_net_conntrack_tuple(struct nf_conntrack_tuple *tuple, const struct sk_buff *skb)
 {
 	return nf_ct_get_tuple_skb(tuple, skb);

@@ -3,7 +3,7 @@
 //! What lies in a `struct Qdisc`'s private area, and who may touch which part.
 
 use super::bindings as c;
-use super::conntrack::Probe;
+use super::conntrack::{Hold, Probe};
 use super::ledger::{Ledger, Store};
 use super::report::Reporter;
 use super::siblings::Membership;
@@ -24,6 +24,8 @@ pub(super) struct Common {
     pub(super) watchdog: Option<Accounted<MaybeUninit<c::qdisc_watchdog>>>,
     /// As `watchdog`.
     pub(super) probe: Option<Probe>,
+    /// Used under the qdisc lock, or by `destroy`.
+    pub(super) conntrack: Hold,
     /// As `watchdog`.
     pub(super) siblings: Option<Membership>,
     /// Written only by `init` and `destroy`.

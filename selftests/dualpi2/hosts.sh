@@ -131,6 +131,12 @@ test_nat_needs_no_conntrack() {
 	tc qdisc add dev d0 root dualpi2 gateway
 	send host=5,count=2
 	hosts d0 "192.0.2.5 2"
+	# Where conntrack is a module, an instance that has asked it holds one reference.
+	local users=/sys/module/nf_conntrack/refcnt held
+	[[ -e $users ]] || return 0
+	held=$(<$users)
+	tc qdisc del dev d0 root
+	(($(<$users) == held - 1)) || fail "the references went from $held to $(<$users)"
 }
 
 require nft nsenter ping python3
