@@ -27,6 +27,7 @@ _dualpi2_tc() {
 	case $previous:${BASH_REMATCH[1]} in
 	scheduler:*) _dualpi2_offer wrr tshift strict ;;
 	aqm:*) _dualpi2_offer pi2 curvy_red ;;
+	red_coupling:*) _dualpi2_offer smoothed instant ;;
 	marking:*) _dualpi2_offer auto l4s_ect any_ect classic ;;
 	per:dualpi2) _dualpi2_offer none src dst ;;
 	per:*) _dualpi2_offer flow src dst ;;
@@ -42,7 +43,7 @@ _dualpi2_tc() {
 			step_floor no_step_floor ramp wifi coupling_factor drop_on_overload overflow l_drop drop_enqueue drop_dequeue \
 			classic_protection scheduler tshift tspeed single_queue dual_queue aqm red_min red_range red_smoothing \
 			curviness l4s_ect any_ect marking l4s no_l4s rfc_codepoints no_rfc_codepoints split_gso no_split_gso \
-			gateway sparse no_sparse per hosts nat no_nat auto_split_gso no_auto_split_gso shared no_shared \
+			red_coupling limit_time nqb_limit gateway sparse no_sparse per hosts nat no_nat auto_split_gso no_auto_split_gso shared no_shared \
 			histogram no_histogram qprot no_qprot qprot_score nqb no_nqb ecn_first filter_first bandwidth unlimited \
 			overhead raw mpu atm ptm noatm ingress egress conservative ipoa-vcmux ipoa-llcsnap bridged-vcmux \
 			bridged-llcsnap pppoa-vcmux pppoa-llc pppoe-vcmux pppoe-llcsnap pppoe-ptm bridged-ptm ethernet ether-vlan docsis
@@ -54,8 +55,9 @@ _dualpi2_tools() {
 	local devices=(/sys/class/net/*)
 	COMPREPLY=()
 	case ${1##*/}:$COMP_CWORD:${COMP_WORDS[1]} in
-	dualpi2-top:*) _dualpi2_offer --interval --count --prometheus --help "${devices[@]##*/}" ;;
-	*:1:*) _dualpi2_offer start stop check ;;
+	dualpi2-top:*) _dualpi2_offer --interval --count --sort --first --prometheus --listen --version --help "${devices[@]##*/}" ;;
+	*:1:*) _dualpi2_offer start stop status check ;;
+	*:[34]:start | *:3:stop) [[ ${COMP_WORDS[COMP_CWORD]} != -* ]] || _dualpi2_offer --dry-run ;;
 	*:2:st*) _dualpi2_offer "${devices[@]##*/}" ;;
 	esac
 }

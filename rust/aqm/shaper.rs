@@ -43,6 +43,8 @@ pub struct Link {
     pub ingress: bool,
     /// Whether the rate is for all of the device's transmit queues together.
     pub shared: bool,
+    /// How much of its time may wait, or zero for any.
+    pub buffer: Nanos,
 }
 
 impl Link {
@@ -55,6 +57,7 @@ impl Link {
         framing: Framing::Plain,
         ingress: false,
         shared: false,
+        buffer: Nanos::ZERO,
     };
 
     /// The bytes that a packet takes on the link.
@@ -98,6 +101,8 @@ pub struct Shaper {
     harmless: Bytes,
     /// The bytes of a [`SLICE`].
     slice: Bytes,
+    /// The bytes of [`Link::buffer`].
+    buffer: Bytes,
     account: Account,
 }
 
@@ -113,6 +118,7 @@ impl Default for Shaper {
             catch_up: CATCH_UP,
             harmless: Bytes(0),
             slice: Bytes(0),
+            buffer: Bytes(u32::MAX),
             account: Account::default(),
         }
     }
@@ -135,6 +141,13 @@ impl Shaper {
         self.harmless
     }
 
+    /// Whether a full frame would pass the limit in time, which is never under two of them. Asking
+    /// that for any packet keeps the limit from favouring small ones (RFC 9332 appendix A.1).
+    #[inline(always)]
+    pub fn is_full(&self, queues: &impl Queues) -> bool {
+        queues.backlog().plus(queues.mtu()) > self.buffer && queues.backlog() > queues.mtu()
+    }
+
     /// Changes the settings. The rest of the packet now on the link goes at the new rate.
     #[inline(never)]
     pub fn set_link(&mut self, link: Link, now: Nanos) {
@@ -151,6 +164,10 @@ impl Shaper {
         }
         (self.link, self.pace) = (link, pace);
         (self.harmless, self.slice) = (pace.bytes_in(HARMLESS), pace.bytes_in(SLICE));
+        self.buffer = match link.rate == 0 || link.buffer == Nanos::ZERO {
+            true => Bytes(u32::MAX),
+            false => pace.bytes_in(link.buffer),
+        };
     }
 
     /// Gives a shared link the rate that is set here.

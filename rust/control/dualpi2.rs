@@ -5,7 +5,7 @@
 pub use super::dualpi2_stages::settings;
 
 use super::dualpi2_stages::{
-    coupling, law, layout, link, pair, rules, scheduler, side, signaller, splitting,
+    coupling, law, layout, link, pair, rules, scheduler, shallow_buffer, side, signaller, splitting,
 };
 use super::{check_rate, install, time, Limits};
 use crate::aqm::dualq::classify::{Class, Classifier};
@@ -39,6 +39,7 @@ pub fn create<P: Platform>(mtu: Bytes, now: Nanos) -> Result<DualQ<P>, NoMemory>
             shaper: None,
             protection: None,
             histogram: None,
+            shallow: Default::default(),
             counters: Default::default(),
             longest: 0,
             overload: P::boxed(Overload::new(defaults.on(&LINK_CONTROL)))?,
@@ -109,17 +110,8 @@ impl<P: Platform> Change<P> {
         let old_layout = layout(settings);
         expand(&mut request, settings);
 
-        if request
-            .given(&STEP_PACKETS)
-            .and(request.given(&STEP_TIME))
-            .is_some()
-        {
-            return Err(Refusal::Invalid(
-                "step_thresh is given both in packets and as a time",
-            ));
-        }
+        choose_step(settings, &request)?;
         for (given, replaced) in [
-            (&STEP_TIME, &STEP_PACKETS),
             (&COUPLING, &FINE_COUPLING),
             (&RAW, &OVERHEAD),
             (&OVERHEAD, &RAW),
@@ -257,6 +249,7 @@ impl<P: Platform> Change<P> {
         dualq.stages.signal_on_arrival = settings.on(&DROP_EARLY);
         dualq.stages.overload.link_control.enabled = settings.on(&LINK_CONTROL);
         dualq.stages.splitting = splitting(settings);
+        dualq.stages.shallow = shallow_buffer(settings);
         install(
             &mut dualq.stages.protection,
             &mut self.protection,
@@ -280,6 +273,25 @@ impl<P: Platform> Change<P> {
         }
         dualq.review_options();
     }
+}
+
+/// A `step_thresh` in one unit replaces that in another.
+fn choose_step(settings: &mut Values, request: &Values) -> Result<(), Refusal> {
+    match STEPS.iter().filter_map(|step| request.given(step)).count() {
+        0 => {}
+        1 => STEPS.iter().for_each(|step| settings.assign(step, None)),
+        _ if request.given(&STEP_BYTES).is_some() => {
+            return Err(Refusal::Invalid(
+                "step_thresh is given both in bytes and in another unit",
+            ))
+        }
+        _ => {
+            return Err(Refusal::Invalid(
+                "step_thresh is given both in packets and as a time",
+            ))
+        }
+    }
+    Ok(())
 }
 
 /// Adds to a request what its options stand for, where it does not say otherwise.

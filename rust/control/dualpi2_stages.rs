@@ -9,7 +9,8 @@ use crate::aqm::dualq::curvy_red::CurvyRed;
 use crate::aqm::dualq::hosts::{Layout, Side};
 use crate::aqm::dualq::pi2::Pi2;
 use crate::aqm::dualq::scheduler::Scheduler;
-use crate::aqm::dualq::signal::{Coupling, Signaller, Threshold, Triggers};
+use crate::aqm::dualq::shallow::ShallowBuffer;
+use crate::aqm::dualq::signal::{Coupling, Measure, Signaller, Threshold, Triggers};
 use crate::aqm::dualq::{DualQ, Pair, Splitting};
 use crate::aqm::platform::Platform;
 use crate::aqm::shaper::{Framing, Link};
@@ -50,6 +51,14 @@ pub(super) fn splitting(settings: &Values) -> Splitting {
     }
 }
 
+pub(super) fn shallow_buffer(settings: &Values) -> ShallowBuffer {
+    ShallowBuffer::new(if settings.on(&NQB) {
+        time(settings, &NQB_LIMIT)
+    } else {
+        Nanos::ZERO
+    })
+}
+
 pub(super) fn side(settings: &Values) -> Option<Side> {
     SIDES.get(settings.get(&PER) as usize).copied().flatten()
 }
@@ -88,6 +97,7 @@ pub(super) fn law(settings: &Values) -> Law {
             smoothing: given_or(settings, &RED_SMOOTHING, DEFAULT_RED_SMOOTHING).trailing_zeros()
                 as u8,
             curviness: given_or(settings, &CURVINESS, 1) as u8,
+            couples_instantly: settings.on(&RED_COUPLING),
             average: Nanos::ZERO,
         });
     }
@@ -128,10 +138,14 @@ pub(super) fn coupling(settings: &Values) -> Coupling {
 }
 
 fn threshold(settings: &Values) -> Threshold {
-    let packets = settings.given(&STEP_PACKETS);
+    let (measure, start) = match (settings.given(&STEP_PACKETS), settings.given(&STEP_BYTES)) {
+        (Some(packets), _) => (Measure::Packets, packets as u64),
+        (_, Some(bytes)) => (Measure::Bytes, bytes as u64),
+        _ => (Measure::Delay, time(settings, &STEP_TIME).0),
+    };
     Threshold {
-        start: packets.map_or(time(settings, &STEP_TIME).0, |packets| packets as u64),
-        in_packets: packets.is_some(),
+        start,
+        measure,
         ramp: Slope::over(time(settings, &RAMP)),
         min_ahead: settings.u32(&MIN_QLEN_STEP),
         floor: settings.on(&STEP_FLOOR),
@@ -153,6 +167,7 @@ pub(super) fn link(settings: &Values) -> Link {
             .unwrap_or(Framing::Plain),
         ingress: settings.on(&INGRESS),
         shared: settings.on(&SHARED) && settings.on(&BANDWIDTH),
+        buffer: time(settings, &LIMIT_TIME),
     }
 }
 
@@ -174,6 +189,7 @@ pub fn settings<P: Platform>(dualq: &DualQ<P>) -> Values {
     out.set(&QPROT, rules.protected);
     out.set(&FILTER_FIRST, rules.filter_first);
     out.set(&NQB, rules.nqb as i64);
+    out.set(&NQB_LIMIT, dualq.stages.shallow.limit().micros());
 
     out.set(&TUPDATE, dualq.pair.controller.period().micros());
     match dualq.pair.controller.law() {
@@ -190,6 +206,7 @@ pub fn settings<P: Platform>(dualq: &DualQ<P>) -> Values {
             out.set(&RED_RANGE, red.slope.range().micros());
             out.set(&RED_SMOOTHING, 1u32.wrapping_shl(red.smoothing.into()));
             out.set(&CURVINESS, red.curviness);
+            out.set(&RED_COUPLING, red.couples_instantly);
         }
     }
     match dualq.pair.scheduler {
@@ -212,9 +229,10 @@ pub fn settings<P: Platform>(dualq: &DualQ<P>) -> Values {
     out.set(&DROP_OVERLOAD, drops);
 
     let threshold = &dualq.stages.signaller.threshold;
-    match threshold.in_packets {
-        true => out.set(&STEP_PACKETS, threshold.start as i64),
-        false => out.set(&STEP_TIME, Nanos(threshold.start).micros()),
+    match threshold.measure {
+        Measure::Delay => out.set(&STEP_TIME, Nanos(threshold.start).micros()),
+        Measure::Packets => out.set(&STEP_PACKETS, threshold.start as i64),
+        Measure::Bytes => out.set(&STEP_BYTES, threshold.start as i64),
     }
     out.set(&RAMP, threshold.ramp.range().micros());
     out.set(&MIN_QLEN_STEP, threshold.min_ahead);
@@ -234,6 +252,7 @@ pub fn settings<P: Platform>(dualq: &DualQ<P>) -> Values {
         out.set(&FRAMING, index_of(&FRAMINGS, link.framing));
         out.set(&INGRESS, link.ingress);
         out.set(&SHARED, link.shared);
+        out.set(&LIMIT_TIME, link.buffer.micros());
     }
     if let Some(hosts) = &dualq.hosts {
         out.set(&SPARSE, hosts.layout().sparse);

@@ -58,7 +58,8 @@ fn busy() -> Rig {
     let mut rig = Rig::calm(&[(&SPARSE, 1)]);
     rig.wait(1000);
     rig.send(NOT_ECT, 22);
-    (0..2).for_each(|_| drop(rig.take()));
+    rig.take();
+    rig.take();
     rig
 }
 

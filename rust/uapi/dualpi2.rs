@@ -181,6 +181,24 @@ pub const GATEWAY: Spec = Spec {
 };
 pub const GATEWAY_OPTIONS: [(&Spec, i64); 4] =
     [(&SPARSE, 1), (&NAT, 1), (&AUTO_SPLIT_GSO, 1), (&QPROT, 0)];
+/// Takes the place of [`STEP_TIME`] or [`STEP_PACKETS`].
+pub const STEP_BYTES: Spec = Spec::number(38, "step_thresh", Bytes, 0, U32_MAX)
+    .extended()
+    .unless(single);
+pub const RED_COUPLING: Spec = Spec::choice(39, "red_coupling", &["smoothed", "instant"])
+    .extended()
+    .unless(not_dual_red);
+pub const LIMIT_TIME: Spec = Spec::number(40, "limit_time", Micros, 0, 4_000_000)
+    .extended()
+    .initially(0)
+    .unless(unshaped);
+pub const NQB_LIMIT: Spec = Spec::number(41, "nqb_limit", Micros, 0, 4_000_000)
+    .extended()
+    .initially(0)
+    .unless(no_nqb);
+
+/// The forms of `step_thresh`, of which one is in force.
+pub const STEPS: [&Spec; 3] = [&STEP_TIME, &STEP_PACKETS, &STEP_BYTES];
 
 // The defaults of a variant's own options, which are always shown while it is chosen.
 
@@ -262,6 +280,10 @@ pub const TABLE: Table = Table {
         &AUTO_SPLIT_GSO,
         &SHARED,
         &GATEWAY,
+        &STEP_BYTES,
+        &RED_COUPLING,
+        &LIMIT_TIME,
+        &NQB_LIMIT,
     ],
     opaque: None,
 };
@@ -297,10 +319,19 @@ fn not_tshift(values: &Values) -> Other {
     other_scheduler(values, SCHEDULER_TSHIFT)
 }
 
+fn not_dual_red(values: &Values) -> Other {
+    not_red(values).or(single(values))
+}
+
 fn not_timed_step(values: &Values) -> Other {
-    single(values).or(values
-        .given(&STEP_PACKETS)
-        .map(|_| "step_thresh in packets"))
+    let given = |spec, name| values.given(spec).map(|_| name);
+    single(values)
+        .or(given(&STEP_PACKETS, "step_thresh in packets"))
+        .or(given(&STEP_BYTES, "step_thresh in bytes"))
+}
+
+fn no_nqb(values: &Values) -> Other {
+    single(values).or((!values.on(&NQB)).then_some("no_nqb"))
 }
 
 fn unprotected(values: &Values) -> Other {

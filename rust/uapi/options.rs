@@ -175,7 +175,7 @@ pub struct Table {
 }
 
 const MAINLINE_SLOTS: usize = 16;
-const SLOTS: usize = 56;
+const SLOTS: usize = 58;
 /// How many of a table's options can be 64 bits wide.
 const WIDE: usize = 3;
 

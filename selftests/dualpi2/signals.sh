@@ -38,6 +38,14 @@ test_a_step_in_packets() {
 	marks '[1,1,1,0,0,0]'
 }
 
+test_a_step_in_bytes() {
+	pass "$CALM step_thresh 1000b no_step_floor" ecn=ect1,count=6,size=486
+	marks '[1,1,1,0,0,0]'
+	says "step_thresh 1000B" tc qdisc show dev d0
+	change dualpi2 step_thresh 1ms
+	stats '.options | ."step-thresh-us" == 1000 and ."step-thresh-bytes" == null'
+}
+
 test_a_ramp_marks_in_proportion() {
 	hold dualpi2 "$CALM step_thresh 0 ramp 4s"
 	send ecn=ect1,count=400
@@ -90,6 +98,40 @@ test_curvy_red_signals_by_delay_alone() {
 	received '(marked - 100 | fabs) < 12'
 }
 
+# The average has hardly moved when L leaves, but Classic's head has waited for the whole range.
+test_curvy_red_can_couple_l_to_the_delay_that_classic_has_now() {
+	local red="aqm curvy_red red_range 100ms red_smoothing 65536 scheduler strict $NO_STEP"
+	pass "$red red_coupling instant" tag=1,count=100,ecn=ect1 tag=2,count=100,ecn=ect0
+	received 'length == 200 and (tag(1) | marked) > 98 and (tag(2) | marked) < 3'
+	pass "$red" tag=1,count=100,ecn=ect1 tag=2,count=100,ecn=ect0
+	received 'length == 200 and marked < 20'
+}
+
+# At 8 Mb/s, 100 ms are 100,000 bytes, of which a full frame's are kept free.
+test_the_limit_in_time_follows_the_rate() {
+	hold dualpi2 "$CALM bandwidth 8mbit limit_time 100ms"
+	send count=300,size=986
+	stats '.qlen == 99 and ."c-queue"."drops-limit" == 201'
+	change dualpi2 bandwidth 16mbit
+	send count=300,size=986
+	stats '.qlen == 199'
+	new_link
+	hold dualpi2 "$CALM bandwidth 8kbit limit_time 1ms"
+	send count=5,size=1500
+	stats '.qlen == 2'
+}
+
+test_nqb_has_a_shallow_buffer_that_spares_a_call_among_l4s_flows() {
+	local nqb="$CALM $NO_STEP nqb"
+	pass "$nqb nqb_limit 10ms" count=100,dscp=45,size=1000
+	received 'length == 6'
+	stats '."l-queue"."drops-limit" == 94'
+	pass "$nqb nqb_limit 4s" count=100,dscp=45,size=1000
+	received 'length == 100'
+	pass "$nqb nqb_limit 10ms" count=100,dscp=45,size=200 count=100,dscp=45,ecn=ect1,size=1000
+	received 'length == 200'
+}
+
 test_drop_enqueue_signals_on_arrival() {
 	hold dualpi2 "$QUARTER $NO_STEP drop_enqueue"
 	send count=20
@@ -133,8 +175,10 @@ test_rfc_codepoints_gives_them_classic_signals() {
 	received '(marked - 200 | fabs) < 15'
 	pass "$CALM rfc_codepoints" count=800,priority=10:1
 	received '(length - 600 | fabs) < 15'
-	pass "$CALM rfc_codepoints qprot" count=2,priority=10:1
-	received 'length == 2'
+	# No flow is redirected while it has L to itself, and without qprot a quarter would be lost.
+	pass "$CALM rfc_codepoints qprot" count=800,priority=10:1
+	received 'length == 800'
+	stats '."l-queue"."forwarded-packets" > 100'
 }
 
 test_ect1_in_the_classic_queue_gets_the_coupled_probability() {

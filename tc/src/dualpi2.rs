@@ -81,24 +81,15 @@ impl Shorthands {
             "typical_rtt" => self.typical_rtt = Some(argument(&TYPICAL_RTT, words.next())?),
             "step_thresh" => {
                 let word = words.next();
-                let in_packets = word.and_then(units::packets).is_some();
-                let value = argument(
-                    if in_packets {
-                        &STEP_PACKETS
-                    } else {
-                        &STEP_TIME
-                    },
-                    word,
-                )
-                .map_err(|_| {
-                    complaint(
-                        "step_thresh",
-                        "a time such as 1ms, or packets such as 3p",
-                        word,
-                    )
-                })?;
-                values.assign(&STEP_PACKETS, in_packets.then_some(value));
-                values.assign(&STEP_TIME, (!in_packets).then_some(value));
+                let spec = match word {
+                    Some(word) if units::packets(word).is_some() => &STEP_PACKETS,
+                    Some(word) if word.ends_with(['b', 'B']) => &STEP_BYTES,
+                    _ => &STEP_TIME,
+                };
+                let accepted = "a time such as 1ms, packets such as 3p, or bytes such as 7570b";
+                let value =
+                    argument(spec, word).map_err(|_| complaint("step_thresh", accepted, word))?;
+                set_step(values, spec, value);
             }
             "coupling_factor" => {
                 let thousandths = argument(&FINE_COUPLING, words.next())?;
@@ -107,8 +98,7 @@ impl Shorthands {
                 values.assign(&FINE_COUPLING, (!whole).then_some(thousandths));
             }
             "wifi" => {
-                values.assign(&STEP_PACKETS, None);
-                values.set(&STEP_TIME, WIFI.0);
+                set_step(values, &STEP_TIME, WIFI.0);
                 values.set(&RAMP, WIFI.1);
             }
             "hosts" if number_follows => return Ok(false),
@@ -211,6 +201,11 @@ impl Shorthands {
     }
 }
 
+fn set_step(values: &mut Values, spec: &Spec, value: i64) {
+    STEPS.iter().for_each(|step| values.assign(step, None));
+    values.set(spec, value);
+}
+
 /// CAKE's lines keep their link layer while `unlimited`, where the module has no shaper to hold it.
 fn ignore_link_if_unlimited(request: &mut Request) {
     let values = &mut request.values;
@@ -248,6 +243,7 @@ pub fn show(values: &Values) -> Shown {
             (&MEMLIMIT, "memory-limit"),
             (&STEP_PACKETS, "step-thresh-pkts"),
             (&STEP_TIME, "step-thresh-us"),
+            (&STEP_BYTES, "step-thresh-bytes"),
             (&COUPLING, "coupling"),
             (&CLASSIC_PROTECTION, "c-protection"),
         ];

@@ -53,7 +53,7 @@ fn usage(qdisc: Qdisc) -> String {
     let mut forms: Vec<String> = Vec::new();
     for spec in qdisc.table().specs {
         let placeholder = match spec.unit {
-            _ if spec.name == "step_thresh" => "TIME | PACKETSp".into(),
+            _ if spec.name == "step_thresh" => "TIME | PACKETSp | BYTESb".into(),
             Unit::Switch(_) => {
                 forms.push(choices(spec));
                 continue;

@@ -7,9 +7,10 @@ use dualpi2_core::uapi::netlink::Writer;
 use dualpi2_tc::{Qdisc, Request, Settings};
 
 /// Between them they set every option.
-const LINES: [&str; 16] = [
+const LINES: [&str; 17] = [
     "",
     "limit 99 memlimit 1m target 5ms tupdate 7ms alpha 0.5 beta 2 min_qlen_step 3",
+    "aqm curvy_red red_coupling instant step_thresh 7570b bandwidth 9mbit limit_time 250ms nqb nqb_limit 10ms",
     "step_thresh 3p coupling_factor 1.5 overflow drop_enqueue any_ect no_split_gso",
     "ramp 2ms coupling_factor 3 l_drop 50 classic_protection 20 no_step_floor",
     "scheduler tshift tshift 9ms tspeed 2 marking classic rfc_codepoints filter_first",

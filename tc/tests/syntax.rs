@@ -59,6 +59,11 @@ fn lines_mean_what_the_manual_says() {
             "bandwidth 8388608bit overhead 38 mpu 84",
         ),
         ("dualpi2 conservative overhead -4", "overhead -4 atm"),
+        (
+            "dualpi2 wifi step_thresh 7570b ramp 0",
+            "ramp 0us step_thresh 7570B",
+        ),
+        ("dualpi2 step_thresh 2kb step_thresh 1ms", "step_thresh 1ms"),
         ("dualpi2 nqb qprot", "qprot nqb 45"),
         ("dualpi2 nqb 0,46,63", "nqb 0,46,63"),
         (
@@ -99,7 +104,7 @@ fn mistakes_name_the_option_and_what_it_accepts() {
         ),
         (
             "dualpi2 step_thresh 3x",
-            r#""step_thresh" takes a time such as 1ms, or packets such as 3p, not "3x""#,
+            r#""step_thresh" takes a time such as 1ms, packets such as 3p, or bytes such as 7570b, not "3x""#,
         ),
         (
             "dualpi2 typical_rtt 2s max_rtt 1s",

@@ -67,7 +67,7 @@ impl<P: Platform> Stages<P> {
         queues: &impl Queues,
     ) -> bool {
         self.advance(pair, now, queues);
-        let base = self.base_probability::<false>(pair, queues);
+        let base = self.base_probability::<false>(pair, route.queue(), now, queues);
         let passed = self
             .signaller
             .passes(&mut pair.triggers, *route, base, packet.segments());

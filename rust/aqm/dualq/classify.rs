@@ -45,6 +45,7 @@ impl Route {
     const SHIELDED: u32 = 1 << 9;
     const EARLY: u32 = 1 << 10;
     const PASSED: u32 = 1 << 11;
+    const NQB: u32 = 1 << 12;
     const OFFSET_SHIFT: u32 = 16;
 
     #[inline(always)]
@@ -123,6 +124,12 @@ impl Route {
     #[inline]
     pub fn is_trusted(self) -> bool {
         self.0 & Self::TRUSTED != 0
+    }
+
+    /// Whether only its DSCP put it in L.
+    #[inline]
+    pub fn is_nqb(self) -> bool {
+        self.0 & Self::NQB != 0
     }
 
     /// Whether queue protection has found it no part of any overload.
@@ -223,6 +230,7 @@ impl Rules {
         let flag = |set: bool, bit: u32| if set { bit } else { 0 };
         (treatment as u32
             | flag(queue == Queue::L && !self.single_queue, Route::IN_L)
+            | flag(nqb && !by_ecn && class.is_none(), Route::NQB)
             | flag(markable, Route::MARKABLE)
             | flag(scalable, Route::SCALABLE_CODEPOINT)
             | flag(class == Some(Class::Exempt), Route::TRUSTED)) as u16

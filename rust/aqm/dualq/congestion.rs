@@ -18,9 +18,17 @@ impl<P: Platform> Stages<P> {
     pub(super) fn base_probability<const FAST: bool>(
         &self,
         pair: &Pair,
+        queue: Queue,
+        now: Nanos,
         queues: &impl Queues,
     ) -> Probability {
-        let base = pair.controller.probability();
+        let base = match queue {
+            Queue::L if !FAST => {
+                pair.controller
+                    .probability_for_l(now, queues, &self.signaller.coupling)
+            }
+            _ => pair.controller.probability(),
+        };
         if let (false, Some(shaper)) = (FAST, &self.shaper) {
             if shaper.borrowed_probability() > base {
                 return shaper.borrowed_probability();

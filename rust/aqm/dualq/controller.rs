@@ -83,6 +83,25 @@ impl Controller {
         self.probability
     }
 
+    /// The base probability that L is coupled to. Only the smoothed one can mean overload.
+    #[inline(always)]
+    pub fn probability_for_l(
+        &self,
+        now: Nanos,
+        queues: &impl Queues,
+        coupling: &Coupling,
+    ) -> Probability {
+        match &self.law {
+            Law::CurvyRed(red)
+                if red.couples_instantly && !coupling.is_saturated(self.probability) =>
+            {
+                let highest = Probability(coupling.saturation().0.saturating_sub(1));
+                red.at(queues.delay(Queue::Classic, now)).min(highest)
+            }
+            _ => self.probability,
+        }
+    }
+
     /// When the next update is due.
     pub fn due(&self) -> Nanos {
         self.due

@@ -15,6 +15,8 @@ pub struct CurvyRed {
     pub smoothing: u8,
     /// The exponent.
     pub curviness: u8,
+    /// Whether L follows the delay that Classic has now, as in the RFC's 2017 draft.
+    pub couples_instantly: bool,
     /// The smoothed delay.
     pub average: Nanos,
 }
@@ -36,7 +38,12 @@ impl CurvyRed {
 
     /// The base probability.
     pub fn probability(&self) -> Probability {
-        let linear = self.slope.at(self.average.since(self.foot));
+        self.at(self.average)
+    }
+
+    /// The curve at some delay.
+    pub fn at(&self, delay: Nanos) -> Probability {
+        let linear = self.slope.at(delay.since(self.foot));
         (1..self.curviness).fold(linear, |power, _| power.and(linear))
     }
 }

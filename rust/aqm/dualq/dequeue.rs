@@ -159,20 +159,27 @@ impl<P: Platform> Stages<P> {
                 .observe(delay, now, queues, &self.signaller.coupling);
         }
 
-        let (threshold, behind) = (&self.signaller.threshold, queues.length(queue));
+        let threshold = &self.signaller.threshold;
         let native = match (queue, queues.lead()) {
             // Only queue protection puts packets in Classic that the threshold applies to.
             (Queue::Classic, _) if FAST => Probability::NEVER,
             (Queue::L, Some(lead)) if route.is_markable() => {
-                threshold.probability(route.under_threshold(), delay.plus(lead), behind)
+                threshold.probability(route.under_threshold(), delay.plus(lead), queue, queues)
             }
-            _ => threshold.probability(route, delay, behind),
+            _ => threshold.probability(route, delay, queue, queues),
         };
         let base = match !FAST && (self.signal_on_arrival || route.is_early()) {
             true => Probability::NEVER,
-            false => self.base_probability::<FAST>(pair, queues),
+            false => self.base_probability::<FAST>(pair, queue, now, queues),
         };
         let loss = match native.0 | base.0 {
+            _ if !FAST
+                && self
+                    .shallow
+                    .overflows(route, packet.charge(), delay, queues) =>
+            {
+                Some(Loss::Limit)
+            }
             0 => None,
             _ => self.signal(pair, queue, &mut packet, &mut route, base, native),
         };

@@ -118,7 +118,11 @@ impl<P: Platform> Stages<P> {
                 }
             };
         }
-        if !self.has_room(&packet, now, queues) {
+        let is_deep = self
+            .shaper
+            .as_ref()
+            .is_some_and(|shaper| shaper.is_full(queues));
+        if !self.admits(&packet, is_deep, now, queues) {
             return self.refuse(packet, route, Loss::Limit, queues);
         }
         if (self.signal_on_arrival || route.is_early()) && !route.has_passed() {
@@ -138,14 +142,16 @@ impl<P: Platform> Stages<P> {
         self.push(pair, packet, route, now, queues);
     }
 
+    /// Whether the limits let a packet in. `is_deep` says that the limit in time does not.
     #[inline(always)]
-    pub(super) fn has_room<Q: Enqueue>(
+    pub(super) fn admits<Q: Enqueue>(
         &mut self,
         packet: &Q::Packet,
+        is_deep: bool,
         now: Nanos,
         queues: &Q,
     ) -> bool {
-        queues.has_room(packet)
+        (!is_deep && queues.has_room(packet))
             || (queues.has_reserve(packet) && self.overload.link_control.spares(packet, now))
     }
 
@@ -158,7 +164,7 @@ impl<P: Platform> Stages<P> {
         now: Nanos,
         queues: &Q,
     ) -> Option<Loss> {
-        let base = self.base_probability::<false>(pair, queues);
+        let base = self.base_probability::<false>(pair, route.queue(), now, queues);
         self.signal(pair, route.queue(), packet, route, base, Probability::NEVER)
             .filter(|&loss| !self.spares(pair, packet, loss, now, queues))
     }

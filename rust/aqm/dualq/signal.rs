@@ -3,7 +3,7 @@
 //! Decides which packets get a congestion signal.
 
 use super::classify::{Route, Treatment};
-use crate::aqm::queues::{Loss, Queue};
+use crate::aqm::queues::{Loss, Queue, Queues};
 use crate::aqm::random::Trigger;
 use crate::aqm::units::{divide, Nanos, Probability, Slope};
 
@@ -103,13 +103,24 @@ impl Coupling {
     }
 }
 
+/// What a [`Threshold`] is compared with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Measure {
+    /// The nanoseconds that a packet has waited.
+    Delay,
+    /// The packets that it leaves behind.
+    Packets,
+    /// Their bytes.
+    Bytes,
+}
+
 /// The L queue's own AQM.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Threshold {
-    /// Where signals begin, in nanoseconds or in packets.
+    /// Where signals begin.
     pub start: u64,
-    /// Which of the two.
-    pub in_packets: bool,
+    /// The unit of that.
+    pub measure: Measure,
     /// The rise from there, for a threshold in time.
     pub ramp: Slope,
     /// Packets that find fewer than this many ahead of them are spared.
@@ -126,32 +137,38 @@ impl Threshold {
         (ahead >= 2 || !self.floor || !route.is_markable()) && ahead >= self.min_ahead
     }
 
-    /// The probability for a packet that leaves after `delay`, with `behind` others in L.
+    /// The probability for a packet that has just left `queue` after `delay`.
     #[inline(always)]
-    pub fn probability(&self, route: Route, delay: Nanos, behind: u32) -> Probability {
-        // With the threshold in packets, `start` is a count and the delay says nothing.
-        if !route.is_under_threshold() || (delay.0 <= self.start && !self.in_packets) {
+    pub fn probability(
+        &self,
+        route: Route,
+        delay: Nanos,
+        queue: Queue,
+        queues: &impl Queues,
+    ) -> Probability {
+        if !route.is_under_threshold() {
             return Probability::NEVER;
         }
-        let measure = if self.in_packets {
-            behind.into()
-        } else {
-            delay.0
+        let level = match self.measure {
+            Measure::Delay => delay.0,
+            Measure::Packets => queues.length(queue).into(),
+            Measure::Bytes => queues.bytes(queue).into(),
         };
         // A drop is for a queue that still stands, so its floor is tested on leaving.
-        if measure <= self.start || (behind == 0 && self.floor && !route.is_markable()) {
+        if level <= self.start || (queues.length(queue) == 0 && self.floor && !route.is_markable())
+        {
             Probability::NEVER
-        } else if self.in_packets {
-            Probability::ALWAYS
-        } else {
+        } else if self.measure == Measure::Delay {
             self.ramp.at(delay.since(Nanos(self.start)))
+        } else {
+            Probability::ALWAYS
         }
     }
 
     /// The delay from which every packet is signalled, if that is set as a time.
     #[inline]
     pub fn top(&self) -> Option<Nanos> {
-        (!self.in_packets).then(|| Nanos(self.start).plus(self.ramp.range()))
+        (self.measure == Measure::Delay).then(|| Nanos(self.start).plus(self.ramp.range()))
     }
 }
 

@@ -121,7 +121,7 @@ impl<P: Platform> Hosts<P> {
                     self.round.hurry(place, &mut host.turn);
                 }
             }
-            Some(lane) if stages.has_room(&packet, now, &own) => {
+            Some(lane) if stages.admits(&packet, false, now, &own) => {
                 self.round.charge(&mut host.turn, packet.charge());
                 host.count_sent(&packet);
                 stages.note_arrival(&packet, route, now, &own);
