@@ -24,9 +24,13 @@ BOB="bob,50,10,198.51.100.16/28 192.0.2.16/28,2001:db8::10/124"
 # sent DEVICE TEXT: these subscribers have sent these numbers of packets. The default class is "-".
 sent() {
 	local shown
-	shown=$(dualpi2-top -p "$1" | awk -F'"' '/^dualpi2_forwarded_packets/ { sub("} ", "", $NF); sum[$8 == "" ? "-" : $8] += $NF }
-		END { for (id in sum) if (sum[id]) print id, sum[id] }' | sort | xargs)
-	[[ $shown == "$2" ]] || fail "$1 has not sent: $2" "but: $shown"
+	for _ in {1..20}; do
+		shown=$(dualpi2-top -p "$1" | awk -F'"' '/^dualpi2_forwarded_packets/ { sub("} ", "", $NF); sum[$8 == "" ? "-" : $8] += $NF }
+			END { for (id in sum) if (sum[id]) print id, sum[id] }' | sort | xargs)
+		[[ $shown != "$2" ]] || return 0
+		sleep 0.1
+	done
+	fail "$1 has not sent: $2" "but: $shown"
 }
 
 test_addresses_are_found_both_ways_behind_any_tags_and_in_pppoe() {

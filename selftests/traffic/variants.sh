@@ -7,7 +7,7 @@
 
 test_single_queue_pi2_balances_where_pie_starves_cubic() {
 	scenario single-queue --warmup 20s --duration 60s
-	runs '.[0].rate_ratio < 3 and .[1].rate_ratio > 5'
+	runs '.[0].rate_ratio > 0.5 and .[0].rate_ratio < 2 and .[1].rate_ratio > 5'
 }
 
 test_the_time_shift_bounds_classics_extra_delay() {

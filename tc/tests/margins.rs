@@ -32,7 +32,6 @@ fn margins(alpha: f64, beta: f64, period: f64, rtt: f64, scalable: bool) -> (f64
             .find(|&(gain, _)| gain < 1.0)
             .expect("the gain falls");
         let (gain, _) = sweep()
-            .filter(|&(gain, _)| gain < 1.0)
             .find(|&(_, phase)| phase < -PI)
             .expect("the phase falls");
         (gain_margin, phase_margin) = (
@@ -78,5 +77,6 @@ fn derived_gains_are_stable_up_to_max_rtt() {
 
 #[test]
 fn the_model_finds_a_loop_unstable_far_beyond_it() {
-    assert!(margins(0.16, 3.2, 0.016, 0.4, false).1 < 0.0);
+    let (gain_margin, phase_margin) = margins(0.16, 3.2, 0.016, 0.4, false);
+    assert!(gain_margin < 0.0 && phase_margin < 0.0);
 }
