@@ -56,7 +56,7 @@ struct assembly {
 };
 
 struct flow {
-	__u64 to_ect1;
+	__u64 to_ect1 : 1, unresponsive : 1;
 	/* Over the whole run. */
 	__u64 bytes, packets, delay_ns;
 	/* Of the packets that arrived inside the window. */
@@ -100,14 +100,14 @@ static __always_inline __u32 packets_in(struct __sk_buff *skb)
 }
 
 /* The counts of the video's frames, if this is the first packet of one to enter or the last to leave. */
-static __always_inline struct flow *frames_of(struct __sk_buff *skb, struct iphdr *ip, int leaving)
+static __always_inline struct flow *frames_of(struct __sk_buff *skb, struct iphdr *ip, struct flow *flow, int leaving)
 {
 	__u32 key = number_of(ip);
 	struct assembly *assembly;
 	struct frame_tag tag;
 	int counts;
 
-	if (ip->protocol != IPPROTO_UDP || load(skb, ETH_HLEN + sizeof(*ip) + UDP_HEADER, &tag, sizeof(tag)) ||
+	if (!flow->unresponsive || load(skb, ETH_HLEN + sizeof(*ip) + UDP_HEADER, &tag, sizeof(tag)) ||
 	    !tag.packets || !(assembly = lookup(&assemblies, &key)))
 		return 0;
 
@@ -156,7 +156,7 @@ SEC("tc") int enter(struct __sk_buff *skb)
 	/* The kernel copies this to tc_index. */
 	skb->tc_classid = (__u16)++flow->last_in;
 	flow->arrived += inside * packets_in(skb);
-	if ((frames = frames_of(skb, ip, 0)))
+	if ((frames = frames_of(skb, ip, flow, 0)))
 		frames->arrived += inside;
 
 	if (flow->to_ect1 && (ip->tos & 3) == 2) {
@@ -192,7 +192,7 @@ SEC("tc") int leave(struct __sk_buff *skb)
 	overtaken = (__s16)(skb->tc_index - flow->latest_out) < 0;
 	if (!overtaken)
 		flow->latest_out = skb->tc_index;
-	frames = frames_of(skb, ip, 1);
+	frames = frames_of(skb, ip, flow, 1);
 
 	if (skb->mark & 1) {
 		flow->marked += (ip->tos & 3) == 3 ? packets : 0;
@@ -202,7 +202,7 @@ SEC("tc") int leave(struct __sk_buff *skb)
 			record(frames, delay, 1);
 	}
 	/* Nothing listens for the unresponsive flows. */
-	return ip->protocol == IPPROTO_UDP ? TC_ACT_SHOT : redirect_peer(set->client_ifindex, 0);
+	return flow->unresponsive ? TC_ACT_SHOT : redirect_peer(set->client_ifindex, 0);
 }
 
 char licence[] SEC("license") = "GPL";

@@ -10,7 +10,7 @@ use std::str::FromStr;
 
 pub const HELP: &str = "\
 A flow is SENDER[,KEY=VALUE]...
-  senders   cubic reno ecn-cubic dctcp dctcp-ect0 prague prague-coarse udp video
+  senders   cubic reno ecn-cubic dctcp dctcp-ect0 prague prague-coarse picoquic udp video
   any       count=N rtt=TIME start=TIME stop=TIME class=MINOR dscp=N host=N queue=N
   TCP       connections=N  web=light|heavy|REQUESTS_PER_SECOND
   udp       rate=RATE|PERCENT% ecn=not-ect|ect0|ect1|ce size=BYTES ports=N gaps=even|poisson
@@ -20,7 +20,7 @@ A flow is SENDER[,KEY=VALUE]...
 #[derive(Debug, PartialEq, Eq)]
 pub struct Sender {
     pub name: &'static str,
-    /// The kernel's congestion control; UDP has none.
+    /// The congestion control; an unresponsive flow has none.
     pub congestion: Option<&'static str>,
     pub scalable: bool,
     /// Whether the route must ask for ECN, as the congestion control does not.
@@ -39,7 +39,7 @@ const fn tcp(name: &'static str, congestion: &'static str, scalable: bool) -> Se
     }
 }
 
-static SENDERS: [Sender; 9] = [
+static SENDERS: [Sender; 10] = [
     tcp("cubic", "cubic", false),
     tcp("reno", "reno", false),
     Sender {
@@ -60,6 +60,7 @@ static SENDERS: [Sender; 9] = [
         to_ect1: true,
         ..tcp("prague-coarse", "prague-coarse", true)
     },
+    tcp("picoquic", "prague", true),
     Sender {
         congestion: None,
         ..tcp("udp", "", false)
@@ -131,11 +132,15 @@ impl Flow {
         self.sender.name == "video"
     }
 
+    pub fn is_quic(&self) -> bool {
+        self.sender.name == "picoquic"
+    }
+
     pub fn is_l4s(&self) -> bool {
         self.sender.scalable || self.ecn & 1 == 1
     }
 
-    /// Whether it is TCP that always has more to send.
+    /// Whether it is responsive, and always has more to send.
     pub fn is_bulk(&self) -> bool {
         !self.is_udp() && self.web.is_none()
     }
@@ -147,18 +152,18 @@ impl Flow {
                 .position(|word| *word == value)
                 .ok_or(format!("{key} takes {}, not {value:?}", words.join(", ")))
         };
-        let video = self.is_video();
+        let (video, quic) = (self.is_video(), self.is_quic());
         match (key, self.is_udp()) {
             ("count", _) => self.count = number(key, value, 0..=200)?,
             ("rtt", _) => self.rtt = Some(value.parse()?),
             ("start", _) => self.start = value.parse()?,
             ("stop", _) => self.stop = Some(value.parse()?),
             ("class", _) => self.class = Some(number(key, value, 0..=9)?),
-            ("dscp", _) => self.dscp = number(key, value, 0..=63)?,
+            ("dscp", _) if !quic => self.dscp = number(key, value, 0..=63)?,
             ("host", _) => self.host = Some(number(key, value, 1..=50)?),
             ("queue", _) => self.queue = number(key, value, 1..=16)?,
-            ("connections", false) => self.connections = number(key, value, 1..=20)?,
-            ("web", false) => {
+            ("connections", false) if !quic => self.connections = number(key, value, 1..=20)?,
+            ("web", false) if !quic => {
                 self.web = Some(match value {
                     // The papers' loads: 1 and 10 requests a second for every 4 Mb/s.
                     "light" => Amount::PerLink(1.0 / 4e6),

@@ -30,6 +30,25 @@ pub struct Run {
     pub qdisc: serde_json::Value,
 }
 
+impl Run {
+    /// As `rate_ratio`, for windows: a flow's rate times its round trip with the queue's delay.
+    pub fn window_ratio(&self) -> Option<f64> {
+        let window = |l4s: bool| {
+            let groups = self.job.mix.flows.iter().zip(&self.groups);
+            mean(
+                groups
+                    .filter(|(flow, _)| flow.is_bulk() && flow.is_l4s() == l4s)
+                    .flat_map(|(flow, group)| {
+                        let round_trip = flow.rtt.unwrap_or(self.job.rtt).seconds()
+                            + group.traffic.mean_ms / 1e3;
+                        group.mbps.iter().map(move |rate| rate * round_trip)
+                    }),
+            )
+        };
+        Some(window(true)? / window(false)?).filter(|ratio| ratio.is_finite())
+    }
+}
+
 /// The fate of the packets that reached the bottleneck after the warm-up.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Traffic {
@@ -56,6 +75,9 @@ impl Traffic {
 pub struct Group {
     /// Each flow's rate after the warm-up, in Ethernet frames.
     pub mbps: Vec<f64>,
+    /// The 1st and 99th percentiles of the same, over all flows and samples. Older results lack them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mbps_percentiles: Option<(f64, f64)>,
     pub traffic: Traffic,
     /// For a video, the same of its frames. One is lost if any of its packets is.
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -14,6 +14,7 @@ pub const L_LOSS: Metric = ("L loss %", |run| {
 pub const C_MEAN: Metric = ("C mean ms", |run| Some(run.classic.as_ref()?.mean_ms));
 pub const C_P99: Metric = ("C p99 ms", |run| Some(run.classic.as_ref()?.p99_ms));
 pub const RATIO: Metric = ("L/C rate", |run| run.rate_ratio);
+pub const WINDOWS: Metric = ("L/C window", Run::window_ratio);
 pub const UTILISATION: Metric = ("link %", |run| Some(100.0 * run.utilisation));
 
 pub struct Table {
@@ -22,11 +23,11 @@ pub struct Table {
     /// How many columns are words rather than numbers.
     pub labels: usize,
     /// The columns that were left out for having one value, each with that value.
-    shared: Vec<String>,
+    pub shared: Vec<String>,
 }
 
 const LEGEND: &str = "\
-Times are queuing delay at the bottleneck, and Mb/s is the mean for one flow.
+Times are queuing delay at the bottleneck, and Mb/s is the mean for one flow, with the range of its samples.
 L is the traffic of scalable senders and of ECT(1) UDP, and C is all the rest.
 ";
 
@@ -71,6 +72,18 @@ fn spread(runs: &[Run], metric: impl Fn(&Run) -> Option<f64>) -> String {
     }
 }
 
+/// A group's 1st and 99th percentiles of rate, each as the mean over the runs.
+fn rate_range(runs: &[Run], group: usize) -> String {
+    let ranges = || {
+        runs.iter()
+            .filter_map(|run| run.groups[group].mbps_percentiles)
+    };
+    match mean(ranges().map(|range| range.0)).zip(mean(ranges().map(|range| range.1))) {
+        Some((low, high)) => format!("{}-{}", figure(low), figure(high)),
+        None => "-".into(),
+    }
+}
+
 const CELL: [&str; 4] = ["mix", "rate", "rtt", "qdisc"];
 
 fn cell(run: &Run) -> Vec<String> {
@@ -86,7 +99,16 @@ fn cell(run: &Run) -> Vec<String> {
 impl Table {
     /// A row to each cell.
     pub fn of_cells(results: &Results) -> Self {
-        let metrics = [L_MEAN, L_P99, L_LOSS, C_MEAN, C_P99, RATIO, UTILISATION];
+        let metrics = [
+            L_MEAN,
+            L_P99,
+            L_LOSS,
+            C_MEAN,
+            C_P99,
+            RATIO,
+            WINDOWS,
+            UTILISATION,
+        ];
         let mut rows = vec![CELL
             .into_iter()
             .chain(metrics.map(|metric| metric.0))
@@ -113,6 +135,7 @@ impl Table {
         let heading = CELL.into_iter().chain([
             "flow",
             "Mb/s",
+            "p1-p99",
             "mean ms",
             "p99 ms",
             "loss %",
@@ -137,6 +160,7 @@ impl Table {
                     row.extend([
                         name,
                         spread(runs, |run| run.groups[index].mean_mbps()),
+                        rate_range(runs, index),
                         figure(|traffic| Some(traffic.mean_ms)),
                         figure(|traffic| Some(traffic.p99_ms)),
                         figure(|traffic| Some(traffic.percent(traffic.lost))),

@@ -146,6 +146,33 @@ fn the_summary_says_what_was_measured() {
 }
 
 #[test]
+fn the_report_names_the_link_in_its_first_table_and_marks_the_warm_up() {
+    let results = Results::parse(RESULTS_V1).unwrap();
+    let (html, job) = (
+        crate::report::render(&results).unwrap(),
+        &results.runs[0].job,
+    );
+    let caption = html.split("caption>").nth(1).unwrap();
+    assert!(
+        caption.contains(&format!("rate {}; rtt {}", job.rate, job.rtt)),
+        "{caption}"
+    );
+    assert!(html.contains("warm-up"));
+}
+
+#[test]
+fn a_window_is_a_rate_times_the_round_trip_with_the_queue() {
+    let mut run = Results::parse(RESULTS_V1).unwrap().runs.remove(0);
+    run.job.mix.flows = ["prague,rtt=10ms", "cubic,rtt=10ms"]
+        .map(|flow| flow.parse().unwrap())
+        .into();
+    run.groups.resize(2, run.groups[0].clone());
+    (run.groups[0].mbps, run.groups[0].traffic.mean_ms) = (vec![30.0, 10.0], 0.0);
+    (run.groups[1].mbps, run.groups[1].traffic.mean_ms) = (vec![10.0], 15.0);
+    assert!((run.window_ratio().unwrap() - 0.8).abs() < 1e-9);
+}
+
+#[test]
 fn capacity_follows_the_rate_steps() {
     // 4 Mb/s from 1 s to 2 s, and 2 Mb/s from there to 3 s.
     assert_eq!(
@@ -186,6 +213,7 @@ fn a_flood_is_silent_while_it_is_off() {
     for (flow, error) in [
         ("udp,on=1s", "on and off go together"),
         ("udp,on=0,off=1s", "on must be longer than 0"),
+        ("picoquic,web=light", "picoquic has no key \"web\""),
         ("udp,fps=30", "udp has no key \"fps\""),
         ("video,ports=2", "video has no key \"ports\""),
     ] {

@@ -4,6 +4,7 @@
 
 mod network;
 mod probe;
+mod quic;
 mod summary;
 mod tcp;
 mod udp;
@@ -57,7 +58,7 @@ pub fn run(job: Job, capture: Option<&str>) -> Result<Run> {
     let _captures = capture.map(|folder| network.capture(folder)).transpose()?;
     let mut probe = Probe::attach(&job, &network)?;
     let mut random = fastrand::Rng::with_seed(job.seed);
-    let (mut tcp, mut udp) = (tcp::Engine::new(&network)?, Vec::new());
+    let (mut tcp, mut udp, mut quic) = (tcp::Engine::new(&network)?, Vec::new(), Vec::new());
 
     let zero = now();
     for (number, (_, flow)) in job.flows().enumerate() {
@@ -72,6 +73,7 @@ pub fn run(job: Job, capture: Option<&str>) -> Result<Run> {
                 span,
                 random.fork(),
             )?),
+            false if flow.is_quic() => quic.extend(quic::transfer(&network, number, flow, span)?),
             false => tcp.add(number, flow, job.rate, span, random.fork())?,
         }
     }
@@ -95,6 +97,7 @@ pub fn run(job: Job, capture: Option<&str>) -> Result<Run> {
             Event::End => {}
         }
     }
+    quic.iter_mut().try_for_each(quic::End::check)?;
     let transfers = tcp
         .transfers
         .into_iter()

@@ -297,11 +297,11 @@ impl Network {
     fn build_nat(&self, job: &Job) -> Result<()> {
         self.router
             .batch("ip", &[format!("address add {PUBLIC} dev neck")])?;
-        let forwards: String = ends(job)
-            .map(|(Ends { sender, .. }, _)| {
-                format!("tcp dport {} dnat to {sender}\n", sender.port())
-            })
-            .collect();
+        let forward = |(Ends { sender, .. }, _)| {
+            let port = sender.port();
+            format!("meta l4proto {{ tcp, udp }} th dport {port} dnat to {sender}\n")
+        };
+        let forwards = ends(job).map(forward).collect::<Vec<_>>().concat();
         let rules = format!(
             "table ip nat {{\n\
              chain in {{ type nat hook prerouting priority dstnat\n{forwards}}}\n\
@@ -359,10 +359,19 @@ impl Network {
                 "qdisc add dev nic parent 1:{band:x} netem limit 1000000 delay {rtt}"
             ));
         }
-        for (Ends { sender, .. }, flow) in ends(job) {
+        for (Ends { sender, client }, flow) in ends(job) {
             let band = rtts.range(..=flow.rtt.unwrap_or(job.rtt)).count();
             if band > 1 {
                 tc.push(format!("filter add dev nic parent 1: prio 1 protocol ip u32 match ip dport {} 0xffff classid 1:{band:x}", sender.port()));
+            }
+            // picoquic leaves its address to the route.
+            if flow.is_quic() {
+                let table = sender.port();
+                ip.push(format!("address replace {client} dev lo"));
+                ip.push(format!(
+                    "route add default dev nic src {client} table {table}"
+                ));
+                ip.push(format!("rule add dport {table} table {table}"));
             }
             if flow.sender.needs_ecn_route {
                 ip.push(format!("rule add dport {} table 1", sender.port()));

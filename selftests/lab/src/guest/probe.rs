@@ -86,7 +86,7 @@ impl Probe {
         };
         for (number, (_, flow)) in job.flows().enumerate() {
             let mut words = [0; COUNTERS + BINS];
-            words[0] = flow.sender.to_ect1.into();
+            words[0] = u64::from(flow.sender.to_ect1) | (u64::from(flow.is_udp()) << 1);
             probe
                 .map("flows")?
                 .update(&key(number, 0), &bytes(&words), MapFlags::ANY)?;

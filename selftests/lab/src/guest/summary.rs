@@ -50,6 +50,7 @@ impl Measured {
                     .iter()
                     .map(|&flow| bits(flow) / job.duration.seconds() / 1e6)
                     .collect(),
+                mbps_percentiles: self.rate_percentiles(&flows, &job),
                 traffic: Self::traffic(&self.fates, &flows),
                 frames: flow.is_video().then(|| Self::traffic(&self.frames, &flows)),
                 series: self.series(&flows, job.sample.seconds()),
@@ -112,6 +113,23 @@ impl Measured {
             }
         }
         traffic
+    }
+
+    fn rate_percentiles(&self, flows: &[usize], job: &Job) -> Option<(f64, f64)> {
+        // The nth sample is taken at the end of the nth period.
+        let first = (job.warmup.0.div_ceil(job.sample.0) as usize).saturating_sub(1);
+        let periods = self.samples.windows(2).skip(first);
+        let bytes = periods.flat_map(|ends| {
+            flows
+                .iter()
+                .map(|&flow| ends[1][flow].bytes - ends[0][flow].bytes)
+        });
+        let mut bytes: Vec<_> = bytes.collect();
+        bytes.sort_unstable();
+        let at = |percent: usize| {
+            Some(*bytes.get(bytes.len() * percent / 100)? as f64 * 8e-6 / job.sample.seconds())
+        };
+        at(1).zip(at(99))
     }
 
     fn series(&self, flows: &[usize], seconds: f64) -> Vec<(f64, Option<f64>)> {

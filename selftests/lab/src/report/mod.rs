@@ -12,7 +12,7 @@ use plot::{Axis, Line, Points};
 const STYLE: &str = "body{font:15px/1.4 sans-serif;max-width:1320px;margin:2em auto;padding:0 1em;color:#222}\
 table{border-collapse:collapse;margin:1em 0;font-variant-numeric:tabular-nums}\
 td,th{padding:2px 10px;border-bottom:1px solid #ddd;text-align:left}.number{text-align:right;white-space:nowrap}\
-svg{max-width:100%;height:auto}summary{cursor:pointer;margin:.4em 0}";
+caption{text-align:left;font-weight:bold}svg{max-width:100%;height:auto}summary{cursor:pointer;margin:.4em 0}";
 
 pub fn escape(text: &str) -> String {
     text.replace('&', "&amp;")
@@ -22,7 +22,10 @@ pub fn escape(text: &str) -> String {
 }
 
 fn html_table(table: &Table) -> String {
-    let mut html = String::from("<table>");
+    let mut html = format!(
+        "<table><caption>{}</caption>",
+        escape(&table.shared.join("; "))
+    );
     for (index, row) in table.rows.iter().enumerate() {
         let tag = if index == 0 { "th" } else { "td" };
         html += "<tr>";
@@ -197,7 +200,9 @@ fn case_plots(case: &[Run]) -> Result<String> {
             .map(|bin| (bin.from_bytes as f64 / 1e3, bin.mean))
             .collect()
     });
-    let seconds = Axis::Linear("seconds");
+    let seconds = Axis::Seconds {
+        warmup: case[0].job.warmup.seconds(),
+    };
     Ok([
         plot::lines(
             "Queuing delay of packets",

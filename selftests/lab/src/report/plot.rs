@@ -24,17 +24,23 @@ pub enum Axis {
     Linear(&'static str),
     /// With the least value shown.
     Log(&'static str, f64),
+    /// The time of a run, whose start is not measured.
+    Seconds {
+        warmup: f64,
+    },
 }
 
 impl Axis {
     fn name(self) -> &'static str {
-        let (Self::Linear(name) | Self::Log(name, _)) = self;
-        name
+        match self {
+            Self::Linear(name) | Self::Log(name, _) => name,
+            Self::Seconds { .. } => "seconds",
+        }
     }
 
     fn place(self, value: f64) -> f64 {
         match self {
-            Self::Linear(_) => value,
+            Self::Linear(_) | Self::Seconds { .. } => value,
             Self::Log(_, least) => value.max(least).log10(),
         }
     }
@@ -122,6 +128,16 @@ fn svg(
     Ok(svg)
 }
 
+/// Where the `nth` of `count` curves gets dots, on top of all. They take turns, so that curves which
+/// coincide are each seen.
+fn own_points(points: &Points, nth: usize, count: usize) -> impl Iterator<Item = &(f64, f64)> {
+    let gap = (points.len() / (6 * count)).max(1);
+    points
+        .iter()
+        .skip(nth * gap % points.len().max(1))
+        .step_by(gap * count)
+}
+
 pub fn lines(title: &str, x: Axis, y: Axis, lines: &[Line]) -> Result<String> {
     let points = || lines.iter().flat_map(|line| &line.points);
     if points().next().is_none() {
@@ -150,12 +166,28 @@ pub fn lines(title: &str, x: Axis, y: Axis, lines: &[Line]) -> Result<String> {
             .x_label_formatter(&|&place| x.label(place))
             .y_label_formatter(&|&place| y.label(place))
             .draw()?;
+        if let Axis::Seconds { warmup } = x {
+            let corner = (across.start, up.end);
+            chart.draw_series([Rectangle::new(
+                [corner, (warmup, up.start)],
+                BLACK.mix(0.07).filled(),
+            )])?;
+            chart.draw_series([
+                EmptyElement::at(corner) + Text::new("warm-up", (4, 4), (FONT, 14))
+            ])?;
+        }
+        let place = |point: &(f64, f64)| (x.place(point.0), y.place(point.1));
         for (index, line) in lines.iter().enumerate() {
-            let points = line
-                .points
-                .iter()
-                .map(|point| (x.place(point.0), y.place(point.1)));
-            chart.draw_series(LineSeries::new(points, colour(index).stroke_width(2)))?;
+            chart.draw_series(LineSeries::new(
+                line.points.iter().map(place),
+                colour(index).stroke_width(2),
+            ))?;
+        }
+        for (index, line) in lines.iter().enumerate() {
+            let dots = own_points(&line.points, index, lines.len());
+            chart.draw_series(
+                dots.map(|point| Circle::new(place(point), 4, colour(index).filled())),
+            )?;
         }
         Ok(())
     })
@@ -251,4 +283,13 @@ pub fn heat_map(
         }
         Ok(())
     })
+}
+
+#[test]
+fn curves_that_coincide_get_dots_at_different_points() {
+    let points: Points = (0..40).map(|second| (second.into(), 1.0)).collect();
+    let dots = |nth| own_points(&points, nth, 4).collect::<Vec<_>>();
+    for (one, other) in [(0, 1), (1, 2), (0, 3)] {
+        assert!(dots(one).len() >= 6 && dots(one).iter().all(|dot| !dots(other).contains(dot)));
+    }
 }
