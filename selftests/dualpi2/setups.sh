@@ -1,55 +1,112 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# The commands of the guides in docs/.
+# The commands of the manual: that they work in turn, and that none harms another page's setup.
 
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/../lib.sh"
 
-docs=$(dirname "$0")/../../docs
+top=$(dirname "$0")/../..
+[[ -e $top/docs/gateway.md ]] || skip_all "there is no manual beside the tests"
 
-# follow GUIDE: runs its `sh` blocks, on a device that has its name for the interface.
+# eth0 has 192.0.2.1, and leads to a host with 198.51.100.1 in another namespace.
+before_each() {
+	new_link
+	unshare --net sleep 1000 &
+	far=$!
+	while [[ $(readlink "/proc/$far/ns/net") == "$(readlink /proc/self/ns/net)" ]]; do sleep 0.05; done
+	plug_in
+}
+
+plug_in() {
+	ip -br link | awk '$1 != "lo" { sub("@.*", "", $1); print "link del", $1 }' | ip -force -batch - 2>/dev/null || true
+	batch_ip "link add eth0 numtxqueues 2 up type veth peer far netns $far" "address add 192.0.2.1 peer 198.51.100.1 dev eth0" \
+		"link add eth1 up type dummy" "link add eth2 up type dummy" "link add ppp0 up type dummy"
+	nsenter -t "$far" -n sh -c 'ip address add 198.51.100.1 peer 192.0.2.1 dev far && ip link set far up'
+}
+
+reachable() { ping -qc1 -W5 "$@" 198.51.100.1 >/dev/null; }
+
+# commands PAGE: its commands that touch a device, a block or an inline command to a line.
+commands() {
+	# shellcheck disable=SC2016
+	awk '/^(```(sh|console)|\.nf)$/ { inside = 1; block = ""; next }
+		/^(```|\.fi)$/ { if (inside) print block; inside = 0; next }
+		inside && !/^Error/ { sub(/^\$ /, ""); sub(/ +# .*/, ""); gsub(/\\-/, "-"); block = block $0; if (!sub(/\\e?$/, "", block) && !/(&&|\|)$/) block = block ";"; next }
+		{ for (n = split($0, parts, "`") - 1; n > 1; n -= 2) if (parts[n] ~ /^(sudo |tc .* dev )/) line = parts[n] "\n" line; printf "%s", line; line = "" }' "$1" |
+		sed 's/sudo //g' | grep -E '(^|;)(tc|ip|systemctl|dualpi2-(top|apply)) ' || true
+}
+
+# The page's files take the place of /etc/dualpi2, and these functions that of systemd and a terminal.
+write_files() {
+	# shellcheck disable=SC2016
+	awk -v folder="$work" '/^```(toml|csv)$/ { file = folder "/" (/toml/ ? "eth0.toml" : "subscribers.csv"); next } /^```$/ { file = "" } file { print >file }' "$1"
+}
+systemctl() { command dualpi2-apply start eth0 "$work/eth0.toml"; }
+dualpi2-top() { if [[ $* == *--prometheus* ]]; then command dualpi2-top "$@"; else command dualpi2-top -n 1 -i 0.05 "$@"; fi; }
+dualpi2-apply() {
+	case $1 in
+	start | status) command dualpi2-apply "$@" "$work/eth0.toml" ;;
+	*) command dualpi2-apply "${@/\/etc\/dualpi2/$work}" ;;
+	esac
+}
+# shellcheck disable=SC2034
+PPP_IFACE=ppp0
+
+# follow PAGE [COUNT]: runs all its commands, or the first few.
 follow() {
-	local guide=$docs/$1.md
-	[[ -e $guide ]] || skip "there is no $guide"
-	ip link set d0 down
-	ip link set d0 name eth0 up
-	trap 'ip link del eth0; ip link del ifb-eth0 2>/dev/null || true' EXIT
-	# shellcheck disable=SC2016
-	sed -n '/^```sh$/,/^```$/{/^```/d; s/^sudo //; p}' "$guide" | bash -e
+	local command
+	write_files "$top/$1"
+	while read -r command; do
+		echo "$1: $command"
+		eval "$command" </dev/null
+		reachable
+	done < <(commands "$top/$1" | sed -n "1,${2:-\$}p")
 }
 
-# The monitoring guide's first command must change every dualpi2 of a setup, and nothing else.
-add_histograms() {
-	tc qdisc show >"$work/before"
-	grep -F 'tc -batch' "$docs/monitoring.md" | sed 's/sudo //' | bash -e
-	tc -j qdisc show | check 'map(select(.kind == "dualpi2")) | length == 2 and all(.options.histogram == 100000)'
-	tc qdisc show | sed 's/histogram 100ms //' | diff "$work/before" -
+tree() { tc qdisc show | grep -E 'dev (eth0|ifb)' | grep -v noqueue | sed -E 's/histogram 100ms |refcnt [0-9]+ |direct_packets_stat [0-9]+ //g'; }
+
+test_the_guides_work_one_after_another() {
+	follow README.md
+	follow docs/gateway.md
+	follow docs/monitoring.md
+	tc -j qdisc show | check 'map(select(.kind == "dualpi2").options | [.per, .histogram]) == [["src", 100000], ["dst", 100000]]'
+	follow docs/troubleshooting.md
+	follow docs/bng.md
+	follow docs/monitoring.md
+	reachable -Q 1
+	dualpi2-top --prometheus | grep -cE '^dualpi2_forwarded_packets_total.*subscriber="1001".*queue="l"\} 1$' | grep -x 2
+	dualpi2-apply stop eth0
+	follow docs/csaqm.md
+	kill "$far"
 }
 
-test_the_gateway_guide() {
-	follow gateway
-	dualpi2-testtool send eth0 count=4,ecn=ect1,encap=pppoe
-	capture dualpi2-testtool send d1 count=3,ecn=ect1,encap=vlan+pppoe,v6
-	says "pkts_in_l 4" tc -s qdisc show dev eth0
-	says "pkts_in_l 3" tc -s qdisc show dev ifb-eth0
-	add_histograms
-
-	# shellcheck disable=SC2016
-	grep -o '`sudo [a-z ]* del [^`]*`' "$docs/gateway.md" | sed 's/`//g; s/^sudo //' | bash -e
-	# shellcheck disable=SC2016
-	sed -n '/^```toml$/,/^```$/{/^```/d; p}' "$docs/gateway.md" >"$work/eth0.toml"
-	dualpi2-apply start eth0 "$work/eth0.toml"
-	add_histograms
+test_the_gateway_by_hand_shapes_both_ways() {
+	follow docs/gateway.md 2
+	reachable -Q 1
+	says "per src" tc qdisc show dev eth0
+	says "per dst" tc qdisc show dev ifb0
+	tc -s -j qdisc show | check 'map(select(.kind == "dualpi2") | ."l-queue"."forwarded-packets" - .sparse."forwarded-packets") == [1, 1]'
+	kill "$far"
 }
 
-test_the_bng_guide() {
-	new_link numtxqueues 2
-	follow bng
-	capture dualpi2-testtool send eth0 count=4,ecn=ect1,ports=4 count=3
-	received 'length == 7'
-	tc -s -j qdisc show dev eth0 | check 'map(select(.kind == "dualpi2" and .packets > 0) | [.parent, ."pkts-in-l", ."pkts-in-c"]) == [["2:101", 4, 3]]'
-	add_histograms
+# survives SETUP_COMMAND PATTERN: only the commands that match, which are there to remove it, are left out.
+survives() {
+	local command
+	eval "$1"
+	tree >"$work/tree"
+	while read -r command; do
+		[[ ! $command =~ $2 ]] || continue
+		eval "$command" </dev/null >/dev/null 2>&1 || true
+		! grep -vxFf <(tree) "$work/tree" || fail "that was lost to: $command"
+		reachable || fail "no packet passes after: $command"
+	done < <(for page in "$top"/{README.md,docs/*.md,tc/man/*.8}; do commands "$page"; done | awk '!seen[$0]++')
+	kill "$far"
 }
 
-require dualpi2-apply
+test_no_command_harms_a_gateway_made_by_hand() { survives "follow docs/gateway.md 2" "del dev [a-z0-9]+ root handle 10: dualpi2"; }
+test_no_command_harms_a_gateway_made_from_its_file() { survives "follow docs/gateway.md" "apply stop"; }
+test_no_command_harms_a_bng() { survives "follow docs/bng.md" "apply stop"; }
+test_no_command_harms_csaqm() { survives "follow docs/csaqm.md 1" "^$"; }
+
+require dualpi2-apply dualpi2-top nsenter ping
 run_tests "$@"
