@@ -39,7 +39,7 @@ pub fn create<P: Platform>(mtu: Bytes, now: Nanos) -> Result<DualQ<P>, NoMemory>
             shaper: None,
             protection: None,
             histogram: None,
-            shallow: Default::default(),
+            is_shallow: false,
             counters: Default::default(),
             longest: 0,
             overload: P::boxed(Overload::new(defaults.on(&LINK_CONTROL)))?,
@@ -249,7 +249,7 @@ impl<P: Platform> Change<P> {
         dualq.stages.signal_on_arrival = settings.on(&DROP_EARLY);
         dualq.stages.overload.link_control.enabled = settings.on(&LINK_CONTROL);
         dualq.stages.splitting = splitting(settings);
-        dualq.stages.shallow = shallow_buffer(settings);
+        dualq.stages.overload.shallow = shallow_buffer(settings);
         install(
             &mut dualq.stages.protection,
             &mut self.protection,

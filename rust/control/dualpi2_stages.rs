@@ -189,7 +189,7 @@ pub fn settings<P: Platform>(dualq: &DualQ<P>) -> Values {
     out.set(&QPROT, rules.protected);
     out.set(&FILTER_FIRST, rules.filter_first);
     out.set(&NQB, rules.nqb as i64);
-    out.set(&NQB_LIMIT, dualq.stages.shallow.limit().micros());
+    out.set(&NQB_LIMIT, dualq.stages.overload.shallow.limit().micros());
 
     out.set(&TUPDATE, dualq.pair.controller.period().micros());
     match dualq.pair.controller.law() {

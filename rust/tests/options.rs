@@ -178,3 +178,9 @@ fn a_range_is_printed_as_the_standard_library_would() {
         assert!(Refusal::Range(spec).to_string().contains(&range), "{range}");
     }
 }
+
+/// With what the kernel and `rust/net` add, one more word would double an instance's allocation.
+#[test]
+fn an_instance_fits_a_kibibyte() {
+    assert!(size_of_val(&Rig::new(&[]).dualq) <= 504);
+}

@@ -174,7 +174,9 @@ impl<P: Platform> Stages<P> {
         };
         let loss = match native.0 | base.0 {
             _ if !FAST
+                && self.is_shallow
                 && self
+                    .overload
                     .shallow
                     .overflows(route, packet.charge(), delay, queues) =>
             {

@@ -42,7 +42,6 @@ use hosts::Hosts;
 use overload::Overload;
 use protection::Protection;
 use scheduler::Scheduler;
-use shallow::ShallowBuffer;
 use signal::{Signaller, Triggers};
 
 /// One instance: its settings and state, without its packets.
@@ -93,8 +92,8 @@ pub struct Stages<P: Platform> {
     pub protection: Option<P::Boxed<Protection<P>>>,
     /// Present with `histogram`.
     pub histogram: Option<P::Boxed<Histogram<P>>>,
-    /// Limits the delay of NQB packets.
-    pub shallow: ShallowBuffer,
+    /// Whether [`Overload::shallow`] has a limit.
+    pub is_shallow: bool,
     /// What happened in each queue.
     pub counters: PerQueue<Counters>,
     /// The most packets that an arrival has found waiting.
@@ -117,8 +116,8 @@ impl<P: Platform> DualQ<P> {
         let stages = &mut self.stages;
         let is_plain = !stages.signal_on_arrival && stages.shaper.is_none() && self.hosts.is_none();
         let is_pi2 = matches!(self.pair.controller.law(), Law::Pi2(_));
-        let is_shallow = stages.shallow.limit() != Nanos::ZERO;
-        let leaves_plainly = is_plain && is_pi2 && !is_shallow && stages.histogram.is_none();
+        stages.is_shallow = stages.overload.shallow.limit() != Nanos::ZERO;
+        let leaves_plainly = is_plain && is_pi2 && !stages.is_shallow && stages.histogram.is_none();
         let is_protected = stages.protection.is_some();
         let until = |is_fast| {
             if is_fast && !is_protected {

@@ -3,6 +3,7 @@
 //! Counts, times and reports episodes of overload (RFC 9332 2.5.2.3).
 
 use super::link_control::LinkControl;
+use super::shallow::ShallowBuffer;
 use crate::aqm::units::{count, Nanos};
 
 /// An episode ends only after this long without overload, so that flapping makes one episode.
@@ -24,6 +25,8 @@ pub struct Overload {
     pub episodes: Episodes,
     /// Spares what holds the link up.
     pub link_control: LinkControl,
+    /// Limits the delay of NQB packets.
+    pub shallow: ShallowBuffer,
 }
 
 impl Overload {
@@ -32,11 +35,15 @@ impl Overload {
         Self {
             episodes: Episodes::default(),
             link_control: LinkControl::new(spares_link_control),
+            shallow: ShallowBuffer::default(),
         }
     }
 
     pub(super) fn reset(&mut self) {
-        *self = Self::new(self.link_control.enabled);
+        *self = Self {
+            shallow: ShallowBuffer::new(self.shallow.limit()),
+            ..Self::new(self.link_control.enabled)
+        };
     }
 }
 

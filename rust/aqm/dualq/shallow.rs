@@ -34,7 +34,7 @@ impl ShallowBuffer {
         Nanos(self.limit.into())
     }
 
-    /// Takes in a departure, and says whether it is to be dropped.
+    /// Takes in a departure, and says whether it is to be dropped. There must be a limit.
     ///
     /// The queue must be NQB's own doing: a call that waits behind L4S flows, or for a single
     /// frame on a slow link, would otherwise lose every packet.
@@ -46,7 +46,7 @@ impl ShallowBuffer {
         delay: Nanos,
         queues: &impl Queues,
     ) -> bool {
-        if self.limit == 0 || route.queue() != Queue::L {
+        if route.queue() != Queue::L {
             return false;
         }
         if !route.is_nqb() {
