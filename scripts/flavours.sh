@@ -58,7 +58,7 @@ architecture() {
 	case $1 in
 	# Until its generator is seeded, a kernel makes every random number the slow way.
 	amd64) linux_arch=x86 triplet=x86_64-linux-gnu rust_target=x86_64-unknown-linux-gnu
-		console=ttyS0 qemu=(qemu-system-x86_64 -cpu "Nehalem,+rdrand" -m 3G) ;;
+		console=ttyS0 qemu=(qemu-system-x86_64 -cpu "Nehalem,+rdrand" -m 4G) ;;
 	arm64) linux_arch=arm64 triplet=aarch64-linux-gnu rust_target=aarch64-unknown-linux-gnu
 		qemu=(qemu-system-aarch64 -machine virt -cpu cortex-a57 -m 3G) ;;
 	armhf) linux_arch=arm triplet=arm-linux-gnueabihf rust_target=armv7-unknown-linux-gnueabihf

@@ -14,6 +14,7 @@ use std::time::Instant;
 
 /// How many of the subscribers get packets. CAKE's leaves are too large for more to be made.
 const BUSY: u32 = 500;
+const QUEUES: usize = 16;
 
 fn address(nth: u32) -> Ipv4Addr {
     (u32::from(Ipv4Addr::new(198, 18, 0, 0)) + nth).into()
@@ -66,7 +67,7 @@ pub fn run() -> Result<()> {
     println!("\nA BNG: for each subscriber, instructions to load and to reload, and kernel bytes; instructions per packet in all");
     println!("    load  reload   bytes  packet  subscribers");
     for count in [BUSY, 5000, 50_000] {
-        prepare("dualpi2", 4)?;
+        prepare("dualpi2", QUEUES)?;
         batch("tc", "qdisc add dev d0 root pfifo")?;
         let busy = || (0..BUSY).map(|nth| address(nth * (count / BUSY)));
         if count == BUSY {
