@@ -12,12 +12,12 @@ use std::{boxed::Box, vec, vec::Vec};
 
 /// The attributes that `fill` writes, which must take under 8 KiB.
 pub fn encode(fill: impl FnOnce(&mut Writer<'_>)) -> Vec<u8> {
-    let mut bytes = vec![0; 8192];
+    let mut bytes = [0; 8192];
     let mut writer = Writer::new(&mut bytes);
     fill(&mut writer);
     let length = writer.finish().expect("messages are short");
-    bytes.truncate(length);
-    bytes
+    // A BNG's plan holds half a million of these, so none keeps room to spare.
+    bytes[..length].into()
 }
 
 /// The standard library as a [`Platform`]. It keeps no secrets, so its results repeat.

@@ -172,16 +172,29 @@ test_top_names_the_worst_subscribers() {
 # SUBSCRIBERS=50000 tries it at full size.
 many() {
 	count=${SUBSCRIBERS:-200}
+	# The kernel walks all of an HTB's classes for each new one.
+	new_link numtxqueues $((count / 500 + 4))
 	echo 'options = "histogram 100ms"' >>"$work/d0.toml"
 	list
 	awk -v count="$count" 'BEGIN { for (n = 0; n < count; n++) printf "%d,5,5,,2001:db8:%x::/48\n", n, n }' >>"$work/list.csv"
 	start
 }
 
+peak_kib() { python3 -c 'import os, sys; print(os.wait4(os.posix_spawnp("sh", ["sh", "-c", sys.argv[1]], os.environ), 0)[2].ru_maxrss)' "exec $* >/dev/null"; }
+
+test_a_plan_takes_under_8_kb_a_subscriber() {
+	list
+	seq 5000 | awk '{ printf "%d,5,5,,2001:db8:%x::/48\n", $1, $1 }' >>"$work/list.csv"
+	local kib
+	kib=$(peak_kib dualpi2-apply start d0 "$work/d0.toml" --dry-run)
+	echo "# 5000 subscribers take $kib KiB" >&3
+	((kib > 5000 && kib < 5000 * 8))
+}
+
 test_a_scrape_takes_under_2_kb_a_leaf() {
 	many
 	local kib
-	kib=$(python3 -c 'import os; print(os.wait4(os.posix_spawnp("sh", ["sh", "-c", "exec dualpi2-top -p d0 >/dev/null"], os.environ), 0)[2].ru_maxrss)')
+	kib=$(peak_kib dualpi2-top -p d0)
 	echo "# $count leaves take $kib KiB" >&3
 	((kib < 16000 + count * 16 / 10))
 }
