@@ -91,11 +91,13 @@ struct Reader<'a> {
 }
 
 fn number(text: &str, what: &str, most: u16) -> Result<u16, String> {
-    // A spreadsheet may have given it decimals.
-    let whole = text
-        .split_once(['.', ','])
-        .filter(|(_, rest)| ["0", "00"].contains(rest))
-        .map_or(text, |(whole, _)| whole);
+    // A spreadsheet may have given it decimals, or grouped its digits. In a VLAN that could
+    // be meant as a pair of tags.
+    let whole = match text.split_once(|c: char| ".,'".contains(c) || c.is_whitespace()) {
+        Some((whole, "0" | "00")) => whole.into(),
+        Some((thousands, rest)) if most > 9999 && rest.len() == 3 => [thousands, rest].concat(),
+        _ => text.to_owned(),
+    };
     let parsed = match whole.to_lowercase().strip_prefix("0x") {
         Some(hexadecimal) => u16::from_str_radix(hexadecimal, 16),
         None => whole.parse(),
@@ -245,7 +247,7 @@ impl Reader<'_> {
 
 impl List {
     pub fn parse(bytes: &[u8], plans: &Plans) -> Result<Self> {
-        let text = sheet::decode(bytes);
+        let (text, doubt) = sheet::decode(bytes);
         let columns = |row: &StringRecord| row.iter().map(Column::headed).collect::<Vec<_>>();
         let is_heading = |row: &StringRecord| {
             [Column::Id, Column::Down, Column::Up]
@@ -284,7 +286,7 @@ impl List {
         reader.assign_finders();
         report(reader.mistakes)?;
 
-        let mut remarks = Vec::new();
+        let mut remarks = Vec::from_iter(doubt);
         let unused: Vec<_> = sheet
             .headings
             .iter()

@@ -11,8 +11,9 @@ const FASTEST: u64 = 400_000_000_000;
 pub fn parse(text: &str, decimal: char) -> Result<u64, String> {
     let is_grouping = |c: char| c.is_whitespace() || c == '\'' || c == '\u{2019}';
     let compact = text.replace(is_grouping, "").to_lowercase();
-    let (digits, unit) =
-        compact.split_at(compact.find(char::is_alphabetic).unwrap_or(compact.len()));
+    // No unit begins with the "e" of an exponent.
+    let unit_at = compact.find(|c: char| c.is_alphabetic() && c != 'e');
+    let (digits, unit) = compact.split_at(unit_at.unwrap_or(compact.len()));
     let bad = || format!("{text:?} is not a rate such as 50, 2.5 or 512kbit");
     // Unlike tc, ISPs mean bits by "Mbps".
     let scale = match unit.trim_end_matches("/s") {
@@ -25,8 +26,10 @@ pub fn parse(text: &str, decimal: char) -> Result<u64, String> {
         None => digits.to_owned(),
         Some((whole, rest)) => {
             let (mark, fraction) = (char::from(rest.as_bytes()[0]), &rest[1..]);
-            let could_group =
-                fraction.len() == 3 && (1..=3).contains(&whole.len()) && !whole.starts_with('0');
+            let could_group = fraction.len() == 3
+                && !fraction.contains('e')
+                && (1..=3).contains(&whole.len())
+                && !whole.starts_with('0');
             if mark != decimal && could_group {
                 return Err(format!("{text:?} could mean {whole}{fraction} or {whole}{decimal}{fraction}; write one of those"));
             }

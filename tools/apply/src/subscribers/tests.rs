@@ -71,6 +71,7 @@ fn it_is_the_same_however_it_was_saved() {
             .replace("db8", "DB8")
             .replace("kbit", " Kbps")
             .into(),
+        V1.replace("4660", "\"4,660\"").into(),
         V1.replace("4660", "0x1234")
             .replace(",200,", ",200.0,")
             .replace(",1000,", ",1 000,")
@@ -92,6 +93,7 @@ fn a_rate_that_could_mean_two_things_is_refused() {
         ("1.500", '.', 1.5e6),
         ("1.000,5", ',', 1000.5e6),
         ("1,000.5", '.', 1000.5e6),
+        ("3,0E+01", ',', 30e6),
         ("2.5 Gb/s", ',', 2.5e9),
     ] {
         assert_eq!(rate::parse(text, decimal), Ok(bits as u64), "{text}");
@@ -102,7 +104,7 @@ fn a_rate_that_could_mean_two_things_is_refused() {
         ("0", '.'),
         ("-5", '.'),
         ("nan", '.'),
-        ("1e3", '.'),
+        ("1e", '.'),
         ("5%", '.'),
         ("500000", '.'),
     ] {
@@ -199,4 +201,20 @@ fn the_limits_are_as_stated() {
         .unwrap_err()
         .ends_with("one interface can have 60000"));
     assert!(places::slots().count() > MAX_SUBSCRIBERS);
+}
+
+#[test]
+fn a_guessed_encoding_gives_the_names_and_a_remark() {
+    let names = [
+        ("Улица Пушкина, дом семь", encoding_rs::WINDOWS_1251),
+        ("東京都の山田さんのアパート", encoding_rs::SHIFT_JIS),
+    ];
+    for (name, encoding) in names {
+        let text = format!("id;name\n1;{name}\n");
+        let (decoded, remark) = super::sheet::decode(&encoding.encode(&text).0);
+        assert_eq!(decoded, text);
+        assert!(remark.unwrap().starts_with("line 2 is not UTF-8"));
+    }
+    let stray = ["Maë Gäbä-Riçmügî ".as_bytes(), b"\xe9"].concat();
+    assert_eq!(super::sheet::decode(&stray).0, "Maë Gäbä-Riçmügî \u{fffd}");
 }
