@@ -36,7 +36,7 @@ stress: ## Stress a debug kernel, and fuzz; takes SEED and SECONDS
 	@scripts/toolchain scripts/stress $(or $(SEED),1) $(or $(SECONDS),120)
 
 bench: ## Measure cost beside mainline; takes WORKLOADS
-	@scripts/toolchain scripts/bench $(WORKLOADS)
+	@scripts/toolchain $(if $(filter arm64,$(or $(WORKLOADS),arm64)),--full) scripts/bench $(WORKLOADS)
 
 matrix: ## Test on other kernels and architectures, and test installing; takes PARTS
 	@scripts/matrix $(PARTS)

@@ -23,7 +23,6 @@ pub fn run(workloads: &[String]) -> Result<()> {
         "ppv",
         "memory",
         "scale",
-        "subscribers",
     ]
     .map(String::from);
     // The boot's own work must not be counted.
@@ -44,9 +43,10 @@ pub fn run(workloads: &[String]) -> Result<()> {
             "options" => packets::options(),
             "ppv" => packets::ppv(),
             "memory" => instances::memory(),
+            // It takes longer than all the others together, and so runs only if named.
             "subscribers" => subscribers::run(),
             "scale" => instances::scale(),
-            _ => bail!("the workloads are {}", all.join(", ")),
+            _ => bail!("the workloads are {} and subscribers", all.join(", ")),
         }?;
     }
     Ok(())
