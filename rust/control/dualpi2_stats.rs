@@ -150,9 +150,9 @@ fn dump_hosts<P: Platform>(hosts: &Hosts<P>, queues: &impl Queues, out: &mut Wri
         let busy = hosts
             .busy(queues)
             .filter(|(_, own)| !own.is_empty())
-            .count();
+            .fold(0u64, |count, _| count.wrapping_add(1));
         let counters = [
-            (Busy, busy as u64),
+            (Busy, busy),
             (Pooled, hosts.counters.pooled),
             (DropsPushout, hosts.counters.pushed_out),
         ];

@@ -110,7 +110,7 @@ impl<P: Platform> Flows<P> {
         queues: &impl Queues,
     ) -> Option<&mut Flow> {
         let set = self.0.get_mut(usize::from(id.set))?;
-        match set.flows.iter().position(|flow| flow.owner == id.owner) {
+        match set.way_of(|flow| flow.owner == id.owner) {
             Some(way) => set.flows.get_mut(way),
             None => set.claim(id.owner, hosts, clock, now, queues),
         }
@@ -118,6 +118,12 @@ impl<P: Platform> Flows<P> {
 }
 
 impl Set {
+    /// `position` would do, but where that is not inlined it keeps a check that can panic.
+    #[inline(always)]
+    fn way_of(&self, is_wanted: impl Fn(&Flow) -> bool) -> Option<usize> {
+        (0..WAYS).find(|&way| self.flows.get(way).is_some_and(&is_wanted))
+    }
+
     /// Takes an entry that is no longer used, or else one of the host that has most.
     #[inline(never)]
     fn claim(
@@ -138,7 +144,7 @@ impl Set {
             flow.owner == 0
                 || !(flow.seen.is_since(now.since(TENURE), now) || flow.waits(now, queues))
         };
-        let way = self.flows.iter().position(is_free).or_else(|| {
+        let way = self.way_of(is_free).or_else(|| {
             let (way, most) = self
                 .flows
                 .iter()
