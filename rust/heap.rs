@@ -17,7 +17,7 @@ pub fn encode(fill: impl FnOnce(&mut Writer<'_>)) -> Vec<u8> {
     fill(&mut writer);
     let length = writer.finish().expect("messages are short");
     // A BNG's plan holds half a million of these, so none keeps room to spare.
-    bytes[..length].into()
+    bytes.get(..length).unwrap_or_default().into()
 }
 
 /// The standard library as a [`Platform`]. It keeps no secrets, so its results repeat.

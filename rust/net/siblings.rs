@@ -24,11 +24,11 @@ impl SharedWords {
     /// A word's value, or zero if there is no such word.
     #[inline]
     pub fn load(&self, index: usize) -> u64 {
+        let Some(word) = self.0.get(index) else {
+            return 0;
+        };
         // SAFETY: The word is valid and aligned, and is only ever used as an `atomic64_t`.
-        self.0
-            .get(index)
-            .map_or(0, |word| unsafe { c::rust_net_atomic_read(word.get()) }
-                as u64)
+        unsafe { c::rust_net_atomic_read(word.get()) as u64 }
     }
 
     /// Sets a word.
