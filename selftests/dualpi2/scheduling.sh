@@ -24,16 +24,16 @@ test_round_robin_gives_classic_its_weight() {
 	classic_among_first 200 "classic_protection 0" 0
 }
 
-# At 8 Mb/s each of these takes a millisecond, whichever queue runs out first.
+# No timer runs and nothing more arrives, so a scheduler that once yielded no packet would keep the rest.
 test_every_scheduler_keeps_the_link_busy_while_either_queue_has_packets() {
 	local scheduler counts
 	for scheduler in wrr tshift strict; do
 		for counts in "20 180" "180 20"; do
 			new_link
-			hold dualpi2 "$CALM scheduler $scheduler bandwidth 8mbit"
-			send "count=${counts% *},size=986" "count=${counts#* },size=986,ecn=ect1"
-			capture sh -c 'tc qdisc change dev d0 handle 2: plug release_indefinite; sleep 0.5'
-			received 'length == 200 and .[-1].us - .[0].us < 220000'
+			hold dualpi2 "$CALM scheduler $scheduler"
+			send "count=${counts% *}" "count=${counts#* },ecn=ect1"
+			release
+			received 'length == 200'
 		done
 	done
 }
