@@ -167,13 +167,13 @@ pub fn lines(title: &str, x: Axis, y: Axis, lines: &[Line]) -> Result<String> {
             .y_label_formatter(&|&place| y.label(place))
             .draw()?;
         if let Axis::Seconds { warmup } = x {
-            let corner = (across.start, up.end);
+            let corner = (across.start, up.start);
             chart.draw_series([Rectangle::new(
-                [corner, (warmup, up.start)],
+                [corner, (warmup, up.end)],
                 BLACK.mix(0.07).filled(),
             )])?;
             chart.draw_series([
-                EmptyElement::at(corner) + Text::new("warm-up", (4, 4), (FONT, 14))
+                EmptyElement::at(corner) + Text::new("warm-up", (4, -18), (FONT, 14))
             ])?;
         }
         let place = |point: &(f64, f64)| (x.place(point.0), y.place(point.1));
