@@ -44,7 +44,8 @@ impl Kind {
 /// An instance with the default settings.
 #[inline(never)]
 pub fn create<P: Platform>(kind: Kind) -> Result<Node<P>, NoMemory> {
-    let defaults = Values::default();
+    // A constant takes no room on the stack.
+    let defaults = &Values::NONE;
     let mut node = Node {
         marker: (kind == Kind::PvMark)
             .then(|| Marker::new(defaults.get(&FLOWS) as usize))
@@ -58,7 +59,7 @@ pub fn create<P: Platform>(kind: Kind) -> Result<Node<P>, NoMemory> {
         },
         counters: Default::default(),
     };
-    configure(&mut node, &defaults);
+    configure(&mut node, defaults);
     Ok(node)
 }
 

@@ -190,15 +190,18 @@ pub struct Values {
 
 impl Default for Values {
     fn default() -> Self {
-        Self {
-            present: 0,
-            low: [0; SLOTS],
-            high: [0; WIDE],
-        }
+        Self::NONE
     }
 }
 
 impl Values {
+    /// With none set, so that every option has its default.
+    pub const NONE: Self = Self {
+        present: 0,
+        low: [0; SLOTS],
+        high: [0; WIDE],
+    };
+
     /// The value, if one was set.
     #[inline(never)]
     pub fn given(&self, spec: &Spec) -> Option<i64> {
