@@ -33,6 +33,9 @@ sent() {
 	fail "$1 has not sent: $2" "but: $shown"
 }
 
+# Older kernels cannot see through two tags in a download, which then goes to the default class.
+sees_stacked_tags() { printf '%s\n' 6.12 "$(uname -r)" | sort -VC; }
+
 test_addresses_are_found_both_ways_behind_any_tags_and_in_pppoe() {
 	serve "$ANN" "$BOB"
 	local encap family streams=()
@@ -42,7 +45,7 @@ test_addresses_are_found_both_ways_behind_any_tags_and_in_pppoe() {
 		done
 	done
 	send "${streams[@]/%/,host=99,to=1}" "${streams[@]/%/,host=1,to=20,count=2}" to=99 encap=arp
-	sent d0 "- 2 ann 14 bob 28"
+	if sees_stacked_tags; then sent d0 "- 2 ann 14 bob 28"; else sent d0 "- 20 ann 8 bob 16"; fi
 	upload "${streams[@]/%/,host=1,to=20}" "${streams[@]/%/,host=31,to=99,count=3}" host=32
 	sent ifb-d0 "- 1 ann 14 bob 42"
 }
@@ -52,7 +55,7 @@ test_tags_and_sessions_are_found_both_ways() {
 	serve "$ANN" one,9,9,,,5 two,9,9,,,5,5 ppp,9,9,,,,,1 other,9,9,,,6,5
 	local streams=("encap=vlan" "encap=qinq+vlan,count=2" "encap=vlan+vlan,v6" "encap=pppoe,count=2" "encap=vlan+pppoe,v6" "encap=qinq+vlan+pppoe-lcp" count=5)
 	send "${streams[@]}"
-	sent d0 "ann 5 one 1 ppp 4 two 3"
+	if sees_stacked_tags; then sent d0 "ann 5 one 1 ppp 4 two 3"; else says "before Linux 6.12" start; fi
 	upload "${streams[@]}"
 	sent ifb-d0 "ann 5 one 1 ppp 4 two 3"
 }
@@ -66,7 +69,7 @@ test_the_kernels_own_vlan_devices_are_seen_through() {
 	for to in 1 17 99; do
 		echo >"/dev/udp/198.51.100.$to/9"
 	done
-	sent d0 "ann 1 bob 1 two 1"
+	if sees_stacked_tags; then sent d0 "ann 1 bob 1 two 1"; else sent d0 "- 2 ann 1"; fi
 }
 
 test_each_has_a_class_at_their_rate_and_a_leaf_to_suit_on_their_own_queue() {

@@ -143,11 +143,7 @@ impl Config {
         if download.is_some_and(|options| options.settings.get(&PER) == PER_SOURCE) {
             warnings.push("download: \"per src\" shares it among servers; add \"ingress\" to \"gateway\", or say \"per dst\"".into());
         }
-        warnings.extend(
-            self.service
-                .iter()
-                .flat_map(|service| service.list.remarks.clone()),
-        );
+        warnings.extend(self.service.iter().flat_map(Service::warnings));
         warnings
     }
 }

@@ -25,6 +25,7 @@ pub(crate) use tree::Trees;
 
 use crate::document::read_up_to;
 use anyhow::{anyhow, Context, Result};
+use std::fs;
 use std::path::Path;
 
 const MAX_MEBIBYTES: u64 = 256;
@@ -55,6 +56,18 @@ pub struct Service {
 impl Service {
     pub(crate) fn default_rate(text: Option<&str>) -> Result<u64> {
         rate::parse(text.unwrap_or("1gbit"), '.').map_err(|cause| anyhow!("default_rate: {cause}"))
+    }
+
+    /// What the list leaves out, and what this kernel cannot do for it.
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        let mut finders = self.list.subscribers.iter().flat_map(|it| &it.finders);
+        let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+        let is_blind =
+            !tags::works_on(&release) && finders.any(|it| matches!(it, Finder::VlanPair(..)));
+        let warning = is_blind.then(|| {
+            "before Linux 6.12, downloads with two VLAN tags may go to the default class".into()
+        });
+        self.list.remarks.iter().cloned().chain(warning).collect()
     }
 
     pub(crate) fn read(file: &Path, plans: Plans, default_rate: u64) -> Result<Self> {

@@ -22,6 +22,14 @@ const POP: u32 = 1;
 const PUSH: u32 = 2;
 const TC_ACT_PIPE: u32 = 3;
 
+/// Whether a kernel of this release moves the network header with a tag, as Linux 6.1 does not.
+pub fn works_on(release: &str) -> bool {
+    let numbers = release
+        .split(|c: char| !c.is_ascii_digit())
+        .map_while(|number| number.parse::<u32>().ok());
+    numbers.ge([6, 12])
+}
+
 pub fn encode_filter() -> Vec<u8> {
     let vlan = |operation, verdict| {
         encode(|out| {
@@ -68,4 +76,10 @@ pub fn is_ours(filter: &Filter) -> bool {
                 .actions()
                 .first()
                 .is_some_and(|action| action.cookie() == MARK))
+}
+
+#[test]
+fn releases_are_compared_by_their_numbers() {
+    assert!(works_on("6.12.117+deb13-amd64") && works_on("7.3.4") && works_on("6.12-rc1\n"));
+    assert!(!works_on("6.1.0-50-amd64") && !works_on("6.6.120"));
 }
