@@ -55,7 +55,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         .context("cannot write to the kernel's log")?;
         let mut random = Rng::with_seed(seed);
         let counts = match arguments.part {
-            Part::Trees => trees::round(&mut random, arguments.unload),
+            // However short the run, some rounds race `shared`.
+            Part::Trees => trees::round(&mut random, arguments.unload, seed % 4 == 2),
             Part::Netlink => netlink::round(&mut random),
             Part::Apply => apply::round(&mut random),
             Part::Allocations => return allocations::run(),

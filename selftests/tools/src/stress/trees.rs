@@ -176,14 +176,14 @@ impl Tree {
 }
 
 /// Returns the commands that took effect, and the packets sent.
-pub fn round(random: &mut Rng, unload: bool) -> Result<[u64; 2]> {
+pub fn round(random: &mut Rng, unload: bool, shares: bool) -> Result<[u64; 2]> {
     if unload {
         // This races with the last round's namespace, which is torn down in the background.
         Command::new("rmmod")
             .arg(pick(random, &["sch_dualpi2", "sch_csaqm", "sch_flows"]))
             .output()?;
     }
-    let multiqueue = random.u8(..3) == 0;
+    let multiqueue = shares || random.u8(..4) == 0;
     fresh_namespace(if multiqueue { 2 } else { 1 })?;
     // With a rule that needs it, connection tracking is loaded and on, where the kernel has it.
     if random.bool() {
@@ -205,7 +205,6 @@ pub fn round(random: &mut Rng, unload: bool) -> Result<[u64; 2]> {
     if multiqueue {
         tree.lines
             .push("qdisc add dev d0 root handle ff0: mq".into());
-        let shares = random.bool();
         for place in (1..=2).map(|queue| format!("parent ff0:{queue}")) {
             match shares {
                 true => tree.share(place),
