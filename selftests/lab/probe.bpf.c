@@ -153,8 +153,7 @@ SEC("tc") int enter(struct __sk_buff *skb)
 	now = now_ns();
 	inside = now >= set->window_start && now < set->window_end;
 	skb->mark = (now >> TICK_SHIFT) << 1 | inside;
-	/* The kernel copies this to tc_index. */
-	skb->tc_classid = (__u16)++flow->last_in;
+	skb->tc_index = (__u16)++flow->last_in;
 	flow->arrived += inside * packets_in(skb);
 	if ((frames = frames_of(skb, ip, flow, 0)))
 		frames->arrived += inside;
