@@ -37,6 +37,15 @@ test_thin_flows_go_first_in_order_and_unmarked() {
 	drained
 }
 
+# Halfway through the backlog the flow has earned its share again, but its burst still waits.
+test_a_flow_that_becomes_thin_does_not_overtake_its_own_packets() {
+	hold dualpi2 "$CALM bandwidth 8mbit sparse"
+	send tag=0,count=500,size=1000 tag=1,count=30,size=400,port=7
+	capture sh -c 'tc qdisc change dev d0 handle 2: plug release_indefinite; sleep 0.25
+		dualpi2-testtool send d0 tag=2,size=400,port=7; sleep 0.5'
+	received 'length == 531 and .[-1].tag == 2'
+}
+
 test_hosts_take_turns_in_either_family_and_inside_any_header() {
 	local stream
 	for stream in "" v6 encap=pppoe v6,encap=qinq+vlan+pppoe; do
