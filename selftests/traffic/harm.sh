@@ -18,9 +18,11 @@ test_without_the_floor_they_lose_most() {
 	runs '.[0] | loss(0) > 0.5'
 }
 
+# In 20 runs ours lost 0.8 to 3.9%, and mainline 6.6 to 21%. One run of each is too few to compare.
 test_heavy_web_load_costs_l_less_than_under_mainline() {
-	scenario web-slow --rate 4mbit --rtt 10ms --duration 40s
-	runs 'map(.l4s | .lost / .packets) | .[0] < .[1] / 2'
+	scenario web-slow --rate 4mbit --rtt 10ms --duration 40s --qdisc dualpi2 --qdisc mainline --runs 5
+	# shellcheck disable=SC2016
+	runs 'map(.l4s | .lost / .packets) | (.[:5] | add) as $ours | $ours > 0.01 and $ours < (.[5:] | add) / 2'
 }
 
 test_a_short_flood_delays_l_no_more_than_under_mainline() {
