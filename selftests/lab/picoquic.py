@@ -1,4 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
+# The package is fetched on first use, and only a guest has it.
+# mypy: disable-error-code="import-not-found"
 """One end of a bulk transfer by picoquic's Prague.
 
 Usage: picoquic.py send|receive ADDRESS PORT START STOP
