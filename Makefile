@@ -23,8 +23,9 @@ install uninstall: ## Install what was built, or remove it; honours KDIR, DESTDI
 deb: ## Build the DKMS and tools packages into build/
 	@scripts/toolchain --full scripts/deb
 
+# One short run is quicker on a kernel that is only fetched than on one that must be built first.
 demo: ## Show DCTCP and Cubic through a FIFO and through dualpi2, in a guest
-	@scripts/lab selftests/lab/scenarios/demo.toml --fresh
+	@DUALPI2_LAB_KERNEL=$${DUALPI2_LAB_KERNEL:-debian13} scripts/lab selftests/lab/scenarios/demo.toml --fresh
 
 test: ## Lint, and run the unit tests and the kselftests
 	@scripts/toolchain scripts/test
