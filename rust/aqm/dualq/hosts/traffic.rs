@@ -190,7 +190,7 @@ impl<P: Platform> Hosts<P> {
         };
         let packet = own.pop(queue)?;
         if let Some(host) = self.table.get_mut(usize::from(place)) {
-            host.count_drops(1);
+            host.count_drops(packet.segments());
         }
         Some(packet)
     }

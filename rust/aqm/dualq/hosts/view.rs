@@ -3,7 +3,7 @@
 //! One host's two FIFOs, made to look like all that a qdisc has.
 
 use super::fifo_of;
-use crate::aqm::packet::Stamp;
+use crate::aqm::packet::{Packet, Stamp};
 use crate::aqm::queues::{Dequeue, Enqueue, Loss, Queue, Queues};
 use crate::aqm::shared_link::Words;
 use crate::aqm::units::{Bytes, Nanos};
@@ -64,11 +64,12 @@ impl<R: Access> Queues for HostQueues<R> {
 
     #[inline(always)]
     fn discard(&mut self, packet: Self::Packet, loss: Loss) -> Result<(), Self::Packet> {
+        let segments = packet.segments();
         match self.all.change() {
             Some(all) => all.discard(packet, loss)?,
             None => return Err(packet),
         }
-        self.drops = self.drops.wrapping_add(1);
+        self.drops = self.drops.wrapping_add(segments);
         Ok(())
     }
 
