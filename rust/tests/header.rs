@@ -1,17 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
 use crate::for_seeds;
+use crate::frames::*;
 use crate::host::Skb;
-use dualpi2_core::aqm::flow::FlowKey;
 use dualpi2_core::aqm::header::{set_ce, Ip};
 
-fn ipv4() -> Vec<u8> {
-    Skb::udp(1, 7, 0, 14 + 50).head[14..64].into()
-}
+const MPLS: &[u8] = &[0x88, 0x47, 0, 6, 0x41, 64];
 
 fn find(layers: &[u8], packet: &[u8]) -> Option<usize> {
-    Ip::find(&Skb::raw(&[&[0; 12][..], layers, packet].concat()))
-        .map(|ip| usize::from(ip.offset) - 12)
+    Ip::find(&ethernet(&[layers, packet])).map(|ip| usize::from(ip.offset) - 12)
 }
 
 #[test]
@@ -26,7 +23,8 @@ fn depth_is_bounded() {
         .concat()
     };
     assert_eq!(
-        [tags(4), tags(5), labels(8), labels(9)].map(|layers| find(&layers, &ipv4())),
+        [tags(4), tags(5), labels(8), labels(9)]
+            .map(|layers| find(&layers, &ipv4(1, UDP, &[0; 30]))),
         [Some(18), None, Some(34), None]
     );
 }
@@ -36,7 +34,7 @@ fn a_pseudowire_is_not_taken_for_ip() {
     for_seeds(20_000, |random| {
         let mut ethernet: Vec<_> = (0..64).map(|_| random.u8(..)).collect();
         ethernet[0] = if random.bool() { 0x45 } else { 0x60 };
-        assert_eq!(find(&[0x88, 0x47, 0, 6, 0x41, 64], &ethernet), None);
+        assert_eq!(find(MPLS, &ethernet), None);
     });
 }
 
@@ -60,30 +58,79 @@ fn marking_changes_the_ecn_field_and_keeps_the_checksum_right() {
 }
 
 #[test]
-fn a_flow_is_the_innermost_one() {
-    let key = |skb: &Skb| FlowKey::of(skb, Ip::find(skb).expect("it is IP"));
-    let plain = Skb::udp(1, 7, 0, 64);
-    let mut outer = Skb::udp(0, 0, 0, 84);
-    (outer.head[23], outer.head[26]) = (4, 203);
-    assert_eq!(
-        key(&Skb::raw(&[&outer.head[..34], &ipv4()].concat())),
-        key(&plain)
-    );
-    assert_ne!(key(&Skb::udp(1, 8, 0, 64)), key(&plain));
+fn marking_ipv6_changes_only_the_ecn_field() {
+    for class in (0..=255).filter(|class| class & 3 != 0) {
+        let mut skb = ip(true, class, UDP, TRANSPORT);
+        assert!(set_ce(&mut skb, 14, true));
+        assert_eq!(skb.head, ip(true, class | 3, UDP, TRANSPORT).head);
+    }
+}
 
-    let ipv6 = |next: u8, rest: &[u8]| {
-        Skb::raw(
-            &[
-                &[0; 12][..],
-                &[0x86, 0xdd, 0x60, 0, 0, 0, 0, 0, next, 64],
-                &[1; 32],
-                rest,
-            ]
-            .concat(),
-        )
+#[test]
+fn both_versions_are_found_in_every_wrapping() {
+    const PPPOE: &[u8] = &[0x88, 0x64, 0x11, 0, 0, 1, 0, 0];
+    const TAGS: &[u8] = &[0x88, 0xa8, 0, 9, 0x81, 0, 0, 5];
+    for (v6, ethertype, ppp) in [(false, IPV4, 0x21), (true, IPV6, 0x57)] {
+        let wrappings: [&[&[u8]]; 7] = [
+            &[ethertype],
+            &[TAGS, ethertype],
+            &[PPPOE, &[0, ppp]],
+            &[PPPOE, &[ppp]],
+            &[TAGS, PPPOE, &[0, ppp]],
+            &[MPLS],
+            &[&[0x88, 0x48], &MPLS[2..]],
+        ];
+        for wrapping in wrappings.map(<[_]>::concat) {
+            let offset = 12 + wrapping.len() as u16;
+            for traffic_class in 0..=255 {
+                let packet = [ipv4, ipv6][usize::from(v6)](traffic_class, UDP, &[]);
+                let found = Ip::find(&ethernet(&[&wrapping, &packet])).expect("it is there");
+                assert_eq!(
+                    found,
+                    Ip {
+                        offset,
+                        v6,
+                        traffic_class
+                    }
+                );
+                assert_eq!(
+                    (found.dscp(), found.ecn().0),
+                    (traffic_class / 4, traffic_class % 4)
+                );
+                assert_eq!(find(&wrapping, &packet[..packet.len() - 1]), None);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_header_of_the_wrong_version_is_not_ip() {
+    assert_eq!(find(IPV4, &ipv6(0, UDP, &[])), None);
+    assert_eq!(find(IPV6, &ipv4(0, UDP, &[0; 20])), None);
+}
+
+#[test]
+fn a_tag_that_is_not_where_ethernet_has_it_is_not_followed() {
+    let tagged = ethernet(&[&[0x81, 0, 0, 5], IPV4, &ipv4(0, UDP, &[])]);
+    let finds = |protocol, network_offset| {
+        Ip::find(&Skb {
+            protocol,
+            network_offset,
+            ..tagged.clone()
+        })
+        .is_some()
     };
-    assert_eq!(
-        key(&ipv6(60, &[17, 0, 0, 0, 0, 0, 0, 0, 1, 2, 3, 4])),
-        key(&ipv6(17, &[1, 2, 3, 4]))
-    );
+    assert!(finds(0x8100, 18) && !finds(0x8100, 0) && !finds(0x88a8, 14));
+}
+
+#[test]
+fn under_mpls_a_header_must_have_the_right_length_and_checksum() {
+    // The frame has 38 bytes, and Ethernet pads it to 60.
+    let mut packet = ipv4(0, UDP, &[]);
+    let padded = |packet: &[u8], bytes| find(MPLS, &[packet, &vec![0; bytes]].concat()).is_some();
+    assert!(padded(&packet, 22) && !padded(&packet, 23));
+    assert!(!padded(&ipv4(0, UDP, TRANSPORT)[..20], 7));
+    assert!(!padded(&ipv6(0, UDP, TRANSPORT), 1));
+    packet[19] ^= 1;
+    assert!(!padded(&packet, 0));
 }

@@ -3,21 +3,32 @@
 //! Seeded property tests. A failure names its seed, and `SEED=N` runs that one alone.
 
 mod aggregates;
+mod buffers;
+mod changes;
+mod classify;
 mod conservation;
 mod controller;
+mod csaqm;
+mod flow;
+mod frames;
 mod guards;
 mod header;
 mod host;
 mod hosts;
+mod marker;
+mod meter;
+mod node;
+mod node_options;
 mod options;
-mod ppv;
 mod protection;
+mod pvpie;
 mod rig;
 mod scheduler;
 mod shaper;
 mod shared;
 mod signals;
 mod sparse;
+mod statistics;
 mod units;
 
 use fastrand::Rng;

@@ -56,8 +56,7 @@ impl Rig {
             now,
             fast_path: true,
         };
-        rig.change(&request(&TABLE, options))
-            .expect("the options are valid");
+        rig.set(options);
         rig
     }
 
@@ -94,13 +93,18 @@ impl Rig {
         })
     }
 
+    pub fn mainline(&mut self) -> Mainline {
+        Mainline::parse(&self.stats(None)).expect("it is there").0
+    }
+
+    /// A counter of a class or of the whole qdisc, if it is shown.
+    pub fn shown(&mut self, minor: Option<u16>, group: Group, counter: Counter) -> Option<u64> {
+        Counters::find(Mainline::parse(&self.stats(minor))?.1, group)?.get(counter)
+    }
+
     /// One of the whole qdisc's counters.
     pub fn counter(&mut self, group: Group, counter: Counter) -> u64 {
-        let stats = self.stats(None);
-        let (_, ours) = Mainline::parse(&stats).expect("mainline's structure is there");
-        Counters::find(ours, group)
-            .and_then(|group| group.get(counter))
-            .expect("it is shown")
+        self.shown(None, group, counter).expect("it is shown")
     }
 
     pub fn wait(&mut self, micros: u32) {
@@ -125,5 +129,15 @@ impl Rig {
     pub fn take(&mut self) -> Option<Skb> {
         self.choose_path();
         self.fifos.send(|fifos| self.dualq.dequeue(self.now, fifos))
+    }
+
+    /// All that can leave now.
+    pub fn drain(&mut self) -> Vec<Skb> {
+        std::iter::from_fn(|| self.take()).collect()
+    }
+
+    pub fn set(&mut self, options: &[(&Spec, i64)]) {
+        self.change(&request(&TABLE, options))
+            .expect("the options are valid");
     }
 }
