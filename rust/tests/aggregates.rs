@@ -34,6 +34,8 @@ fn an_aggregate_stays_whole_if_it_takes_the_link_under_250_us() {
     // Ten frames take 250 µs.
     let mut rig = Rig::new(&[(&AUTO_SPLIT_GSO, 1), (&BANDWIDTH, 60_600_000)]);
     assert!(offer(&mut rig, ECT_1, 10) && !offer(&mut rig, ECT_1, 11));
+    let mut rig = Rig::new(&[(&AUTO_SPLIT_GSO, 1), (&BANDWIDTH, 60_560_001)]);
+    assert!(offer(&mut rig, ECT_1, 10));
     assert!(!offer(&mut Rig::new(&[(&AUTO_SPLIT_GSO, 1)]), ECT_1, 2));
     assert!(!offer(&mut Rig::new(&[(&BANDWIDTH, MAX_RATE)]), ECT_1, 2));
     assert!(offer(
@@ -72,4 +74,29 @@ fn each_segment_has_the_chance_of_a_signal_that_a_packet_has() {
             assert_near(whole as f64 / 5e4, 1.0 - 40.0 * chance, 0.005);
         }
     }
+}
+
+#[test]
+fn none_stays_whole_in_overload_however_early_that_begins() {
+    let options = [
+        (&AUTO_SPLIT_GSO, 1),
+        (&BANDWIDTH, MAX_RATE),
+        (&L_DROP, 1),
+        (&TARGET_FLOOR, 100),
+    ];
+    // At the floor, p′ is just what overload takes.
+    let mut rig = Rig::saturated(&options, 100);
+    assert!(!offer(&mut rig, ECT_0, 2));
+}
+
+#[test]
+fn a_hosts_turn_has_room_for_an_aggregate() {
+    let mut rig = Rig::calm(&[
+        (&AUTO_SPLIT_GSO, 1),
+        (&BANDWIDTH, MAX_RATE),
+        (&PER, PER_SOURCE),
+    ]);
+    rig.offer(Skb::udp(ECT_0, 0, 0, MTU.0).sent_by(2));
+    assert!(offer(&mut rig, ECT_1, 40));
+    assert_eq!(rig.take().expect("there is a queue").segments, 40);
 }

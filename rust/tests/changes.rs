@@ -268,3 +268,10 @@ fn new_settings_reach_every_host() {
     rig.wait(1_000_000);
     assert_eq!(rig.mainline().prob, 0);
 }
+
+#[test]
+fn aggregates_stay_whole_through_a_change_of_something_else() {
+    let mut rig = Rig::new(&[(&SPLIT_GSO, 0)]);
+    rig.set(&[(&LIMIT, 99)]);
+    assert_eq!(settings(&rig.dualq).get(&SPLIT_GSO), 0);
+}

@@ -2,7 +2,7 @@
 
 //! Which queue and which kind of signal a packet gets.
 
-use crate::frames::{ethernet, ip, TRANSPORT, UDP};
+use crate::frames::{ethernet, ip, ipv6, TRANSPORT, UDP};
 use crate::host::Skb;
 use crate::rig::{Rig, ECT_0, ECT_1, NOT_ECT};
 use dualpi2_core::aqm::dualq::classify::{Class, Route, Treatment, Treatment::*};
@@ -128,4 +128,11 @@ fn a_redirected_packet_keeps_scalable_marking_only_if_it_asked_for_it() {
         assert_eq!(route.is_under_threshold(), ecn == ECT_1);
         assert!(route.is_markable() && route.is_v6() && route.ip_offset() == 14);
     }
+}
+
+#[test]
+fn a_frame_of_another_protocol_is_not_read_as_ipv6() {
+    let mut rig = Rig::new(&[]);
+    rig.offer(ethernet(&[&[0x88, 0xb5], &ipv6(ECT_1, UDP, TRANSPORT)]));
+    assert_eq!(rig.fifos.length(Queue::Classic), 1);
 }

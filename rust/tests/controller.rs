@@ -2,12 +2,13 @@
 
 //! The base probability, against RFC 9332 appendices A and B in floating point.
 
+use crate::host::Fifos;
 use crate::rig::{Rig, ECT_0, ECT_1};
 use crate::{any_size, assert_near, for_seeds};
 use dualpi2_core::aqm::dualq::controller::{Controller, Law};
 use dualpi2_core::aqm::dualq::pi2::Pi2;
 use dualpi2_core::aqm::queues::{Queue, Queues};
-use dualpi2_core::aqm::units::{Nanos, Probability};
+use dualpi2_core::aqm::units::{Nanos, Pace, Probability};
 use dualpi2_core::uapi::dualpi2::*;
 
 fn probability(rig: &mut Rig) -> f64 {
@@ -197,4 +198,61 @@ fn curvy_red_is_a_power_of_the_smoothed_delay() {
             );
         }
     });
+}
+
+#[test]
+fn curvy_red_halves_its_average_in_each_idle_update() {
+    let mut rig = Rig::new(&[(&AQM, 1), (&RED_SMOOTHING, 1)]);
+    rig.send(ECT_0, 1);
+    rig.wait(160_000);
+    rig.take();
+    assert_near(probability(&mut rig), 0.32, 0.001);
+    rig.wait(32_000);
+    assert_near(probability(&mut rig), 0.08, 0.001);
+}
+
+#[test]
+fn classic_is_congested_from_half_its_target_if_it_is_above_the_floor() {
+    let curvy_red = [(&AQM, 1), (&RED_MIN, 2000), (&RED_RANGE, 64_000)];
+    for (options, frames, micros, expected) in [
+        (&[][..], 10, 7500, false),
+        (&[], 10, 7501, true),
+        (&[], 9, 7501, false),
+        (&curvy_red, 1, 2000, false),
+        (&curvy_red, 1, 2001, true),
+    ] {
+        let mut rig = Rig::new(options);
+        rig.send(ECT_0, frames);
+        rig.wait(micros);
+        let controller = &rig.dualq.pair.controller;
+        assert_eq!(
+            controller.is_congested(Pace::from_rate(10_000_000), rig.now, &rig.fifos),
+            expected,
+            "{frames} {micros}"
+        );
+    }
+}
+
+#[test]
+fn a_p_of_over_3_percent_is_congestion_too_except_on_a_slow_link() {
+    for (micros, rate, expected) in [
+        (15_000, 10_000_000, false),
+        (16_000, 10_000_000, true),
+        (16_000, 100_000, false),
+    ] {
+        // This makes p′ twice the delay in seconds.
+        let mut rig = Rig::new(&[
+            (&TARGET, micros.into()),
+            (&TUPDATE, micros.into()),
+            (&BETA, 512),
+        ]);
+        rig.send(ECT_0, 20);
+        rig.wait(micros);
+        assert_near(probability(&mut rig), 2e-6 * f64::from(micros), 0.0005);
+        let controller = &rig.dualq.pair.controller;
+        assert_eq!(
+            controller.is_congested(Pace::from_rate(rate), rig.now, &Fifos::default()),
+            expected
+        );
+    }
 }

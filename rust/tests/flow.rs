@@ -139,3 +139,14 @@ fn every_bit_of_the_hash_depends_on_every_bit_of_the_flow() {
         );
     }
 }
+
+#[test]
+fn different_flows_have_different_hashes() {
+    let (hasher, mut random) = (FlowHasher::new::<Heap>(), fastrand::Rng::with_seed(1));
+    let flows = (0..20_000).map(|_| FlowKey {
+        transport: random.u64(..),
+        ..FlowKey::default()
+    });
+    let hashes: std::collections::HashSet<_> = flows.map(|flow| hasher.flow(&flow)).collect();
+    assert_eq!(hashes.len(), 20_000);
+}

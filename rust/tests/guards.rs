@@ -51,8 +51,8 @@ fn only_link_control_passes_a_full_queue() {
         (icmpv6(255, 128), false),
         (Skb::udp(0, 0, 0, 60), false),
     ] {
-        for enabled in [true, false] {
-            let mut rig = Rig::new(&[(&LIMIT, 1), (&LINK_CONTROL, enabled.into())]);
+        for (enabled, per) in [(true, 0), (false, 0), (true, PER_SOURCE)] {
+            let mut rig = Rig::new(&[(&LIMIT, 1), (&LINK_CONTROL, enabled.into()), (&PER, per)]);
             rig.send(ECT_0, 1);
             (0..20).for_each(|_| rig.offer(skb.clone()));
             let reserve = if is_control && enabled { 8 } else { 0 };

@@ -160,19 +160,23 @@ impl Packet for Skb {
 
 /// What instances share.
 #[derive(Default)]
-pub struct Shared([Cell<u64>; 31]);
+pub struct Shared {
+    words: [Cell<u64>; 31],
+    /// What another CPU writes just before the next exchange.
+    pub race: Cell<Option<u64>>,
+}
 
 impl Words for Shared {
     fn load(&self, index: usize) -> u64 {
-        self.0[index].get()
+        self.words[index].get()
     }
 
     fn store(&self, index: usize, value: u64) {
-        self.0[index].set(value);
+        self.words[index].set(value);
     }
 
     fn compare_exchange(&self, index: usize, old: u64, new: u64) -> u64 {
-        let held = self.load(index);
+        let held = self.race.take().unwrap_or(self.load(index));
         self.store(index, if held == old { new } else { held });
         held
     }
@@ -186,6 +190,8 @@ pub struct Fifos {
     pub shared: Rc<Shared>,
     /// The inside hosts, by the headers of a packet that comes in for them.
     pub connections: HashMap<[u8; 28], IpAddr>,
+    /// The inside host of the connection that every packet carries.
+    pub carried: Option<IpAddr>,
     pub limit: Option<u32>,
     /// Whether a packet is being dequeued, and so the last cannot be dropped.
     pub sending: bool,
@@ -285,7 +291,7 @@ impl Enqueue for Fifos {
 
 impl Conntrack for Fifos {
     fn original_source(&self, _: &Skb) -> Option<IpAddr> {
-        None
+        self.carried
     }
 
     fn translated_destination(&mut self, headers: &[u8; 28]) -> Option<IpAddr> {

@@ -2,16 +2,17 @@
 
 //! `per`, `hosts` and `nat`.
 
+use crate::for_seeds;
+use crate::frames::{ip, FROM_V6, ICMP, TO_V6, TRANSPORT, UDP};
 use crate::host::{Skb, MTU};
 use crate::rig::{request, Rig, ECT_1, NOT_ECT};
-use crate::{assert_near, for_seeds};
 use dualpi2_core::control::dualpi2::settings;
 use dualpi2_core::control::dualpi2_stats::next_host;
 use dualpi2_core::uapi::dualpi2::*;
 use dualpi2_core::uapi::options::Spec;
 use dualpi2_core::uapi::stats::{Counter, Counters, Group, Mainline};
 
-fn from(host: u8, ecn: u8) -> Skb {
+pub fn from(host: u8, ecn: u8) -> Skb {
     Skb::udp(ecn, 0, 0, MTU.0).sent_by(host)
 }
 
@@ -28,74 +29,6 @@ fn listed(rig: &mut Rig) -> Vec<String> {
             .map_or("pool".into(), |address| address.to_string())
     };
     minors.into_iter().map(address).collect()
-}
-
-#[test]
-fn busy_hosts_get_equal_bytes_whatever_they_send() {
-    for_seeds(100, |random| {
-        let mut rig = Rig::calm(&[(&PER, PER_SOURCE), (&SPARSE, random.i64(0..=1))]);
-        let kinds: Vec<_> = (0..random.u8(2..20))
-            .map(|_| (random.u8(..2), random.u32(100..1515), random.u16(1..500)))
-            .collect();
-        let mut packet = |host: u8| {
-            let (ecn, length, ports) = kinds[usize::from(host)];
-            Skb::udp(ecn, random.u16(..ports), 0, length).sent_by(host)
-        };
-        (0..kinds.len() as u8)
-            .cycle()
-            .take(200 * kinds.len())
-            .for_each(|host| rig.offer(packet(host)));
-        let mut bytes = vec![0.0; kinds.len()];
-        for _ in 0..20_000 {
-            rig.wait(100);
-            let skb = rig.take().unwrap();
-            bytes[usize::from(skb.host())] += f64::from(skb.length);
-            rig.offer(packet(skb.host()));
-        }
-        // A host can be ahead by the sixteen turns that thin flows may borrow.
-        let mean = bytes.iter().sum::<f64>() / bytes.len() as f64;
-        bytes
-            .iter()
-            .for_each(|&own| assert_near(own, mean, 18.0 * f64::from(MTU.0)));
-    });
-}
-
-/// How many of an L flow's packets go at once and how many are marked, if it sends one for every
-/// `gap` that the link does, beside three busy hosts.
-fn l_beside_three_hosts(gap: f64) -> (usize, usize) {
-    let mut rig = Rig::calm(&[(&PER, PER_SOURCE)]);
-    (0..30).for_each(|nth| rig.offer(from(nth % 3, NOT_ECT)));
-    let (mut at_once, mut marked, mut offered) = (0, 0, 0);
-    for nth in 0.. {
-        rig.wait(600);
-        if f64::from(nth) >= f64::from(offered) * gap {
-            rig.offer(from(9, ECT_1));
-            offered += 1;
-        }
-        match rig.take().unwrap() {
-            skb if skb.host() == 9 => {
-                at_once += usize::from(skb.stamp.arrival == rig.now);
-                marked += usize::from(skb.is_marked());
-            }
-            skb => rig.offer(from(skb.host(), NOT_ECT)),
-        }
-        if offered == 50 {
-            break;
-        }
-    }
-    (at_once, marked)
-}
-
-#[test]
-fn l_goes_ahead_of_its_turn_and_is_marked_for_its_debt() {
-    assert_eq!(l_beside_three_hosts(4.2), (50, 0));
-    // Slightly over its share of a quarter, it still waits for nothing, and is told to slow down.
-    let (at_once, marked) = l_beside_three_hosts(3.7);
-    assert!(
-        at_once == 50 && (10..40).contains(&marked),
-        "{at_once} {marked}"
-    );
-    assert!(l_beside_three_hosts(2.0).0 < 15);
 }
 
 #[test]
@@ -231,4 +164,95 @@ fn gateway_stands_for_what_is_not_given() {
     assert_eq!(shown(&rig), [1, PER_DESTINATION, 1, 1, 0]);
     let refusal = rig.change(&request(&TABLE, &[(&SHARED, 1)])).unwrap_err();
     assert!(refusal.to_string().starts_with("shared cannot go with per"));
+}
+
+#[test]
+fn ipv6_hosts_are_listed_and_only_an_upload_believes_the_connection_that_it_carries() {
+    let inside = "2001:db8:a:b:c:d:e:f";
+    for (per, nat, expected) in [
+        (PER_SOURCE, 0, FROM_V6.to_string()),
+        (PER_SOURCE, 1, inside.into()),
+        (PER_DESTINATION, 1, TO_V6.to_string()),
+    ] {
+        let mut rig = Rig::new(&[(&PER, per), (&NAT, nat)]);
+        rig.fifos.carried = inside.parse().ok();
+        rig.offer(ip(true, 0, UDP, TRANSPORT));
+        assert_eq!(listed(&mut rig), [expected]);
+    }
+}
+
+#[test]
+fn nat_asks_for_the_answer_to_a_ping() {
+    for (sent, answer) in [(8, 0), (0, 8)] {
+        let mut rig = Rig::new(&[(&PER, PER_SOURCE), (&NAT, 1)]);
+        let headers = [
+            &[0x45, 0, 0, 28, 0, 0, 0, 0, 1, ICMP, 0, 0][..],
+            &[198, 51, 100, 1, 192, 0, 2, 1],
+            &[answer, 0, 0, 0, 1, 2, 3, 4],
+        ]
+        .concat();
+        rig.fifos
+            .connections
+            .insert(headers.try_into().unwrap(), [203, 0, 113, 9].into());
+        rig.offer(ip(false, 0, ICMP, &[sent, 0, 9, 9, 1, 2, 3, 4]));
+        assert_eq!(listed(&mut rig), ["203.0.113.9"]);
+    }
+}
+
+#[test]
+fn a_newcomer_inherits_no_counts() {
+    let mut rig = Rig::new(&[(&PER, PER_SOURCE), (&HOSTS, 1)]);
+    for host in [1, 2] {
+        rig.wait(1_000_001);
+        rig.offer(from(host, NOT_ECT));
+        rig.take();
+        let hosts = rig.dualq.hosts.as_ref().expect("it is on");
+        assert_eq!(hosts.table[1].counters.packets, 1);
+    }
+}
+
+#[test]
+fn packets_and_their_controller_go_on_when_per_is_turned_on_and_off() {
+    let mut rig = Rig::new(&[]);
+    rig.send(ECT_1, 20);
+    rig.set(&[(&PER, PER_SOURCE)]);
+    rig.wait(64_000);
+    let probability = rig.mainline().prob;
+    assert_ne!(probability, 0);
+    (2..5).for_each(|host| rig.offer(from(host, NOT_ECT)));
+    rig.set(&[(&PER, 0)]);
+    assert_eq!(rig.mainline().prob, probability);
+    assert_eq!(rig.drain().len(), 23);
+}
+
+#[test]
+fn what_a_host_holds_counts_each_packets_own_memory_and_ties_push_nobody_out() {
+    let loser = |sent: &[(u8, u8, u32, i64)]| {
+        let total: i64 = sent.iter().map(|&(.., count)| count).sum();
+        let mut rig = Rig::calm(&[
+            (&PER, PER_SOURCE),
+            (&LIMIT, total - 1),
+            (&MEMLIMIT, 1 << 20),
+        ]);
+        for &(host, ecn, length, count) in sent {
+            (0..count).for_each(|_| rig.offer(Skb::udp(ecn, 0, 0, length).sent_by(host)));
+        }
+        let (skb, _) = &rig.fifos.dropped[0];
+        (skb.host(), skb.head[15])
+    };
+    assert_eq!(
+        loser(&[
+            (1, NOT_ECT, 1514, 10),
+            (2, NOT_ECT, 64, 90),
+            (3, NOT_ECT, 64, 1)
+        ])
+        .0,
+        2
+    );
+    assert_eq!(loser(&[(1, NOT_ECT, 64, 2), (2, NOT_ECT, 64, 2)]).0, 2);
+    // Between a host's queues, Classic pays in a tie.
+    assert_eq!(
+        loser(&[(1, ECT_1, 64, 2), (1, NOT_ECT, 64, 2), (2, ECT_1, 64, 1)]),
+        (1, NOT_ECT)
+    );
 }

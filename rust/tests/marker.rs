@@ -172,3 +172,25 @@ fn a_packet_without_a_value_gets_the_default() {
         [0, CARRIED].map(|class| rig.pass(Skb::udp(class, 0, 5, 100), None).stamp.metadata);
     assert_eq!((values, rig.counter(Group::Queue, Unmarked)), ([77, 5], 1));
 }
+
+#[test]
+fn every_entry_of_the_table_can_be_used() {
+    let mut rig = NodeRig::new(Kind::PvMark, &[(&FLOWS, 6)]);
+    (0..200).for_each(|port| rig.offer(Skb::udp(0, port, 0, 100), None));
+    assert_eq!(rig.counter(Group::Marker, Pooled), 194);
+}
+
+#[test]
+fn a_packets_own_hash_does_not_hide_its_class() {
+    let mut rig = NodeRig::new(Kind::PvMark, &[(&FLOWS, 4)]);
+    for (port, class) in [(0, 1), (0, 2), (0, 3), (0, 4), (1, 1)] {
+        rig.offer(
+            Skb {
+                hash: u32::MAX,
+                ..Skb::udp(0, port, 0, 100)
+            },
+            Some(class),
+        );
+    }
+    assert_eq!(rig.counter(Group::Marker, Pooled), 1);
+}

@@ -6,6 +6,7 @@ use crate::host::{Skb, MTU};
 use crate::rig::{Rig, ECT_1};
 use dualpi2_core::aqm::dualq::classify::Class;
 use dualpi2_core::aqm::packet::Stamp;
+use dualpi2_core::aqm::queues::{Queue, Queues};
 use dualpi2_core::aqm::units::Nanos;
 use dualpi2_core::uapi::dualpi2::*;
 
@@ -144,4 +145,22 @@ fn the_exempt_class_is_never_redirected() {
         run(video, Some(Class::Exempt), call_from_host(2)).redirected,
         0
     );
+}
+
+#[test]
+fn a_redirected_packet_is_still_marked_by_the_threshold_even_alone() {
+    let mut rig = Rig::calm(&[(&QPROT, 1)]);
+    for slot in 0..2000 {
+        (0..2).for_each(|_| rig.offer(full_frame(1)));
+        if slot % 50 == 0 {
+            rig.offer(Skb::udp(ECT_1, 9999, 0, CALL));
+        }
+        rig.take();
+        rig.wait(300);
+    }
+    rig.drain();
+    rig.offer(full_frame(1));
+    assert_eq!(rig.fifos.length(Queue::Classic), 1);
+    rig.wait(1001);
+    assert!(rig.take().expect("it waits").is_marked());
 }

@@ -8,7 +8,7 @@ use dualpi2_core::aqm::units::Nanos;
 use dualpi2_core::control::dualpi2::{create, dump, Change};
 use dualpi2_core::control::{dualpi2_stats, Limits, Memory};
 use dualpi2_core::heap::Heap;
-use dualpi2_core::uapi::dualpi2::{BETA, TABLE, TARGET};
+use dualpi2_core::uapi::dualpi2::{ALPHA, BETA, TABLE, TARGET};
 use dualpi2_core::uapi::netlink::Writer;
 use dualpi2_core::uapi::options::{Spec, Table, Values};
 use dualpi2_core::uapi::refusal::Refusal;
@@ -62,6 +62,15 @@ impl Rig {
 
     pub fn calm(options: &[(&Spec, i64)]) -> Self {
         Self::new(&[&CALM, options].concat())
+    }
+
+    /// With `frames` of ECT(0) that have waited until p′ is as high as it goes.
+    pub fn saturated(options: &[(&Spec, i64)], frames: usize) -> Self {
+        let mut rig = Self::new(&[&[(&TARGET, 0), (&ALPHA, 100_000)], options].concat());
+        rig.send(ECT_0, frames);
+        rig.wait(32_000);
+        rig.dualq.advance(rig.now, &rig.fifos);
+        rig
     }
 
     pub fn change(&mut self, request: &[u8]) -> Result<(), Refusal> {

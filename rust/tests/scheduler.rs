@@ -1,9 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-use crate::host::Skb;
+use crate::host::{Skb, MTU};
 use crate::rig::{Rig, ECT_0, ECT_1};
 use crate::{assert_near, for_seeds};
+use dualpi2_core::aqm::dualq::floor::Floor;
+use dualpi2_core::aqm::dualq::signal::Coupling;
 use dualpi2_core::aqm::queues::{Queue, Queues};
+use dualpi2_core::aqm::units::{Bytes, Probability};
 use dualpi2_core::uapi::dualpi2::*;
 
 #[test]
@@ -73,5 +76,36 @@ fn classic_gets_up_to_half_of_a_slow_link_that_l_cannot_be_slowed_on() {
             classic += f64::from(before - rig.fifos.length(Queue::Classic));
         }
         assert!(share.contains(&(classic / 2000.0)), "{classic}");
+    }
+}
+
+#[test]
+fn only_bulk_flows_that_cannot_be_slowed_further_pin_l() {
+    let (floor, coupling) = (Floor::new(10, MTU), Coupling::new(2000, 100, true));
+    let highest = floor.ceiling(Bytes(0), &coupling).0;
+    for (length, base, expected) in [
+        (758, highest, true),
+        (757, highest, false),
+        (758, highest - 1, false),
+    ] {
+        let mut rig = Rig::new(&[]);
+        rig.offer(Skb::udp(ECT_1, 0, 0, length));
+        assert_eq!(
+            floor.pins_l(Probability(base), &coupling, &rig.fifos),
+            expected
+        );
+    }
+}
+
+#[test]
+fn l_wins_a_tie_and_no_debt_outlasts_an_empty_queue() {
+    let time_shift = [(&SCHEDULER, SCHEDULER_TSHIFT), (&TSHIFT, 0)];
+    for options in [&[(&CLASSIC_PROTECTION, 50)][..], &time_shift] {
+        let mut rig = Rig::new(options);
+        for _ in 0..2 {
+            rig.send(ECT_0, 1);
+            rig.send(ECT_1, 1);
+            assert_eq!(rig.drain()[0].head[15], ECT_1);
+        }
     }
 }

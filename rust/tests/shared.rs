@@ -105,3 +105,13 @@ fn l_is_marked_for_a_queue_in_another_instance_while_that_lasts() {
     assert!(marks(&mut rigs, now));
     assert!(!marks(&mut rigs, now.plus(Nanos::from_micros(100_000))));
 }
+
+#[test]
+fn one_that_loses_the_race_for_a_slice_books_the_next() {
+    let rig = &mut siblings(1, 1_514_000, calm)[0];
+    let booked_until = rig.now.plus(Nanos::from_micros(5000));
+    rig.fifos.shared.race.set(Some(booked_until.0));
+    rig.send(ECT_0, 1);
+    assert!(rig.take().is_none());
+    assert_eq!(rig.fifos.wake, Some(booked_until));
+}

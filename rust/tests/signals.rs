@@ -11,6 +11,7 @@ use dualpi2_core::aqm::random::Trigger;
 use dualpi2_core::aqm::units::Probability;
 use dualpi2_core::uapi::dualpi2::*;
 use dualpi2_core::uapi::options::Spec;
+use dualpi2_core::uapi::stats::{Counter, Group};
 
 const TRIALS: u32 = 400_000;
 
@@ -198,5 +199,89 @@ fn small_packets_are_dropped_only_well_beyond_the_floor() {
         assert_eq!(survivors(&[], ecn, 378, 14), 10);
         assert_eq!(survivors(&[], ecn, 379, 14), 9);
         assert_eq!(survivors(&[], ecn, 378, 15), 9);
+    }
+}
+
+#[test]
+fn overload_and_its_floor_are_the_same_within_a_host_and_beside_qprot() {
+    for option in [(&PER, PER_SOURCE), (&QPROT, 1)] {
+        assert_eq!(survivors(&[option], ECT_0, 1514, 99), 9);
+    }
+}
+
+#[test]
+fn qprot_spares_a_short_l_queue_the_drops_of_classics_overload() {
+    for qprot in [0, 1] {
+        let mut rig = Rig::saturated(&[(&QPROT, qprot)], 99);
+        rig.offer(Skb::udp(ECT_1, 7, 0, 1514));
+        assert_eq!(
+            rig.take()
+                .is_some_and(|skb| skb.port() == 7 && skb.is_marked()),
+            qprot == 1
+        );
+    }
+}
+
+#[test]
+fn no_signal_is_given_with_under_two_frames_behind() {
+    let mut rig = Rig::saturated(&[(&COUPLING, 1), (&DROP_OVERLOAD, 0)], 20);
+    let marks: Vec<_> = rig.drain().iter().map(Skb::is_marked).collect();
+    assert_eq!(marks[16..], [true, true, false, false]);
+}
+
+#[test]
+fn not_ect_in_l_gets_overloads_drops_in_place_of_the_coupled_ones() {
+    let mut rig = Rig::new(&[]);
+    for (base, expected) in [(0.1, (0.2, 0.0)), (0.6, (0.0, 0.36))] {
+        let (marked, dropped) = shares(&mut rig, NOT_ECT, Some(Class::L), base, 0.0);
+        assert_near(marked, expected.0, 0.001);
+        assert_near(dropped, expected.1, 0.001);
+    }
+}
+
+#[test]
+fn the_floor_spares_not_ect_that_leaves_no_queue_behind() {
+    for (floor, drops) in [(1, 2), (0, 3)] {
+        let mut rig = Rig::new(&[(&STEP_FLOOR, floor)]);
+        for _ in 0..3 {
+            rig.dualq.enqueue(
+                Skb::udp(NOT_ECT, 0, 0, 1514),
+                Some(Class::L),
+                rig.now,
+                &mut rig.fifos,
+            );
+        }
+        rig.send(ECT_0, 1);
+        rig.wait(2000);
+        assert_eq!(rig.drain().len(), 4 - drops);
+    }
+}
+
+#[test]
+fn rare_signals_are_half_to_one_and_a_half_of_their_mean_gap_apart() {
+    let mut trigger = Trigger::new(1);
+    let signalled: Vec<_> = (0..100_000)
+        .filter(|_| trigger.fires(fixed(0.025)))
+        .collect();
+    let gaps = || signalled.windows(2).map(|pair| pair[1] - pair[0]);
+    assert_eq!((gaps().min(), gaps().max()), (Some(20), Some(60)));
+    // Frequent ones cannot be foreseen.
+    assert!(!Trigger::new(u32::MAX).skips(Probability(1 << 27), 1));
+    assert!(Trigger::new(u32::MAX).skips(Probability((1 << 27) - 1), 1));
+}
+
+#[test]
+fn red_coupling_instant_marks_l_for_a_delay_that_the_average_has_not_seen() {
+    for (instant, expected) in [(0, 0..5), (1, 20..21)] {
+        let mut rig = Rig::new(&[(&AQM, 1), (&RED_SMOOTHING, 256), (&RED_COUPLING, instant)]);
+        rig.send(ECT_0, 20);
+        rig.wait(400_000);
+        rig.send(ECT_1, 20);
+        rig.drain();
+        let marks = rig.counter(Group::L, Counter::MarksCoupled);
+        assert!(
+            expected.contains(&marks) && rig.fifos.dropped.is_empty(),
+            "{marks}"
+        );
     }
 }

@@ -3,7 +3,7 @@
 //! Thin flows.
 
 use crate::host::{Skb, MTU};
-use crate::rig::{Rig, ECT_0, NOT_ECT};
+use crate::rig::{Rig, ECT_0, ECT_1, NOT_ECT};
 use crate::{assert_near, for_seeds};
 use dualpi2_core::uapi::dualpi2::*;
 use dualpi2_core::uapi::stats::{Counter, Group};
@@ -157,4 +157,32 @@ fn a_flood_of_flows_costs_a_call_nothing() {
         assert!(longest <= 200_000, "{longest}");
         assert!(rig.fifos.dropped.iter().all(|(skb, _)| skb.port() != 9999));
     });
+}
+
+#[test]
+fn a_flow_of_full_frames_is_thin_at_a_70th_of_the_link() {
+    let mut rig = busy();
+    for nth in 0..3000 {
+        if nth % 69 == 0 {
+            rig.offer(Skb::udp(NOT_ECT, 7, 0, MTU.0));
+        }
+        assert!(step(&mut rig).iter().all(|&delay| delay == 0));
+    }
+}
+
+#[test]
+fn a_new_flow_is_thin_while_the_count_of_the_links_bytes_wraps() {
+    let mut rig = Rig::calm(&[(&SPARSE, 1)]);
+    rig.wait(1000);
+    // The last flow starts some 64 KiB before that.
+    for (port, length) in [(1, u32::MAX - 300_000), (2, 220_000), (3, 100)] {
+        rig.offer(Skb::udp(NOT_ECT, port, 0, 100));
+        rig.take();
+        rig.offer(Skb {
+            length,
+            ..Skb::udp(ECT_1, 0, 0, 100)
+        });
+        rig.drain();
+    }
+    assert_eq!(rig.counter(Group::Sparse, Counter::ForwardedPackets), 3);
 }

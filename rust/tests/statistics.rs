@@ -234,6 +234,8 @@ fn a_reset_leaves_a_new_instance() {
         for rig in [&mut rig, &mut new] {
             rig.send(ECT_1, 5);
             rig.send(NOT_ECT, 5);
+            let waiting = [CLASS_L, CLASS_CLASSIC].map(|minor| class_counters(rig, minor)[0]);
+            assert_eq!(waiting[0] + waiting[1], 10);
             rig.wait(20_000);
             assert_eq!(rig.drain().len(), 10);
         }
