@@ -230,3 +230,10 @@ fn capacity_is_measured_while_packets_wait_and_forgotten_at_a_reset() {
         assert_eq!(rig.stats(), NodeRig::new(kind, &[]).stats());
     }
 }
+
+#[test]
+fn a_short_queue_drops_not_even_the_lowest_value() {
+    let mut rig = NodeRig::new(Kind::Csaqm, &[]);
+    (0..3).for_each(|_| rig.send(NOT_ECT, 0));
+    assert_eq!(std::iter::from_fn(|| rig.take()).count(), 3);
+}

@@ -5,6 +5,7 @@
 use crate::frames::ethernet;
 use crate::host::Skb;
 use crate::rig::{Rig, ECT_0, ECT_1, NOT_ECT};
+use dualpi2_core::aqm::queues::{Queue, Queues};
 use dualpi2_core::uapi::dualpi2::*;
 use dualpi2_core::uapi::stats::{Counter::*, Group};
 
@@ -36,6 +37,7 @@ fn signals_come_on_arrival_or_on_leaving_and_not_at_both() {
 fn the_step_does_not_count_a_marked_packet_again() {
     let mut rig = congested(1);
     rig.send(ECT_1, 5);
+    assert_eq!(rig.fifos.length(Queue::L), 5);
     rig.wait(2000);
     rig.drain();
     assert_eq!(

@@ -192,3 +192,26 @@ fn with_noecn_it_drops_what_it_could_mark() {
         );
     }
 }
+
+#[test]
+fn nothing_is_shed_under_half_the_target_while_the_probability_is_below_a_fifth() {
+    let mut rig = NodeRig::new(
+        Kind::PvPie,
+        &[(&MAX_BURST, 0), (&ALPHA, 40_960), (&BETA, 1)],
+    );
+    rig.send(ECT_0, 6400);
+    rig.wait(30_000);
+    rig.send(ECT_0, 6400);
+    assert_ne!(rig.counter(Group::Threshold, ThresholdValue), 0);
+
+    rig.set(&[(&ALPHA, 1)]);
+    rig.fifos = Default::default();
+    rig.wait(30_000);
+    rig.send(ECT_0, 6400);
+    assert_near(
+        rig.counter(Group::Threshold, ProbabilityPpm) as f64,
+        50_000.0,
+        1000.0,
+    );
+    assert_eq!(rig.counter(Group::Threshold, ThresholdValue), 0);
+}

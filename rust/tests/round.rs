@@ -112,3 +112,22 @@ fn a_burst_in_l_waits_its_turns_until_eight_frames_are_left() {
         assert_eq!(last, Some(others_first + frames - 1), "{frames}");
     }
 }
+
+#[test]
+fn thin_flows_get_no_more_than_their_hosts_share_and_sixteen_turns() {
+    let mut rig = Rig::calm(&[(&PER, PER_SOURCE), (&SPARSE, 1), (&HOSTS, 1024)]);
+    (0..38).for_each(|nth| rig.offer(from(nth % 19, NOT_ECT)));
+    let (mut thin, mut others) = (0, 0);
+    for port in 0..2000 {
+        rig.wait(1000);
+        rig.offer(Skb::udp(NOT_ECT, port, 0, 200).sent_by(99));
+        let mut skb = rig.take().unwrap();
+        while skb.host() == 99 {
+            thin += skb.length;
+            skb = rig.take().unwrap();
+        }
+        others += skb.length;
+        rig.offer(from(skb.host(), NOT_ECT));
+    }
+    assert_near(f64::from(thin - others / 19) / f64::from(MTU.0), 16.0, 2.0);
+}

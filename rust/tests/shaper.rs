@@ -137,8 +137,8 @@ fn each_segment_of_an_aggregate_has_its_own_overhead() {
 
 #[test]
 fn fractions_of_a_nanosecond_add_up() {
-    // Each packet takes 1.5 ns.
-    let mut rig = Rig::calm(&[(&BANDWIDTH, 40_000_000_000)]);
+    // Each packet takes 1.2 ns.
+    let mut rig = Rig::calm(&[(&BANDWIDTH, MAX_RATE)]);
     let shaper = rig.dualq.stages.shaper.as_mut().expect("there is a rate");
     shaper.wake(rig.now);
     let small = Skb::udp(0, 0, 0, 60);
@@ -146,7 +146,7 @@ fn fractions_of_a_nanosecond_add_up() {
     let next = shaper
         .blocked_until(rig.now, &rig.fifos)
         .expect("it is busy");
-    assert_near(next.since(rig.now).0 as f64, 15_000.0, 15.0);
+    assert_near(next.since(rig.now).0 as f64, 12_000.0, 12.0);
 }
 
 #[test]

@@ -186,3 +186,47 @@ fn a_new_flow_is_thin_while_the_count_of_the_links_bytes_wraps() {
     }
     assert_eq!(rig.counter(Group::Sparse, Counter::ForwardedPackets), 3);
 }
+
+#[test]
+fn a_flow_that_waited_when_sparse_was_turned_on_is_not_reordered() {
+    let mut rig = Rig::calm(&[]);
+    rig.send(NOT_ECT, 5);
+    rig.wait(1000);
+    rig.set(&[(&SPARSE, 1)]);
+    rig.wait(1000);
+    rig.offer(Skb::udp(NOT_ECT, 0, 1, 100));
+    assert_eq!(rig.drain().last().map(Skb::id), Some(1));
+}
+
+#[test]
+fn a_host_that_fills_the_table_of_flows_must_make_room_for_another() {
+    let mut rig = Rig::calm(&[(&SPARSE, 1), (&PER, PER_SOURCE), (&HOSTS, 2)]);
+    let mut thin = |host, ports| {
+        let before = rig.counter(Group::Sparse, Counter::ForwardedPackets);
+        for port in 0..ports {
+            rig.wait(10);
+            rig.offer(Skb::udp(NOT_ECT, port, 0, 100).sent_by(host));
+            rig.drain();
+        }
+        rig.counter(Group::Sparse, Counter::ForwardedPackets) - before
+    };
+    // There are 16 sets of 7, and a few flows are taken for others.
+    assert!((112..118).contains(&thin(1, 1000)));
+    assert_eq!(thin(2, 20), 20);
+}
+
+#[test]
+fn a_burst_of_new_flows_gets_16_kib_and_one_hosts_a_third_of_that() {
+    for (hosts, expected) in [(1, 55), (8, 164)] {
+        let mut rig = Rig::calm(&[(&SPARSE, 1), (&PER, PER_SOURCE), (&HOSTS, 1024)]);
+        rig.wait(1000);
+        for port in 0..400 {
+            rig.offer(Skb::udp(NOT_ECT, port, 0, 100).sent_by((port % hosts) as u8));
+        }
+        rig.drain();
+        assert_eq!(
+            rig.counter(Group::Sparse, Counter::ForwardedPackets),
+            expected
+        );
+    }
+}
