@@ -130,8 +130,10 @@ fn flows_in_lockstep_share_the_signals_no_less_evenly_than_by_independent_draws(
     }
 }
 
-fn marks_of_a_burst(rig: &mut Rig, ecn: u8) -> Vec<bool> {
-    rig.send(ecn, 4);
+fn marks_of_a_queue(rig: &mut Rig, ecn: u8) -> Vec<bool> {
+    rig.send(ecn, 1);
+    rig.wait(250);
+    rig.send(ecn, 3);
     rig.wait(1001);
     std::iter::from_fn(|| rig.take())
         .map(|skb| skb.is_marked())
@@ -141,21 +143,37 @@ fn marks_of_a_burst(rig: &mut Rig, ecn: u8) -> Vec<bool> {
 #[test]
 fn the_floor_spares_the_first_two_packets() {
     assert_eq!(
-        marks_of_a_burst(&mut Rig::new(&[]), ECT_1),
+        marks_of_a_queue(&mut Rig::new(&[]), ECT_1),
         [false, false, true, true]
     );
     assert_eq!(
-        marks_of_a_burst(&mut Rig::new(&[(&STEP_FLOOR, 0)]), ECT_1),
+        marks_of_a_queue(&mut Rig::new(&[(&STEP_FLOOR, 0)]), ECT_1),
         [true; 4]
     );
     assert_eq!(
-        marks_of_a_burst(&mut Rig::new(&[(&MIN_QLEN_STEP, 3)]), ECT_1),
+        marks_of_a_queue(&mut Rig::new(&[(&MIN_QLEN_STEP, 3)]), ECT_1),
         [false, false, false, true]
     );
     assert_eq!(
-        marks_of_a_burst(&mut Rig::new(&[(&STEP_TIME, 1001)]), ECT_1),
+        marks_of_a_queue(&mut Rig::new(&[(&STEP_TIME, 1251)]), ECT_1),
         [false; 4]
     );
+}
+
+#[test]
+fn the_floor_spares_six_packets_that_come_within_250_us_and_wait_up_to_5_ms() {
+    for (step, wait, spared) in [
+        ((&STEP_TIME, 1000), 5000, 6),
+        ((&STEP_TIME, 1000), 5001, 2),
+        ((&STEP_PACKETS, 1), 5000, 2),
+    ] {
+        let mut rig = Rig::new(&[step]);
+        rig.send(ECT_1, 1);
+        rig.wait(249);
+        rig.send(ECT_1, 9);
+        rig.wait(wait);
+        assert_eq!(rig.drain().iter().position(Skb::is_marked), Some(spared));
+    }
 }
 
 #[test]

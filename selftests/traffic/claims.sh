@@ -17,6 +17,12 @@ test_l4s_keeps_its_share_of_a_slow_link_where_mainline_starves_it() {
 	runs '.[0].rate_ratio > 0.5 and .[1].rate_ratio < 0.5 and .[2].rate_ratio < 0.5'
 }
 
+test_short_bursts_get_only_the_coupled_marks() {
+	# Each frame is five packets, of which the last waits up to 5 ms.
+	lab --rate 12mbit --rtt 20ms --flow video,ecn=ect1,rate=1300kbit --flow cubic --qdisc dualpi2 --qdisc "dualpi2 no_step_floor min_qlen_step 2"
+	runs 'map(.groups[0].traffic | .marked / .packets) | .[0] > 0.02 and .[0] < 0.15 and .[1] > 0.5 and .[1] < 0.75'
+}
+
 test_a_lone_l4s_flow_fills_a_slow_link() {
 	lab --rate 4mbit --rate 12mbit --rtt 20ms --rtt 50ms --flow dctcp --warmup 15s --duration 20s
 	runs 'all(.utilisation >= 0.95)'

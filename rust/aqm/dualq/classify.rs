@@ -46,6 +46,7 @@ impl Route {
     const EARLY: u32 = 1 << 10;
     const PASSED: u32 = 1 << 11;
     const NQB: u32 = 1 << 12;
+    const IN_BURST: u32 = 1 << 13;
     const OFFSET_SHIFT: u32 = 16;
 
     #[inline(always)]
@@ -106,6 +107,18 @@ impl Route {
     #[inline]
     pub fn under_threshold(self) -> Self {
         Self(self.0 | Self::UNDER_THRESHOLD)
+    }
+
+    /// Whether it found nothing ahead of it but the start of a short burst.
+    #[inline]
+    pub fn is_in_burst(self) -> bool {
+        self.0 & Self::IN_BURST != 0
+    }
+
+    /// Records that.
+    #[inline]
+    pub fn in_burst(self) -> Self {
+        Self(self.0 | Self::IN_BURST)
     }
 
     /// Whether this qdisc has marked it already.

@@ -252,10 +252,8 @@ impl<P: Platform> Stages<P> {
             self.counters.of_mut(Queue::Classic).queued();
             return queues.push(Queue::Classic, packet, stamp(route));
         }
-        let route = match self.signaller.threshold.covers(route, in_l) {
-            true => route.under_threshold(),
-            false => route,
-        };
+        let head_age = || queues.delay(Queue::L, now);
+        let route = self.signaller.threshold.cover(route, in_l, head_age);
         self.counters.of_mut(Queue::L).queued();
         queues.push(Queue::L, packet, stamp(route));
     }

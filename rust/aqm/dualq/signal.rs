@@ -125,16 +125,30 @@ pub struct Threshold {
     pub ramp: Slope,
     /// Packets that find fewer than this many ahead of them are spared.
     pub min_ahead: u32,
-    /// Whether so are those that find fewer than two. On a slow link one packet takes longer
-    /// than the threshold, and marking for that would starve L4S flows.
+    /// Whether so are those that find fewer than two, or only the start of a short burst. On a slow
+    /// link one packet takes longer than the threshold, and marking for that would starve L4S flows.
     pub floor: bool,
 }
 
 impl Threshold {
-    /// Whether it applies to a packet that joins L behind `ahead` others.
+    /// Senders that pace still send up to so many packets at a time,
+    const BURST_PACKETS: u32 = 6;
+    /// and within so long.
+    const BURST_SPAN: Nanos = Nanos::from_micros(250);
+    /// No burst excuses a longer wait.
+    const BURST_DELAY: Nanos = Nanos::from_micros(5000);
+
+    /// Records how it applies to a packet that joins L behind `ahead` others.
     #[inline(always)]
-    pub fn covers(&self, route: Route, ahead: u32) -> bool {
-        (ahead >= 2 || !self.floor || !route.is_markable()) && ahead >= self.min_ahead
+    pub fn cover(&self, route: Route, ahead: u32, head_age: impl FnOnce() -> Nanos) -> Route {
+        let has_floor = self.floor && route.is_markable();
+        if (ahead < 2 && has_floor) || ahead < self.min_ahead {
+            route
+        } else if ahead < Self::BURST_PACKETS && has_floor && head_age() < Self::BURST_SPAN {
+            route.under_threshold().in_burst()
+        } else {
+            route.under_threshold()
+        }
     }
 
     /// The probability for a packet that has just left `queue` after `delay`.
@@ -158,10 +172,12 @@ impl Threshold {
         if level <= self.start || (queues.length(queue) == 0 && self.floor && !route.is_markable())
         {
             Probability::NEVER
-        } else if self.measure == Measure::Delay {
-            self.ramp.at(delay.since(Nanos(self.start)))
-        } else {
+        } else if self.measure != Measure::Delay {
             Probability::ALWAYS
+        } else if route.is_in_burst() && delay <= Self::BURST_DELAY {
+            Probability::NEVER
+        } else {
+            self.ramp.at(delay.since(Nanos(self.start)))
         }
     }
 
