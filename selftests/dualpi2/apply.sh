@@ -39,7 +39,8 @@ test_a_line_with_shared_gets_its_mq() {
 	state >"$work/before"
 	local shared=('upload = "bandwidth 10mbit shared"' 'download = "bandwidth 20mbit ingress shared"')
 	apply "${shared[@]}"
-	send count=20,ports=20
+	# Under two frames in all, so that the AQM drops none.
+	send count=20,ports=20,size=100
 	capture dualpi2-testtool send d1 count=3
 	apply "${shared[@]/10mbit/11mbit}"
 	tc -s -j qdisc show | check 'map(select(.options.shared)) | group_by(.dev) | map([length, (map(.options.bandwidth) | unique), (map(.packets) | add)])

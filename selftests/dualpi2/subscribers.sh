@@ -8,9 +8,11 @@
 before_each() {
 	dualpi2-apply stop d0
 	new_link numtxqueues 4
-	printf '%s\n' 'version = 1' 'subscribers = "list.csv"' 'plans.gaming = "sparse"' >"$work/d0.toml"
+	# The tests count packets, and a burst that queues at a subscriber's rate could lose one to the AQM.
+	configure "overflow target 1000s beta 0.004"
 }
 
+configure() { printf '%s\n' 'version = 1' 'subscribers = "list.csv"' 'plans.gaming = "sparse"' ${1:+"options = \"$1\""} >"$work/d0.toml"; }
 list() { printf '%s\n' "id,down,up,ipv4,ipv6,vlan,inner vlan,pppoe,plan,name" "$@" >"$work/list.csv"; }
 start() { dualpi2-apply start d0 "$work/d0.toml" "$@"; }
 serve() { list "$@" && start; }
@@ -73,6 +75,7 @@ test_the_kernels_own_vlan_devices_are_seen_through() {
 }
 
 test_each_has_a_class_at_their_rate_and_a_leaf_to_suit_on_their_own_queue() {
+	configure
 	serve "$ANN" "$BOB,,,,gaming" c,0.5,0.1,203.0.113.1 d,40gbit,1,203.0.113.2
 	tc -j qdisc show dev d0 | check '(map(select(.kind == "htb")) | length == 4) and (map(select(.kind == "dualpi2"))
 		| (map(.parent | split(":")[0]) | unique | length == 4) and (map([.options.limit, .options.sparse]) | sort)
@@ -91,7 +94,6 @@ test_a_device_with_one_queue_needs_no_mq() {
 }
 
 test_a_reload_changes_only_the_difference() {
-	echo 'options = "overflow target 1000s beta 0.004"' >>"$work/d0.toml"
 	serve "$ANN" "${BOB/50,/8kbit,}" gone,5,5,203.0.113.1 moves,5,5,"198.51.100.7 198.51.100.8"
 	send to=1,count=3 to=17,count=20 to=7
 	list new,5,5,198.51.100.8 "${BOB/50,/9kbit,}" "$ANN" moves,5,5,198.51.100.7
@@ -163,6 +165,7 @@ test_mistakes_and_obstacles_change_nothing_and_stop_leaves_nothing() {
 }
 
 test_top_names_the_worst_subscribers() {
+	configure
 	serve "$ANN,,,,,\"Ann \"\"A\"\"\"" "${BOB/50,/80kbit,},,,,,Bob"
 	dualpi2-testtool send d0 --mix --gap 3000 to=1,count=1000 to=17,count=1000,size=200 &
 	says 'ann Ann "A" L' dualpi2-top -n 1 --first 1 d0
@@ -177,7 +180,7 @@ many() {
 	count=${SUBSCRIBERS:-200}
 	# The kernel walks all of an HTB's classes for each new one.
 	new_link numtxqueues $((count / 500 + 4))
-	echo 'options = "histogram 100ms"' >>"$work/d0.toml"
+	configure "histogram 100ms"
 	list
 	awk -v count="$count" 'BEGIN { for (n = 0; n < count; n++) printf "%d,5,5,,2001:db8:%x::/48\n", n, n }' >>"$work/list.csv"
 	start
