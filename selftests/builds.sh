@@ -67,6 +67,13 @@ test_the_kernels_own_rust_is_chosen_only_where_all_of_it_is_at_hand() {
 	says "standalone since this kernel was built with 'rustc 1.1." scripts/choose-build other
 }
 
+test_the_source_of_another_stable_update_is_refused() {
+	mkdir other
+	sed -E '/^# Linux/s/[0-9]+ Kernel/999 Kernel/' /cache/stock/.config >other/.config
+	refuses ".999, but the source in /cache/linux is " scripts/rust-metadata other /cache/linux "$PWD/output" any
+	[[ ! -e output ]]
+}
+
 test_a_kernel_that_standalone_would_be_miscompiled_for_is_refused() {
 	local case options
 	mkdir other
