@@ -6,7 +6,7 @@ KDIR ?= /lib/modules/$(KERNEL_RELEASE)/build
 PREFIX ?= /usr/local
 export KDIR PREFIX DESTDIR TCDIR
 
-.PHONY: all modules tools install uninstall deb demo test lint stress bench matrix clean distclean help
+.PHONY: all modules tools install uninstall deb demo test lint stress bench duel matrix clean distclean help
 .NOTPARALLEL:
 
 all: modules tools ## Build for this machine's kernel, or for KDIR; honours ARCH, CROSS_COMPILE and RUST_BUILD
@@ -38,6 +38,9 @@ stress: ## Stress a debug kernel, and fuzz; takes SEED and SECONDS
 
 bench: ## Measure cost beside mainline; takes WORKLOADS
 	@scripts/toolchain $(if $(filter arm64,$(or $(WORKLOADS),arm64)),--full) scripts/bench $(WORKLOADS)
+
+duel: ## List the random links on which ours or a peer is clearly worse; takes SEED, CASES and PEER
+	@scripts/lab --duel "$${PEER:-mainline}" --seed "$${SEED:-1}" --cases "$${CASES:-30}"
 
 matrix: ## Test on other kernels and architectures, and test installing; takes PARTS
 	@scripts/matrix $(PARTS)

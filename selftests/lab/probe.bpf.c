@@ -44,6 +44,7 @@ struct settings {
 /* How many of a video's frames can be in the queue at once. */
 #define OPEN_FRAMES 1024
 #define UDP_HEADER 8
+#define TCP_DATA_OFFSET 12
 #define PORT 2
 
 /* Starts the payload of each UDP packet. */
@@ -97,6 +98,15 @@ static __always_inline struct flow *flow_of(struct iphdr *ip)
 static __always_inline __u32 packets_in(struct __sk_buff *skb)
 {
 	return skb->gso_segs ?: 1;
+}
+
+/* The bytes of headers that each further segment of an aggregate will have. */
+static __always_inline __u32 tcp_headers(struct __sk_buff *skb)
+{
+	__u8 words = 0;
+
+	load(skb, ETH_HLEN + sizeof(struct iphdr) + TCP_DATA_OFFSET, &words, 1);
+	return ETH_HLEN + sizeof(struct iphdr) + (words >> 4) * 4;
 }
 
 /* The counts of the video's frames, if this is the first packet of one to enter or the last to leave. */
@@ -183,8 +193,7 @@ SEC("tc") int leave(struct __sk_buff *skb)
 		return TC_ACT_SHOT;
 	delay = (((now_ns() >> TICK_SHIFT) - (skb->mark >> 1)) & 0x7fffffff) << TICK_SHIFT;
 	packets = packets_in(skb);
-	/* With the headers of an aggregate's further segments, which are full frames but for the last. */
-	flow->bytes += skb->len + (packets - 1) * (ETH_FRAME_LEN - skb->gso_size);
+	flow->bytes += skb->len + (packets > 1 ? (packets - 1) * tcp_headers(skb) : 0);
 	flow->packets += packets;
 	flow->delay_ns += delay * packets;
 

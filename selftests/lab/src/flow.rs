@@ -10,12 +10,17 @@ use std::str::FromStr;
 
 pub const HELP: &str = "\
 A flow is SENDER[,KEY=VALUE]...
-  senders   cubic reno ecn-cubic dctcp dctcp-ect0 prague prague-coarse picoquic udp video
-  any       count=N rtt=TIME start=TIME stop=TIME class=MINOR dscp=N host=N queue=N
-  TCP       connections=N  web=light|heavy|REQUESTS_PER_SECOND
+  senders   cubic reno ecn-cubic bbr dctcp dctcp-ect0 prague prague-coarse picoquic udp video
+  any       count=N rtt=TIME start=TIME stop=TIME class=MINOR dscp=N host=N queue=N name=WORD
+  TCP       connections=N  web=light|heavy|REQUESTS_PER_SECOND  size=BYTES  download=RATE
   udp       rate=RATE|PERCENT% ecn=not-ect|ect0|ect1|ce size=BYTES ports=N gaps=even|poisson
             on=TIME off=TIME
   video     rate=RATE|PERCENT% ecn=not-ect|ect0|ect1|ce size=BYTES fps=N key=FACTOR";
+
+pub const ETHERNET_MTU: usize = 1500;
+pub const LARGEST_MTU: usize = 9216;
+/// The bytes that a frame has besides its IP packet.
+pub const ETHERNET_HEADER: usize = 14;
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Sender {
@@ -39,9 +44,10 @@ const fn tcp(name: &'static str, congestion: &'static str, scalable: bool) -> Se
     }
 }
 
-static SENDERS: [Sender; 10] = [
+static SENDERS: [Sender; 11] = [
     tcp("cubic", "cubic", false),
     tcp("reno", "reno", false),
+    tcp("bbr", "bbr", false),
     Sender {
         needs_ecn_route: true,
         ..tcp("ecn-cubic", "cubic", false)
@@ -106,10 +112,12 @@ pub struct Flow {
     pub connections: usize,
     /// Requests per second, in place of one long transfer.
     pub web: Option<Amount>,
+    /// The rate of a link in the other direction. Its data crosses that, and only its ACKs the qdisc.
+    pub download: Option<Rate>,
     /// UDP's bits per second.
     pub rate: Amount,
     pub ecn: u8,
-    /// UDP's IP packet size.
+    /// The size of its largest IP packets.
     pub size: usize,
     /// The number of 5-tuples that UDP's packets are spread over.
     pub ports: u16,
@@ -137,12 +145,12 @@ impl Flow {
     }
 
     pub fn is_l4s(&self) -> bool {
-        self.sender.scalable || self.ecn & 1 == 1
+        (self.sender.scalable && self.download.is_none()) || self.ecn & 1 == 1
     }
 
-    /// Whether it is responsive, and always has more to send.
+    /// Whether it is responsive, and always has more to send through the qdisc.
     pub fn is_bulk(&self) -> bool {
-        !self.is_udp() && self.web.is_none()
+        !self.is_udp() && self.web.is_none() && self.download.is_none()
     }
 
     fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
@@ -154,6 +162,17 @@ impl Flow {
         };
         let (video, quic) = (self.is_video(), self.is_quic());
         match (key, self.is_udp()) {
+            // A name is only ever read in the flow's text.
+            ("name", _)
+                if !value.is_empty()
+                    && value
+                        .chars()
+                        .all(|letter| letter.is_alphanumeric() || letter == '-') => {}
+            ("name", _) => {
+                return Err(format!(
+                    "name takes letters, digits and hyphens, not {value:?}"
+                ))
+            }
             ("count", _) => self.count = number(key, value, 0..=200)?,
             ("rtt", _) => self.rtt = Some(value.parse()?),
             ("start", _) => self.start = value.parse()?,
@@ -171,6 +190,9 @@ impl Flow {
                     _ => Amount::Fixed(number(key, value, 0.01..=10_000.0)?),
                 });
             }
+            ("download", false) if !quic => self.download = Some(value.parse()?),
+            // Linux takes no MSS under 88.
+            ("size", false) if !quic => self.size = number(key, value, 128..=LARGEST_MTU)?,
             ("rate", true) => {
                 self.rate = match value.strip_suffix('%') {
                     Some(percent) => Amount::PerLink(number(key, percent, 0.1..=1000.0)? / 100.0),
@@ -178,7 +200,7 @@ impl Flow {
                 };
             }
             ("ecn", true) => self.ecn = word(&["not-ect", "ect1", "ect0", "ce"])? as u8,
-            ("size", true) => self.size = number(key, value, 46..=1500)?,
+            ("size", true) => self.size = number(key, value, 46..=LARGEST_MTU)?,
             ("ports", true) if !video => self.ports = number(key, value, 1..=50_000)?,
             ("gaps", true) if !video => self.poisson = word(&["even", "poisson"])? == 1,
             ("on", true) if !video => self.on = Some(value.parse()?),
@@ -225,9 +247,10 @@ impl FromStr for Flow {
             queue: 1,
             connections: 1,
             web: None,
+            download: None,
             rate: Amount::PerLink(1.0),
             ecn: 0,
-            size: 1500,
+            size: ETHERNET_MTU,
             ports: 1,
             poisson: false,
             on: None,
@@ -248,6 +271,9 @@ impl FromStr for Flow {
             (Some(stop), ..) if stop <= flow.start => Err("stop must be later than start".into()),
             (_, Some(_), None) | (_, None, Some(_)) => Err("on and off go together".into()),
             (_, Some(Time(0)), _) => Err("on must be longer than 0".into()),
+            _ if flow.web.and(flow.download).is_some() => {
+                Err("web and download do not go together".into())
+            }
             _ => Ok(flow),
         }
     }

@@ -2,6 +2,7 @@
 
 //! The lab: real TCP through real qdiscs, measured from outside.
 
+mod duel;
 mod flow;
 mod guest;
 mod qdisc;
@@ -18,6 +19,7 @@ mod tests;
 use anyhow::{anyhow, ensure, Context, Result};
 use clap::Parser;
 use dualpi2_apply::read_up_to;
+use duel::Duel;
 use flow::Flow;
 use qdisc::Qdisc;
 use quantity::{Rate, Time};
@@ -64,6 +66,15 @@ struct Arguments {
     /// Let TCP send aggregates, as with TSO or GRO
     #[arg(long)]
     aggregates: bool,
+    /// The MTU of every port [default: 1500]
+    #[arg(long)]
+    mtu: Option<usize>,
+    /// Draw links and traffic from --seed, and list where one qdisc is clearly worse than the other. PEER is mainline, cake, fq_codel or any qdisc; --qdisc replaces ours
+    #[arg(long, value_name = "PEER", conflicts_with_all = ["scenario", "report", "rate", "rtt", "flow", "duration", "warmup", "burst", "nat", "aggregates", "mtu", "runs"])]
+    duel: Option<String>,
+    /// How many cases the duel draws [default: 30]
+    #[arg(long, requires = "duel", value_parser = clap::value_parser!(u32).range(1..=2000))]
+    cases: Option<u32>,
     /// Runs of each cell [default: 1]
     #[arg(long)]
     runs: Option<u32>,
@@ -119,15 +130,14 @@ impl Arguments {
         replace(&mut scenario.qdiscs, &self.qdisc);
         if !self.flow.is_empty() {
             scenario.mixes = vec![Mix {
-                name: None,
                 flows: self.flow.clone(),
-                nat: false,
-                aggregates: false,
+                ..Mix::default()
             }];
         }
         for mix in &mut scenario.mixes {
             mix.nat |= self.nat;
             mix.aggregates |= self.aggregates;
+            mix.mtu = self.mtu.or(mix.mtu);
         }
         scenario.duration = self.duration.unwrap_or(scenario.duration);
         scenario.warmup = self.warmup.unwrap_or(scenario.warmup);
@@ -138,7 +148,8 @@ impl Arguments {
         Ok(scenario)
     }
 
-    fn measure(&self, scenario: Scenario, folder: &Path) -> Result<Results> {
+    /// Also makes `folder`, for the journal.
+    fn launcher(&self, folder: &Path) -> Result<Launcher> {
         ensure!(
             self.here || self.capture.is_none(),
             "--capture needs --here"
@@ -150,6 +161,8 @@ impl Arguments {
                 .transpose()
                 .context("start the lab with scripts/lab, or give --here")?,
             build: env::var("LAB_BUILD").unwrap_or_default(),
+            peers_build: env::var("LAB_PEERS_BUILD").unwrap_or_default(),
+            journal: folder.join("journal.jsonl"),
             // One kernel holds one of the two dualpi2 modules at a time.
             workers: if self.here {
                 1
@@ -159,11 +172,35 @@ impl Arguments {
             capture: self.capture.clone(),
         };
         fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
-        let journal = folder.join("journal.jsonl");
-        if self.fresh && journal.exists() {
-            fs::remove_file(&journal)?;
+        if self.fresh && launcher.journal.exists() {
+            fs::remove_file(&launcher.journal)?;
         }
-        let runs = launcher.run_all(&scenario.jobs(), &journal)?;
+        Ok(launcher)
+    }
+
+    /// Returns what to print.
+    fn duel(&self, peer: &str) -> Result<String> {
+        ensure!(self.qdisc.len() <= 1, "a duel takes one --qdisc at most");
+        let duel = Duel::new(
+            self.qdisc.first(),
+            peer,
+            self.seed.unwrap_or(1),
+            self.cases.unwrap_or(30),
+        )?;
+        if self.check {
+            return Ok(serde_json::to_string_pretty(&duel.cases)?);
+        }
+        let folder = self
+            .out
+            .clone()
+            .unwrap_or(Path::new("results").join(duel.name()));
+        let outcome = duel.fight(&self.launcher(&folder)?)?;
+        outcome.save(&folder)?;
+        Ok(outcome.summary(&folder))
+    }
+
+    fn measure(&self, scenario: Scenario, folder: &Path) -> Result<Results> {
+        let runs = self.launcher(folder)?.run_all(&scenario.jobs())?;
         let results = Results {
             version: results::VERSION,
             scenario,
@@ -190,6 +227,9 @@ fn run(arguments: &Arguments) -> Result<()> {
     if let Some(job) = &arguments.job {
         let run = guest::run(serde_json::from_str(job)?, arguments.capture.as_deref())?;
         return Ok(writeln!(stdout, "{}", serde_json::to_string(&run)?)?);
+    }
+    if let Some(peer) = &arguments.duel {
+        return Ok(writeln!(stdout, "{}", arguments.duel(peer)?)?);
     }
     let (results, folder) = match &arguments.report {
         Some(path) => {

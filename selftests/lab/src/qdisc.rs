@@ -32,6 +32,11 @@ impl Qdisc {
         self.0.split(' ').next() == Some("mainline")
     }
 
+    /// Whether one of our modules is behind it.
+    pub fn is_ours(&self) -> bool {
+        !self.is_mainline() && dualpi2_tc::Qdisc::named(&self.words(Rate(1_000_000))[0]).is_some()
+    }
+
     /// The options of the leaves, if it stands for a BNG.
     pub fn of_subscribers(&self) -> Option<&str> {
         self.0

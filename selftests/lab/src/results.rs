@@ -78,6 +78,9 @@ pub struct Group {
     /// The 1st and 99th percentiles of the same, over all flows and samples. Older results lack them.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub mbps_percentiles: Option<(f64, f64)>,
+    /// For a download, the rate at which each flow's data arrived. All else is of its ACKs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub download_mbps: Option<Vec<f64>>,
     pub traffic: Traffic,
     /// For a video, the same of its frames. One is lost if any of its packets is.
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -8,7 +8,7 @@ use anyhow::{ensure, Context, Result};
 use serde::{Deserialize, Serialize};
 use std::fs::{self, File, OpenOptions};
 use std::io::{IsTerminal, Write};
-use std::path::Path;
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::sync::Mutex;
 use std::time::Instant;
@@ -20,6 +20,9 @@ pub struct Launcher {
     pub guest: Option<String>,
     /// Identifies the modules, so that results from before a change to them are not reused.
     pub build: String,
+    /// The same without ours, for runs of other qdiscs.
+    pub peers_build: String,
+    pub journal: PathBuf,
     pub workers: usize,
     pub capture: Option<String>,
 }
@@ -31,6 +34,13 @@ struct Entry {
 }
 
 impl Launcher {
+    fn build_of(&self, job: &Job) -> &str {
+        match job.qdisc.is_ours() {
+            true => &self.build,
+            false => &self.peers_build,
+        }
+    }
+
     fn run(&self, job: &Job) -> Result<Run> {
         let mut command = match &self.guest {
             Some(guest) => Command::new(guest),
@@ -58,15 +68,15 @@ impl Launcher {
     }
 
     /// The runs in the order of `jobs`.
-    pub fn run_all(&self, jobs: &[Job], journal: &Path) -> Result<Vec<Run>> {
-        let kept = fs::read(journal).unwrap_or_default();
+    pub fn run_all(&self, jobs: &[Job]) -> Result<Vec<Run>> {
+        let kept = fs::read(&self.journal).unwrap_or_default();
         // The last line of a stopped run may be torn.
         let entries = kept
             .split(|&byte| byte == b'\n')
             .filter_map(|line| serde_json::from_slice::<Entry>(line).ok());
         let key = |job: &Job| serde_json::to_string(job).unwrap_or_default();
         let mut earlier: std::collections::HashMap<_, _> = entries
-            .filter(|entry| entry.build == self.build)
+            .filter(|entry| entry.build == self.build_of(&entry.run.job))
             .map(|entry| (key(&entry.run.job), entry.run))
             .collect();
         let runs: Vec<_> = jobs.iter().map(|job| earlier.remove(&key(job))).collect();
@@ -88,7 +98,10 @@ impl Launcher {
                 jobs.len()
             );
         }
-        let mut journal = OpenOptions::new().create(true).append(true).open(journal)?;
+        let mut journal = OpenOptions::new()
+            .create(true)
+            .append(true)
+            .open(&self.journal)?;
         writeln!(journal)?;
         let effort = waiting.iter().map(|&index| jobs[index].effort()).sum();
         let now = Instant::now();
@@ -132,7 +145,7 @@ impl Launcher {
             lock().record(
                 index,
                 Entry {
-                    build: self.build.clone(),
+                    build: self.build_of(job).into(),
                     run,
                 },
             )?;

@@ -2,7 +2,7 @@
 
 //! What to measure: every mix of flows, at every rate and RTT, through every qdisc.
 
-use crate::flow::Flow;
+use crate::flow::{Flow, ETHERNET_MTU, LARGEST_MTU};
 use crate::qdisc::Qdisc;
 use crate::quantity::{Rate, Time};
 use anyhow::{anyhow, Result};
@@ -70,7 +70,7 @@ pub struct RateStep {
     pub rate: Rate,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Mix {
     pub name: Option<String>,
@@ -81,6 +81,9 @@ pub struct Mix {
     /// Whether TCP's packets reach the bottleneck as aggregates, as from TSO or GRO.
     #[serde(default, skip_serializing_if = "is_off")]
     pub aggregates: bool,
+    /// The MTU of every port, where it is not Ethernet's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mtu: Option<usize>,
 }
 
 fn is_off(flag: &bool) -> bool {
@@ -88,6 +91,27 @@ fn is_off(flag: &bool) -> bool {
 }
 
 impl Mix {
+    pub fn mtu(&self) -> usize {
+        self.mtu.unwrap_or(ETHERNET_MTU)
+    }
+
+    /// Roughly how many packets a second its flows send on a link of this rate.
+    pub fn packet_rate(&self, link: Rate) -> f64 {
+        let packets = |bits: f64, flow: &Flow| bits / (8 * flow.size.min(self.mtu())) as f64;
+        let bulk = self.flows.iter().filter(|flow| flow.is_bulk());
+        let share = link.0 as f64 / bulk.map(|flow| flow.count).sum::<usize>().max(1) as f64;
+        let of = |flow: &Flow| match (flow.web, flow.download) {
+            (Some(web), _) => 50.0 * web.on(link),
+            (_, Some(rate)) => packets(rate.0 as f64, flow),
+            _ if flow.is_udp() => packets(flow.rate.on(link), flow),
+            _ => packets(share, flow),
+        };
+        self.flows
+            .iter()
+            .map(|flow| of(flow) * flow.count as f64)
+            .sum()
+    }
+
     /// How many transmit queues its flows name.
     pub fn queues(&self) -> u16 {
         self.flows.iter().map(|flow| flow.queue).max().unwrap_or(1)
@@ -149,12 +173,7 @@ impl Job {
 
     /// Roughly proportional to the wall time it takes.
     pub fn effort(&self) -> f64 {
-        let requests: f64 = self
-            .flows()
-            .filter_map(|(_, flow)| flow.web)
-            .map(|web| web.on(self.rate))
-            .sum();
-        1e5 + self.end().seconds() * (self.rate.0 as f64 / 12_000.0 + 50.0 * requests)
+        1e5 + self.end().seconds() * self.mix.packet_rate(self.rate)
     }
 }
 
@@ -259,16 +278,29 @@ impl Scenario {
         )?;
 
         for (index, mix) in self.mixes.iter().enumerate() {
-            let rtts: BTreeSet<_> = mix.flows.iter().map(|flow| flow.rtt).collect();
+            let rtts: BTreeSet<_> = mix
+                .flows
+                .iter()
+                .map(|flow| (flow.rtt, flow.download))
+                .collect();
+            let too_large = |flow: &&Flow| flow.is_udp() && flow.size > mix.mtu();
             let cause = if !(1..=MAX_FLOWS).contains(&mix.flows.iter().map(|flow| flow.count).sum())
             {
                 format!("a mix must have 1 to {MAX_FLOWS} flows")
             } else if rtts.len() > MAX_RTTS
                 || rtts
                     .last()
-                    .is_some_and(|&rtt| rtt > Some(Time::from_seconds(2)))
+                    .is_some_and(|&(rtt, _)| rtt > Some(Time::from_seconds(2)))
             {
-                format!("a mix may have {MAX_RTTS} different RTTs, of at most 2s")
+                format!("a mix may have {MAX_RTTS} different RTTs, of at most 2s; a download's rate makes one different")
+            } else if !(1280..=LARGEST_MTU).contains(&mix.mtu()) {
+                format!("mtu must be 1280 to {LARGEST_MTU}")
+            } else if let Some(flow) = mix.flows.iter().find(too_large) {
+                format!(
+                    "{flow} has packets of {} bytes, and the mtu is {}",
+                    flow.size,
+                    mix.mtu()
+                )
             } else if let Some(flow) = mix.flows.iter().find(|flow| flow.start >= end) {
                 format!("{flow} would start after the run has ended")
             } else {

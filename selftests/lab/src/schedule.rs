@@ -2,11 +2,10 @@
 
 //! When each packet of an unresponsive flow leaves, and how large it is.
 
-use crate::flow::Flow;
+use crate::flow::{Flow, ETHERNET_HEADER};
 use crate::quantity::Rate;
 use std::ops::Range;
 
-const ETHERNET: usize = 14;
 /// The least IP packet that fills an Ethernet frame.
 const SMALLEST: usize = 46;
 const SECONDS_BETWEEN_KEY_FRAMES: u32 = 2;
@@ -58,7 +57,7 @@ impl<'a> Schedule<'a> {
     }
 
     fn next_of_stream(&mut self, time: u64) -> Datagram {
-        let gap = (self.flow.size + ETHERNET) as f64 * 1e9 / self.bytes_per_second;
+        let gap = (self.flow.size + ETHERNET_HEADER) as f64 * 1e9 / self.bytes_per_second;
         self.sending += match self.flow.poisson {
             true => -gap * (1.0 - self.random.f64()).ln(),
             false => gap,
@@ -78,10 +77,11 @@ impl<'a> Schedule<'a> {
         let weight = if self.frame % group == 0 { key } else { 1.0 };
         let bytes = self.bytes_per_second * f64::from(SECONDS_BETWEEN_KEY_FRAMES) * weight
             / (f64::from(group - 1) + key);
-        let packets = (bytes / (size + ETHERNET) as f64).ceil();
+        let packets = (bytes / (size + ETHERNET_HEADER) as f64).ceil();
         let datagram = Datagram {
             time,
-            size: ((bytes / packets).round() as usize).max(SMALLEST + ETHERNET) - ETHERNET,
+            size: ((bytes / packets).round() as usize).max(SMALLEST + ETHERNET_HEADER)
+                - ETHERNET_HEADER,
             frame: self.frame,
             packets_in_frame: packets as u32,
         };

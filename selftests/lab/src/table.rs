@@ -170,6 +170,13 @@ impl Table {
                     row
                 };
                 rows.push(row(flow.to_string(), |group| Some(&group.traffic)));
+                if flow.download.is_some() {
+                    let mut data = row("  its data".into(), |_| None);
+                    let rate =
+                        |run: &Run| mean(run.groups[index].download_mbps.iter().flatten().copied());
+                    (data[CELL.len() + 1], data[CELL.len() + 2]) = (spread(runs, rate), "-".into());
+                    rows.push(data);
+                }
                 if flow.is_video() {
                     let mut frames = row("  its frames".into(), |group| group.frames.as_ref());
                     // Marks and order are a matter of packets.

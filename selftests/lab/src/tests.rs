@@ -94,7 +94,22 @@ fn a_mistake_gets_its_line_and_cause() {
             "csaqm threshold 1s",
             "line 4: threshold must not exceed max_delay",
         ),
-        ("cubic", "bbr", "line 7: there is no sender \"bbr\""),
+        ("cubic", "vegas", "line 7: there is no sender \"vegas\""),
+        (
+            "cubic",
+            "udp,size=1501",
+            "line 6: udp,size=1501 has packets of 1501 bytes, and the mtu is 1500",
+        ),
+        (
+            "[[mix]]",
+            "[[mix]]\nmtu = 576",
+            "line 6: mtu must be 1280 to 9216",
+        ),
+        (
+            "cubic",
+            "cubic,web=1,download=1mbit",
+            "line 7: web and download do not go together",
+        ),
         (
             "cubic",
             "cubic,ecn=ect1",

@@ -81,6 +81,7 @@ pub fn run(job: Job, capture: Option<&str>) -> Result<Run> {
     probe.set_window(&window)?;
 
     let (mut samples, mut edges): (Vec<Vec<Totals>>, Vec<Vec<Totals>>) = Default::default();
+    let mut received = Vec::new();
     for (time, event) in timetable(&job) {
         let due = zero + time.nanos();
         while now() < due {
@@ -92,7 +93,10 @@ pub fn run(job: Job, capture: Option<&str>) -> Result<Run> {
         }
         match event {
             Event::Sample => samples.push(probe.totals()?),
-            Event::WindowEdge => edges.push(probe.totals()?),
+            Event::WindowEdge => {
+                edges.push(probe.totals()?);
+                received.push(tcp.received()?);
+            }
             Event::Rate(rate) => network.set_rate(&job, rate)?,
             Event::End => {}
         }
@@ -106,6 +110,7 @@ pub fn run(job: Job, capture: Option<&str>) -> Result<Run> {
     let measured = summary::Measured {
         samples,
         edges,
+        received,
         fates: probe.fates()?,
         frames: probe.frames()?,
         transfers,

@@ -12,7 +12,7 @@
 //! The router forwards, which frees each packet from its socket: a queue on the sender's own
 //! device would hold TCP back instead of building up.
 
-use crate::flow::Flow;
+use crate::flow::{Flow, ETHERNET_HEADER};
 use crate::quantity::{Rate, Time};
 use crate::scenario::Job;
 use anyhow::{ensure, Context, Result};
@@ -28,6 +28,8 @@ use std::os::fd::AsRawFd;
 use std::process::{Child, Command, Stdio};
 
 const HANDLE: &str = "10:";
+/// The FIFO of the link that a download's data crosses.
+const DOWNLOAD_BUFFER: Time = Time(50_000);
 /// The router's own address, behind which NAT hides the senders.
 const PUBLIC: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 1);
 
@@ -132,8 +134,9 @@ fn load_modules(job: &Job) -> Result<()> {
 /// With one MAC address everywhere, nothing needs ARP.
 fn bring_up(devices: &[&str], job: &Job) -> Vec<String> {
     let segments = if job.mix.aggregates { 65_535 } else { 1 };
+    let mtu = job.mix.mtu();
     let up = devices.iter().map(|device| {
-        format!("link set {device} address 02:00:00:00:00:01 arp off gso_max_segs {segments} up")
+        format!("link set {device} address 02:00:00:00:00:01 arp off mtu {mtu} gso_max_segs {segments} up")
     });
     up.chain(["link set lo up".into()]).collect()
 }
@@ -345,22 +348,33 @@ impl Network {
             "route add default dev nic".into(),
             "route add default dev nic features ecn table 1".into(),
         ]);
-        let rtts: BTreeSet<_> = job
-            .flows()
-            .map(|(_, flow)| flow.rtt.unwrap_or(job.rtt))
-            .collect();
+        let way_back = |flow: &Flow| (flow.rtt.unwrap_or(job.rtt), flow.download);
+        let ways: BTreeSet<_> = job.flows().map(|(_, flow)| way_back(flow)).collect();
         let mut tc = vec![format!(
             "qdisc add dev nic root handle 1: prio bands {} priomap{}",
-            rtts.len().max(2),
+            ways.len().max(2),
             " 0".repeat(16)
         )];
-        for (band, rtt) in (1..).zip(&rtts) {
+        for (band, &(rtt, download)) in (1..).zip(&ways) {
+            let link = download.map_or("limit 1000000".into(), |rate| {
+                // netem's limit counts the packets in flight too.
+                let bytes = (rtt.seconds() + DOWNLOAD_BUFFER.seconds()) * rate.0 as f64 / 8.0;
+                let frame = job
+                    .mix
+                    .flows
+                    .iter()
+                    .filter(|flow| flow.download == download)
+                    .map(|flow| flow.size)
+                    .max();
+                let frame = frame.unwrap_or(0).min(job.mix.mtu()) + ETHERNET_HEADER;
+                format!("rate {rate} limit {}", (bytes as usize / frame).max(10))
+            });
             tc.push(format!(
-                "qdisc add dev nic parent 1:{band:x} netem limit 1000000 delay {rtt}"
+                "qdisc add dev nic parent 1:{band:x} netem {link} delay {rtt}"
             ));
         }
         for (Ends { sender, client }, flow) in ends(job) {
-            let band = rtts.range(..=flow.rtt.unwrap_or(job.rtt)).count();
+            let band = ways.range(..=way_back(flow)).count();
             if band > 1 {
                 tc.push(format!("filter add dev nic parent 1: prio 1 protocol ip u32 match ip dport {} 0xffff classid 1:{band:x}", sender.port()));
             }

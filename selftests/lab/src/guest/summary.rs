@@ -14,6 +14,8 @@ pub struct Measured {
     pub samples: Vec<Vec<Totals>>,
     /// At the start and at the end of the window.
     pub edges: Vec<Vec<Totals>>,
+    /// The bytes that TCP's receivers had got, at the same two times.
+    pub received: Vec<BTreeMap<usize, u64>>,
     pub fates: Vec<Fates>,
     pub frames: Vec<Fates>,
     pub transfers: Vec<Transfer>,
@@ -35,6 +37,10 @@ impl Measured {
         };
         let bits =
             |flow: usize| 8.0 * (self.edges[1][flow].bytes - self.edges[0][flow].bytes) as f64;
+        let goodput = |flow: &usize| {
+            let at = |edge: usize| self.received[edge].get(flow).copied().unwrap_or(0);
+            8e-6 * (at(1) - at(0)) as f64 / job.duration.seconds()
+        };
         let bulk = |l4s: bool| {
             mean(
                 select(&|_, flow| flow.is_bulk() && flow.is_l4s() == l4s)
@@ -51,6 +57,7 @@ impl Measured {
                     .map(|&flow| bits(flow) / job.duration.seconds() / 1e6)
                     .collect(),
                 mbps_percentiles: self.rate_percentiles(&flows, &job),
+                download_mbps: flow.download.map(|_| flows.iter().map(goodput).collect()),
                 traffic: Self::traffic(&self.fates, &flows),
                 frames: flow.is_video().then(|| Self::traffic(&self.frames, &flows)),
                 series: self.series(&flows, job.sample.seconds()),

@@ -3,7 +3,7 @@
 //! Both ends of every TCP connection, in one loop.
 //!
 //! Waking user space is what costs time in the guest. So senders hand over megabytes without
-//! copying, and clients wake only for a megabyte, which they discard unread.
+//! copying, and receivers wake only for a megabyte, which they discard unread.
 
 use super::network::{Ends, Network};
 use super::now;
@@ -15,7 +15,7 @@ use mio::{Events, Interest, Poll, Token};
 use nix::errno::Errno;
 use nix::sys::sendfile::sendfile;
 use socket2::{Domain, Socket, Type};
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
 use std::io;
 use std::mem::MaybeUninit;
@@ -25,6 +25,7 @@ use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 const CHUNK: usize = 1 << 20;
+const IP_AND_TCP: usize = 40;
 
 /// A finished web transfer.
 pub struct Transfer {
@@ -41,12 +42,31 @@ struct Source<'a> {
     /// When to connect next, and when to stop.
     span: Range<u64>,
     random: fastrand::Rng,
+    /// Over all its connections.
+    received: u64,
 }
 
 enum Role {
     Listener,
     Sender { left: u64 },
-    Client { began: u64, received: u64 },
+    Receiver { began: u64, received: u64 },
+}
+
+impl Role {
+    /// What one end of a new connection does. The client is the one that connects.
+    fn of(source: &mut Source, is_client: bool) -> Self {
+        if is_client != source.flow.download.is_some() {
+            return Self::Receiver {
+                began: now(),
+                received: 0,
+            };
+        }
+        let left = source
+            .flow
+            .web
+            .map_or(u64::MAX, |_| web_size(&mut source.random));
+        Self::Sender { left }
+    }
 }
 
 struct Endpoint {
@@ -73,6 +93,7 @@ fn open(flow: &Flow) -> Result<Socket> {
         .set_tcp_congestion(name.as_bytes())
         .with_context(|| format!("this kernel has no congestion control {name:?}"))?;
     socket.set_tos_v4(u32::from(flow.dscp) << 2)?;
+    socket.set_tcp_mss((flow.size - IP_AND_TCP) as u32)?;
     Ok(socket)
 }
 
@@ -119,6 +140,7 @@ impl<'a> Engine<'a> {
             requests_per_second: flow.web.map(|web| web.on(link)),
             span,
             random,
+            received: 0,
         });
         Ok(())
     }
@@ -130,6 +152,9 @@ impl<'a> Engine<'a> {
         } else {
             Interest::READABLE
         };
+        if matches!(role, Role::Receiver { .. }) {
+            nix::sys::socket::setsockopt(&socket, low_water::RcvLowat, &CHUNK)?;
+        }
         self.poll
             .registry()
             .register(&mut SourceFd(&socket.as_raw_fd()), token, interest)?;
@@ -166,6 +191,22 @@ impl<'a> Engine<'a> {
         }
     }
 
+    /// The bytes that each flow's receivers have got so far, by its number.
+    pub fn received(&mut self) -> Result<BTreeMap<usize, u64>> {
+        let receivers = self
+            .endpoints
+            .iter()
+            .filter(|(_, end)| matches!(end.role, Role::Receiver { .. }));
+        for token in receivers.map(|(&token, _)| token).collect::<Vec<_>>() {
+            self.serve(token)?;
+        }
+        Ok(self
+            .sources
+            .iter()
+            .map(|source| (source.number, source.received))
+            .collect())
+    }
+
     /// Starts or stops what is due, and returns when the source next needs that.
     fn tend(&mut self, index: usize, now: u64) -> Result<u64> {
         let source = &mut self.sources[index];
@@ -182,14 +223,8 @@ impl<'a> Engine<'a> {
             source.span.start = gap.map_or(u64::MAX, |gap| source.span.start + gap);
             let (number, flow) = (source.number, source.flow);
             for _ in 0..flow.connections {
-                self.watch(
-                    connect(self.network, number, flow)?,
-                    index,
-                    Role::Client {
-                        began: now,
-                        received: 0,
-                    },
-                )?;
+                let role = Role::of(&mut self.sources[index], true);
+                self.watch(connect(self.network, number, flow)?, index, role)?;
             }
         }
         let span = &self.sources[index].span;
@@ -213,16 +248,12 @@ impl<'a> Engine<'a> {
                         .accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC)
                         .ok()
                 });
-                let size = |source: &mut Source| {
-                    source
-                        .flow
-                        .web
-                        .map_or(u64::MAX, |_| web_size(&mut source.random))
-                };
-                let senders: Vec<_> = accepted.map(|(socket, _)| (socket, size(source))).collect();
-                return senders.into_iter().try_for_each(|(socket, left)| {
-                    self.watch(socket, index, Role::Sender { left })
-                });
+                let ends: Vec<_> = accepted
+                    .map(|(socket, _)| (socket, Role::of(source, false)))
+                    .collect();
+                return ends
+                    .into_iter()
+                    .try_for_each(|(socket, role)| self.watch(socket, index, role));
             }
             Role::Sender { left } => loop {
                 match sendfile(
@@ -236,7 +267,7 @@ impl<'a> Engine<'a> {
                     Err(error) => break error != Errno::EAGAIN,
                 }
             },
-            Role::Client { began, received } => loop {
+            Role::Receiver { began, received } => loop {
                 match socket.recv_with_flags(&mut self.sink, libc::MSG_TRUNC) {
                     Ok(0) => {
                         self.transfers.push(Transfer {
@@ -247,7 +278,10 @@ impl<'a> Engine<'a> {
                         });
                         break true;
                     }
-                    Ok(bytes) => *received += bytes as u64,
+                    Ok(bytes) => {
+                        *received += bytes as u64;
+                        source.received += bytes as u64;
+                    }
                     Err(error) => break error.kind() != io::ErrorKind::WouldBlock,
                 }
             },
@@ -262,7 +296,6 @@ impl<'a> Engine<'a> {
 fn connect(network: &Network, number: usize, flow: &Flow) -> Result<Socket> {
     let (socket, ends) = (open(flow)?, Ends::of(number, flow));
     socket.bind(&SocketAddrV4::new(ends.client, 0).into())?;
-    nix::sys::socket::setsockopt(&socket, low_water::RcvLowat, &CHUNK)?;
     match socket.connect(&network.reaching(ends.sender).into()) {
         Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => {
             Err(error).context("cannot connect")
