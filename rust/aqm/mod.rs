@@ -9,6 +9,7 @@
 
 pub mod dualq;
 pub mod flow;
+pub mod frame_size;
 pub mod hash;
 pub mod header;
 pub mod meter;

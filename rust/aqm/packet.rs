@@ -41,4 +41,13 @@ pub trait Packet: Frame {
     fn flow_hash(&self) -> u32;
     /// The stamp it was queued with.
     fn stamp(&self) -> Stamp;
+
+    /// The mean length of its segments.
+    #[inline]
+    fn segment_size(&self) -> Bytes {
+        match self.segments() {
+            segments @ 2.. => Bytes(self.charge().0.div_ceil(segments)),
+            _ => self.charge(),
+        }
+    }
 }

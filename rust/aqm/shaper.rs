@@ -64,10 +64,7 @@ impl Link {
     #[inline]
     pub fn wire_size(&self, packet: &impl Packet) -> Bytes {
         let segments = packet.segments();
-        let mut size = packet.charge().0;
-        if segments > 1 {
-            size = size.div_ceil(segments);
-        }
+        let mut size = packet.segment_size().0;
         if let Some(overhead) = self.overhead {
             if !self.raw {
                 size = size.saturating_sub(packet.network_offset() as u32);
@@ -144,8 +141,8 @@ impl Shaper {
     /// Whether a full frame would pass the limit in time, which is never under two of them. Asking
     /// that for any packet keeps the limit from favouring small ones (RFC 9332 appendix A.1).
     #[inline(always)]
-    pub fn is_full(&self, queues: &impl Queues) -> bool {
-        queues.backlog().plus(queues.mtu()) > self.buffer && queues.backlog() > queues.mtu()
+    pub fn is_full(&self, frame: Bytes, queues: &impl Queues) -> bool {
+        queues.backlog().plus(frame) > self.buffer && queues.backlog() > frame
     }
 
     /// Changes the settings. The rest of the packet now on the link goes at the new rate.

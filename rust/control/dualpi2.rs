@@ -41,7 +41,7 @@ pub fn create<P: Platform>(mtu: Bytes, now: Nanos) -> Result<DualQ<P>, NoMemory>
             histogram: None,
             is_shallow: false,
             counters: Default::default(),
-            longest: 0,
+            frame: Default::default(),
             overload: P::boxed(Overload::new(defaults.on(&LINK_CONTROL)))?,
         },
         hosts: None,

@@ -108,7 +108,7 @@ pub fn dump<P: Platform>(
         delay_l_us: delay(Queue::L),
         packets_in_c: classic.queued as u32,
         packets_in_l: l.queued as u32,
-        maxq: dualq.stages.longest,
+        maxq: dualq.stages.overload.longest,
         ecn_mark: classic.marks().wrapping_add(l.marks()) as u32,
         step_marks: l.marks_step as u32,
         credit: dualq.pair.scheduler.credit() as u32,

@@ -78,14 +78,18 @@ fn each_segment_has_the_chance_of_a_signal_that_a_packet_has() {
 
 #[test]
 fn none_stays_whole_in_overload_however_early_that_begins() {
-    let options = [
-        (&AUTO_SPLIT_GSO, 1),
-        (&BANDWIDTH, MAX_RATE),
-        (&L_DROP, 1),
-        (&TARGET_FLOOR, 100),
-    ];
-    // At the floor, p′ is just what overload takes.
-    let mut rig = Rig::saturated(&options, 100);
+    // p′ is then 1%, so that one in ten thousand of Classic's packets is due a signal.
+    let red = [(&AQM, 1), (&RED_RANGE, 100_000), (&RED_SMOOTHING, 1)];
+    let mut rig = Rig::new(
+        &[
+            &red[..],
+            &[(&AUTO_SPLIT_GSO, 1), (&BANDWIDTH, MAX_RATE), (&L_DROP, 1)],
+        ]
+        .concat(),
+    );
+    rig.send(ECT_0, 10);
+    rig.wait(1000);
+    rig.take();
     assert!(!offer(&mut rig, ECT_0, 2));
 }
 

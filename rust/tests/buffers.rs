@@ -14,7 +14,7 @@ fn limit_time_holds_so_much_of_the_link_and_never_under_two_frames() {
     // A frame takes a millisecond.
     for (micros, length, held) in [
         (10_000, MTU.0, 10),
-        (10_000, 757, 19),
+        (10_000, 757, 20),
         (1, MTU.0, 2),
         (0, MTU.0, 50),
     ] {

@@ -8,14 +8,10 @@ use crate::rig::{request, Rig, ECT_0, ECT_1};
 use dualpi2_core::control::dualpi2::{settings, Change};
 use dualpi2_core::control::Limits;
 use dualpi2_core::uapi::dualpi2::*;
-use dualpi2_core::uapi::options::{Spec, Values};
+use dualpi2_core::uapi::options::Spec;
 use dualpi2_core::uapi::stats::{Counter, Group};
 
 type Options<'a> = &'a [(&'a Spec, i64)];
-
-fn dumped(rig: &Rig) -> Values {
-    TABLE.parse_dump(&rig.options()).expect("it is sound")
-}
 
 #[test]
 fn every_option_is_shown_as_it_was_given() {
@@ -84,7 +80,7 @@ fn every_option_is_shown_as_it_was_given() {
         &[(&SINGLE_QUEUE, 1), (&NO_L4S, 1)],
     ];
     for options in sets {
-        let shown = dumped(&Rig::new(options));
+        let shown = Rig::new(options).dumped();
         for &(spec, value) in options {
             assert_eq!(shown.given(spec), Some(value), "{}", spec.name);
         }
@@ -100,7 +96,7 @@ fn a_fine_coupling_factor_is_shown_to_mainlines_tc_as_the_nearest_whole_one() {
         (1000, 1, false),
         (3000, 3, false),
     ] {
-        let shown = dumped(&Rig::new(&[(&FINE_COUPLING, thousandths)]));
+        let shown = Rig::new(&[(&FINE_COUPLING, thousandths)]).dumped();
         assert_eq!(
             (shown.get(&COUPLING), shown.given(&FINE_COUPLING).is_some()),
             (whole, fine)
@@ -119,7 +115,7 @@ fn gains_are_shown_odd_and_survive_iproute2s_rounding() {
     ] {
         let mut rig = Rig::new(&[(&ALPHA, 999)]);
         rig.set(&[(&ALPHA, before)]);
-        assert_eq!(dumped(&rig).get(&ALPHA), shown);
+        assert_eq!(rig.dumped().get(&ALPHA), shown);
         rig.set(&[(&ALPHA, given)]);
         assert_eq!(settings(&rig.dualq).get(&ALPHA), after);
     }

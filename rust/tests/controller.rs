@@ -2,19 +2,14 @@
 
 //! The base probability, against RFC 9332 appendices A and B in floating point.
 
-use crate::host::Fifos;
+use crate::host::Skb;
 use crate::rig::{Rig, ECT_0, ECT_1};
 use crate::{any_size, assert_near, for_seeds};
-use dualpi2_core::aqm::dualq::controller::{Controller, Law};
+use dualpi2_core::aqm::dualq::controller::{Backlog, Controller, Law};
 use dualpi2_core::aqm::dualq::pi2::Pi2;
 use dualpi2_core::aqm::queues::{Queue, Queues};
-use dualpi2_core::aqm::units::{Nanos, Pace, Probability};
+use dualpi2_core::aqm::units::{Nanos, Probability};
 use dualpi2_core::uapi::dualpi2::*;
-
-fn probability(rig: &mut Rig) -> f64 {
-    rig.dualq.advance(rig.now, &rig.fifos);
-    f64::from(rig.dualq.pair.controller.probability().0) / f64::from(u32::MAX)
-}
 
 /// The model has a real timer, and the qdisc only its packets.
 #[test]
@@ -55,7 +50,7 @@ fn pi2_follows_the_rfc_through_traffic_stalls_and_idleness() {
             match random.u8(..8) {
                 0..=2 => rig.send(if random.bool() { ECT_0 } else { ECT_1 }, 1),
                 3..=6 => drop(rig.take()),
-                _ => assert_near(probability(&mut rig), base, 1e-6),
+                _ => assert_near(rig.probability(), base, 1e-6),
             }
         }
     });
@@ -83,18 +78,22 @@ fn waking_leaves_the_controller_exactly_where_a_timer_would() {
         } else {
             Probability(random.u32(1..))
         };
+        let backlog = Backlog {
+            oldest,
+            ..Backlog::default()
+        };
         let mut timed = Controller::new(Law::Pi2(pi2), period, start);
         let mut asleep = timed.clone();
 
         let ticks = any_size(random, 12) + 1;
         for tick in 1..=ticks {
-            timed.update(start.plus(period.times(tick)), oldest, ceiling);
+            timed.update(start.plus(period.times(tick)), backlog, ceiling);
         }
         asleep.update(
             start
                 .plus(period.times(ticks))
                 .plus(Nanos(random.u64(..period.0))),
-            oldest,
+            backlog,
             ceiling,
         );
         assert_eq!(asleep, timed);
@@ -117,25 +116,36 @@ fn the_largest_gains_saturate_and_never_wrap() {
         rig.send(ECT_0, 12);
         for _ in 0..4 {
             rig.wait(u32::MAX);
-            assert_eq!(probability(&mut rig), 1.0);
+            assert_eq!(rig.probability(), 1.0);
         }
         while rig.take().is_some() {}
         rig.wait(u32::MAX);
-        assert_eq!(probability(&mut rig), 0.0);
+        assert_eq!(rig.probability(), 0.0);
     }
 }
 
+/// A frame takes 24 ms, as at 500 kb/s, and so many are always queued.
 #[test]
-fn the_floor_holds_p_below_overload_however_long_a_few_frames_wait() {
-    // From 7/8 of saturation with nothing queued to saturation at ten frames, and on to one at twelve.
-    for (frames, highest) in [(1, 0.44375), (9, 0.49375), (10, 0.5), (11, 0.75), (12, 1.0)] {
-        for (floor, expected) in [(10, highest), (0, 1.0)] {
-            let mut rig = Rig::new(&[(&TARGET_FLOOR, floor)]);
-            rig.send(ECT_0, frames);
-            rig.wait(5_000_000);
-            assert_near(probability(&mut rig), expected, 1e-6);
-            assert_eq!(rig.dualq.stages.overload.episodes.open, expected >= 0.5);
+fn on_a_slow_link_a_queue_within_the_floor_is_no_congestion() {
+    for (floor, frames, length, is_congested) in [
+        (4, 3, 1514, false),
+        (4, 6, 1514, true),
+        (4, 6, 300, true),
+        (4, 3, 9014, false),
+        (0, 3, 1514, true),
+        (10, 9, 1514, false),
+    ] {
+        let mut rig = Rig::new(&[(&TARGET_FLOOR, floor), (&COUPLING, 1), (&DROP_OVERLOAD, 0)]);
+        for _ in 0..4000 {
+            (rig.fifos.count()..frames).for_each(|_| rig.offer(Skb::udp(ECT_0, 0, 0, length)));
+            rig.wait(24_000);
+            rig.take();
         }
+        assert_eq!(
+            rig.probability() > 0.5,
+            is_congested,
+            "{frames} of {length} over {floor}"
+        );
     }
 }
 
@@ -152,11 +162,7 @@ fn a_link_that_is_mostly_idle_forgets_a_flood_within_a_second() {
             rig.wait(1000 * busy_ms);
         }
         // What is left is the proportional term of the last packet's wait.
-        assert_eq!(
-            probability(&mut rig) < 0.001,
-            forgets,
-            "busy for {busy_ms} ms"
-        );
+        assert_eq!(rig.probability() < 0.001, forgets, "busy for {busy_ms} ms");
     }
 }
 
@@ -190,7 +196,7 @@ fn curvy_red_is_a_power_of_the_smoothed_delay() {
                 / 1e3;
             average += (delay - average) / span as f64;
             assert_near(
-                probability(&mut rig),
+                rig.probability(),
                 ((average - foot as f64) / range as f64)
                     .clamp(0.0, 1.0)
                     .powi(power),
@@ -206,53 +212,7 @@ fn curvy_red_halves_its_average_in_each_idle_update() {
     rig.send(ECT_0, 1);
     rig.wait(160_000);
     rig.take();
-    assert_near(probability(&mut rig), 0.32, 0.001);
+    assert_near(rig.probability(), 0.32, 0.001);
     rig.wait(32_000);
-    assert_near(probability(&mut rig), 0.08, 0.001);
-}
-
-#[test]
-fn classic_is_congested_from_half_its_target_if_it_is_above_the_floor() {
-    let curvy_red = [(&AQM, 1), (&RED_MIN, 2000), (&RED_RANGE, 64_000)];
-    for (options, frames, micros, expected) in [
-        (&[][..], 10, 7500, false),
-        (&[], 10, 7501, true),
-        (&[], 9, 7501, false),
-        (&curvy_red, 1, 2000, false),
-        (&curvy_red, 1, 2001, true),
-    ] {
-        let mut rig = Rig::new(options);
-        rig.send(ECT_0, frames);
-        rig.wait(micros);
-        let controller = &rig.dualq.pair.controller;
-        assert_eq!(
-            controller.is_congested(Pace::from_rate(10_000_000), rig.now, &rig.fifos),
-            expected,
-            "{frames} {micros}"
-        );
-    }
-}
-
-#[test]
-fn a_p_of_over_3_percent_is_congestion_too_except_on_a_slow_link() {
-    for (micros, rate, expected) in [
-        (15_000, 10_000_000, false),
-        (16_000, 10_000_000, true),
-        (16_000, 100_000, false),
-    ] {
-        // This makes p′ twice the delay in seconds.
-        let mut rig = Rig::new(&[
-            (&TARGET, micros.into()),
-            (&TUPDATE, micros.into()),
-            (&BETA, 512),
-        ]);
-        rig.send(ECT_0, 20);
-        rig.wait(micros);
-        assert_near(probability(&mut rig), 2e-6 * f64::from(micros), 0.0005);
-        let controller = &rig.dualq.pair.controller;
-        assert_eq!(
-            controller.is_congested(Pace::from_rate(rate), rig.now, &Fifos::default()),
-            expected
-        );
-    }
+    assert_near(rig.probability(), 0.08, 0.001);
 }

@@ -213,6 +213,10 @@ impl Fifos {
         self.held.0
     }
 
+    pub fn bytes(&self) -> u32 {
+        self.held.1
+    }
+
     pub fn waiting(&self) -> impl Iterator<Item = &Skb> {
         self.queues.iter().flat_map(|fifo| &fifo.0)
     }

@@ -29,6 +29,7 @@ mod scheduler;
 mod shaper;
 mod shared;
 mod signals;
+mod sizes;
 mod sparse;
 mod statistics;
 mod units;

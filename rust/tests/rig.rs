@@ -89,6 +89,15 @@ impl Rig {
         written(|out| dump(&self.dualq, self.limits, out))
     }
 
+    pub fn dumped(&self) -> Values {
+        TABLE.parse_dump(&self.options()).expect("it is sound")
+    }
+
+    /// The highest p′.
+    pub fn probability(&mut self) -> f64 {
+        f64::from(self.mainline().prob) / f64::from(u32::MAX)
+    }
+
     pub fn stats(&mut self, only: Option<u16>) -> Vec<u8> {
         written(|out| {
             dualpi2_stats::dump(

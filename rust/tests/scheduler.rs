@@ -1,12 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-use crate::host::{Skb, MTU};
+use crate::host::Skb;
 use crate::rig::{Rig, ECT_0, ECT_1};
 use crate::{assert_near, for_seeds};
-use dualpi2_core::aqm::dualq::floor::Floor;
-use dualpi2_core::aqm::dualq::signal::Coupling;
 use dualpi2_core::aqm::queues::{Queue, Queues};
-use dualpi2_core::aqm::units::{Bytes, Probability};
 use dualpi2_core::uapi::dualpi2::*;
 
 #[test]
@@ -55,46 +52,6 @@ fn the_time_shifted_fifo_serves_the_longer_wait_after_the_shift() {
             (l_delay << speed) + shift >= lead + l_delay
         );
     });
-}
-
-#[test]
-fn classic_gets_up_to_half_of_a_slow_link_that_l_cannot_be_slowed_on() {
-    for (floor, micros_per_frame, share) in [
-        (10, 24_000, 0.3..0.5),
-        (0, 24_000, 0.09..0.11),
-        (10, 100, 0.09..0.11),
-    ] {
-        let mut rig = Rig::new(&[(&TARGET_FLOOR, floor), (&DROP_OVERLOAD, 0)]);
-        let mut classic = 0.0;
-        for _ in 0..2000 {
-            for (queue, ecn) in [(Queue::Classic, ECT_0), (Queue::L, ECT_1)] {
-                rig.send(ecn, 3 - rig.fifos.length(queue) as usize);
-            }
-            let before = rig.fifos.length(Queue::Classic);
-            rig.wait(micros_per_frame);
-            rig.take();
-            classic += f64::from(before - rig.fifos.length(Queue::Classic));
-        }
-        assert!(share.contains(&(classic / 2000.0)), "{classic}");
-    }
-}
-
-#[test]
-fn only_bulk_flows_that_cannot_be_slowed_further_pin_l() {
-    let (floor, coupling) = (Floor::new(10, MTU), Coupling::new(2000, 100, true));
-    let highest = floor.ceiling(Bytes(0), &coupling).0;
-    for (length, base, expected) in [
-        (758, highest, true),
-        (757, highest, false),
-        (758, highest - 1, false),
-    ] {
-        let mut rig = Rig::new(&[]);
-        rig.offer(Skb::udp(ECT_1, 0, 0, length));
-        assert_eq!(
-            floor.pins_l(Probability(base), &coupling, &rig.fifos),
-            expected
-        );
-    }
 }
 
 #[test]

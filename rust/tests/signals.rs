@@ -141,10 +141,10 @@ fn marks_of_a_queue(rig: &mut Rig, ecn: u8) -> Vec<bool> {
 }
 
 #[test]
-fn the_floor_spares_the_first_two_packets() {
+fn the_floor_spares_a_packet_that_finds_l_empty() {
     assert_eq!(
         marks_of_a_queue(&mut Rig::new(&[]), ECT_1),
-        [false, false, true, true]
+        [false, true, true, true]
     );
     assert_eq!(
         marks_of_a_queue(&mut Rig::new(&[(&STEP_FLOOR, 0)]), ECT_1),
@@ -164,8 +164,8 @@ fn the_floor_spares_the_first_two_packets() {
 fn the_floor_spares_six_packets_that_come_within_250_us_and_wait_up_to_5_ms() {
     for (step, wait, spared) in [
         ((&STEP_TIME, 1000), 5000, 6),
-        ((&STEP_TIME, 1000), 5001, 2),
-        ((&STEP_PACKETS, 1), 5000, 2),
+        ((&STEP_TIME, 1000), 5001, 1),
+        ((&STEP_PACKETS, 1), 5000, 1),
     ] {
         let mut rig = Rig::new(&[step]);
         rig.send(ECT_1, 1);
@@ -193,37 +193,27 @@ fn the_ramp_rises_evenly() {
     }
 }
 
-/// How many leave of one packet and the full frames behind it, once p′ has saturated.
-fn survivors(options: &[(&Spec, i64)], ecn: u8, length: u32, behind: usize) -> usize {
+/// How many leave of a hundred packets, once p′ has saturated.
+fn survivors(options: &[(&Spec, i64)], ecn: u8, length: u32) -> usize {
     let mut rig = Rig::new(&[options, &[(&TARGET, 0), (&ALPHA, 100_000)]].concat());
-    rig.offer(Skb::udp(ecn, 0, 0, length));
-    rig.send(ecn, behind);
+    (0..100).for_each(|_| rig.offer(Skb::udp(ecn, 0, 0, length)));
     rig.wait(32_000);
-    std::iter::from_fn(|| rig.take()).count()
+    rig.drain().len()
 }
 
 #[test]
-fn overload_drops_both_kinds_alike_from_its_first_moment() {
+fn overload_drops_both_kinds_and_all_sizes_alike_down_to_two_frames() {
     for ecn in [NOT_ECT, ECT_0, ECT_1] {
-        // No signal is given with under two frames behind.
-        assert_eq!(survivors(&[(&TARGET_FLOOR, 0)], ecn, 1514, 99), 2);
-        assert_eq!(survivors(&[], ecn, 1514, 99), 9);
+        for length in [64, 1514, 9014] {
+            assert_eq!(survivors(&[], ecn, length), 2);
+        }
     }
 }
 
 #[test]
-fn small_packets_are_dropped_only_well_beyond_the_floor() {
-    for ecn in [NOT_ECT, ECT_1] {
-        assert_eq!(survivors(&[], ecn, 378, 14), 10);
-        assert_eq!(survivors(&[], ecn, 379, 14), 9);
-        assert_eq!(survivors(&[], ecn, 378, 15), 9);
-    }
-}
-
-#[test]
-fn overload_and_its_floor_are_the_same_within_a_host_and_beside_qprot() {
+fn overload_is_the_same_within_a_host_and_beside_qprot() {
     for option in [(&PER, PER_SOURCE), (&QPROT, 1)] {
-        assert_eq!(survivors(&[option], ECT_0, 1514, 99), 9);
+        assert_eq!(survivors(&[option], ECT_0, 1514), 2);
     }
 }
 

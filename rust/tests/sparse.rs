@@ -220,6 +220,8 @@ fn a_burst_of_new_flows_gets_16_kib_and_one_hosts_a_third_of_that() {
     for (hosts, expected) in [(1, 55), (8, 164)] {
         let mut rig = Rig::calm(&[(&SPARSE, 1), (&PER, PER_SOURCE), (&HOSTS, 1024)]);
         rig.wait(1000);
+        rig.send(ECT_1, 1);
+        rig.drain();
         for port in 0..400 {
             rig.offer(Skb::udp(NOT_ECT, port, 0, 100).sent_by((port % hosts) as u8));
         }

@@ -143,7 +143,7 @@ pub const QPROT_SCORE: Spec = Spec::number(27, "qprot_score", Micros, 1, 5_000_0
     .unless(unprotected);
 pub const TARGET_FLOOR: Spec = Spec::number(28, "target_floor", Count, 0, 100)
     .extended()
-    .initially(10)
+    .initially(4)
     .unless(not_pi2);
 pub const IDLE_RESET: Spec = Spec::switch(29, "idle_reset", &["no_idle_reset", "idle_reset"])
     .extended()

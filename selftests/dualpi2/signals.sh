@@ -21,10 +21,10 @@ pass() {
 
 marks() { received "map(.ecn == \"ce\" | if . then 1 else 0 end) == $1"; }
 
-test_the_step_spares_two_packets_unless_told_otherwise() {
+test_the_step_spares_a_packet_that_finds_l_empty() {
 	pass "$CALM" ecn=ect1,count=5
-	marks '[0,0,1,1,1]'
-	stats '."step-mark" == 3 and ."ecn-mark" == 3 and ."l-queue"."marks-step" == 3'
+	marks '[0,1,1,1,1]'
+	stats '."step-mark" == 4 and ."ecn-mark" == 4 and ."l-queue"."marks-step" == 4'
 	pass "$CALM no_step_floor" ecn=ect1,count=5
 	marks '[1,1,1,1,1]'
 	pass "$CALM min_qlen_step 4" ecn=ect1,count=5
@@ -70,7 +70,7 @@ test_a_fractional_coupling_factor() {
 }
 
 test_overload_drops_ecn_capable_packets_of_both_kinds() {
-	pass "$SATURATE no_target_floor" count=100,ecn=ect1 count=100,ecn=ect0
+	pass "$SATURATE" count=100,ecn=ect1 count=100,ecn=ect0
 	received 'length <= 4'
 	stats '[."l-queue", ."c-queue"] | all(."drops-overload" > 95 and ."drops-ecn" == ."drops-overload")'
 	drained
@@ -107,14 +107,14 @@ test_curvy_red_can_couple_l_to_the_delay_that_classic_has_now() {
 	received 'length == 200 and marked < 20'
 }
 
-# At 8 Mb/s, 100 ms are 100,000 bytes, of which a full frame's are kept free.
+# At 8 Mb/s, 100 ms are 100,000 bytes, of which a frame's are kept free.
 test_the_limit_in_time_follows_the_rate() {
 	hold dualpi2 "$CALM bandwidth 8mbit limit_time 100ms"
 	send count=300,size=986
-	stats '.qlen == 99 and ."c-queue"."drops-limit" == 201'
+	stats '.qlen == 100 and ."c-queue"."drops-limit" == 200'
 	change dualpi2 bandwidth 16mbit
 	send count=300,size=986
-	stats '.qlen == 199'
+	stats '.qlen == 200'
 	new_link
 	hold dualpi2 "$CALM bandwidth 8kbit limit_time 1ms"
 	send count=5,size=1500
@@ -164,7 +164,7 @@ test_no_l4s_treats_ect1_as_not_ect() {
 
 test_classic_packets_in_l_get_scalable_signals_by_default() {
 	pass "$CALM" tag=1,count=10,priority=10:1,ecn=ect0
-	received 'marked == 8'
+	received 'marked == 9'
 	pass "$CALM" count=10,priority=10:1
 	received 'length == 1'
 	stats '."l-queue"."drops-step" == 9'
@@ -209,21 +209,14 @@ test_the_first_step_of_a_huge_gain_saturates() {
 	stats '.prob == 1'
 }
 
-# Ten frames of 1514 bytes are 14 packets of 1014.
-test_overload_ends_at_the_floor_for_every_codepoint() {
-	local ecn
+test_overload_drops_every_codepoint_and_size_down_to_two_frames() {
+	local ecn size
 	for ecn in not-ect ect0 ect1; do
-		pass "$SATURATE" count=100,ecn=$ecn
-		stats '[."l-queue", ."c-queue"] | map(."drops-overload") | add == 86'
+		for size in 100 1500; do
+			pass "$SATURATE" count=100,ecn=$ecn,size=$size
+			stats '[."l-queue", ."c-queue"] | map(."drops-overload") | add == 98'
+		done
 	done
-}
-
-test_a_few_frames_are_no_overload_however_long_they_wait() {
-	pass "$SATURATE" count=14,ecn=ect1
-	received 'length == 14'
-	stats '.overload.episodes == 0'
-	pass "$SATURATE no_target_floor" count=14,ecn=ect1
-	received 'length == 3'
 }
 
 test_an_idle_link_soon_forgets_an_overload() {

@@ -9,7 +9,7 @@ use crate::aqm::header::set_ce;
 use crate::aqm::packet::Packet;
 use crate::aqm::platform::Platform;
 use crate::aqm::queues::{Loss, Queue, Queues};
-use crate::aqm::units::{Bytes, Nanos, Probability};
+use crate::aqm::units::{Nanos, Probability};
 
 impl<P: Platform> Stages<P> {
     /// With under two full frames waiting, a signal could only leave the link idle, unless the
@@ -34,7 +34,7 @@ impl<P: Platform> Stages<P> {
                 return shaper.borrowed_probability();
             }
         }
-        if base == Probability::NEVER || Bytes(queues.backlog().0 >> 1) < queues.mtu() {
+        if base == Probability::NEVER || queues.backlog() < self.frame.times(2) {
             return Probability::NEVER;
         }
         base
@@ -71,21 +71,6 @@ impl<P: Platform> Stages<P> {
                 Signal::Mark(cause) => Some(cause.as_loss()),
             },
         )
-    }
-
-    /// Whether a packet that a signal would drop is let through after all.
-    #[inline(always)]
-    pub(super) fn spares<Q: Queues>(
-        &mut self,
-        pair: &Pair,
-        packet: &Q::Packet,
-        loss: Loss,
-        now: Nanos,
-        queues: &Q,
-    ) -> bool {
-        let floor = pair.controller.floor(queues.mtu());
-        floor.spares(packet.charge(), loss, queues.backlog())
-            || self.overload.link_control.spares(packet, now)
     }
 
     /// Drops a packet and counts that, unless the queues give it back.

@@ -3,9 +3,9 @@
 //! Keeps the base probability p′, by whichever law was chosen.
 
 use super::curvy_red::CurvyRed;
-use super::floor::Floor;
 use super::pi2::Pi2;
 use super::signal::Coupling;
+use crate::aqm::frame_size::FrameSize;
 use crate::aqm::queues::{Queue, Queues};
 use crate::aqm::units::{divide, Bytes, Nanos, Pace, Probability};
 
@@ -16,6 +16,27 @@ pub enum Law {
     Pi2(Pi2),
     /// Lets the delay grow with the load.
     CurvyRed(CurvyRed),
+}
+
+/// What waits in both queues.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Backlog {
+    /// When the oldest packet arrived.
+    pub oldest: Option<Nanos>,
+    /// The bytes.
+    pub bytes: Bytes,
+    /// The size of the link's frames.
+    pub frame: FrameSize,
+}
+
+impl Backlog {
+    /// How long so many frames take, at the rate at which it has gathered.
+    fn time_for(self, frames: u8, now: Nanos) -> Nanos {
+        self.oldest.map_or(Nanos::ZERO, |arrival| {
+            let delay = now.since(arrival).times(self.frame.times(frames).into());
+            Nanos(divide(delay.0, self.bytes.max(Bytes(1)).into()))
+        })
+    }
 }
 
 /// A law, and the schedule of its updates.
@@ -57,23 +78,24 @@ impl Controller {
         }
     }
 
-    /// The floor on a link with this largest frame. Curvy RED needs none, as it has no target.
-    pub fn floor(&self, mtu: Bytes) -> Floor {
-        match &self.law {
-            Law::Pi2(pi2) => Floor::new(pi2.floor, mtu),
-            Law::CurvyRed(_) => Floor::new(0, mtu),
-        }
-    }
-
     /// Whether Classic has all the queue that it needs to keep a link of this pace busy.
     ///
     /// That is from half the target on, so that a flood which is held there leaves p′ at zero. A p′
     /// left over from before it was held counts too: the idleness that follows soon clears it.
-    pub fn is_congested(&self, pace: Pace, now: Nanos, queues: &impl Queues) -> bool {
+    pub fn is_congested(
+        &self,
+        pace: Pace,
+        frame: FrameSize,
+        now: Nanos,
+        queues: &impl Queues,
+    ) -> bool {
         const NOTICEABLE: Probability = Probability(1 << 27);
-        let (floor, target) = (self.floor(queues.mtu()), self.target());
-        let is_slow_link = floor.is_above(pace.bytes_in(target.times(2)));
-        (queues.delay(Queue::Classic, now).times(2) > target && !floor.is_above(queues.backlog()))
+        let (floor, target) = match &self.law {
+            Law::Pi2(pi2) => (frame.times(pi2.floor), pi2.target),
+            Law::CurvyRed(_) => (Bytes(0), self.target()),
+        };
+        let is_slow_link = floor > pace.bytes_in(target.times(2));
+        (queues.delay(Queue::Classic, now).times(2) > target && queues.backlog() >= floor)
             || (self.probability > NOTICEABLE && !is_slow_link)
     }
 
@@ -113,22 +135,24 @@ impl Controller {
         now >= self.due
     }
 
-    /// Makes all due updates, given when the oldest waiting packet arrived. Returns the time
-    /// that they cover.
-    pub fn update(&mut self, now: Nanos, oldest: Option<Nanos>, ceiling: Probability) -> Nanos {
+    /// Makes all due updates, and returns the time that they cover.
+    pub fn update(&mut self, now: Nanos, backlog: Backlog, ceiling: Probability) -> Nanos {
+        let oldest = backlog.oldest;
         let period = self.period();
         let further = divide(now.since(self.due).0, period.0);
         let count = further.saturating_add(1);
         let elapsed = period.times(count);
         let probability = match &mut self.law {
             Law::Pi2(pi2) => {
+                let target = pi2.target.max(backlog.time_for(pi2.floor, now));
                 pi2.step(
                     oldest.map_or(Nanos::ZERO, |arrival| self.due.since(arrival)),
+                    target,
                     ceiling,
                 );
                 match oldest {
                     _ if further == 0 => {}
-                    Some(_) => pi2.stall(further, period, ceiling),
+                    Some(_) => pi2.stall(further, period, target, ceiling),
                     None => pi2.coast(further),
                 }
                 pi2.track_idleness(elapsed, oldest.is_none());

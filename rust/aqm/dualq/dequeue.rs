@@ -175,10 +175,13 @@ impl<P: Platform> Stages<P> {
         let loss = match native.0 | base.0 {
             _ if !FAST
                 && self.is_shallow
-                && self
-                    .overload
-                    .shallow
-                    .overflows(route, packet.charge(), delay, queues) =>
+                && self.overload.shallow.overflows(
+                    route,
+                    packet.charge(),
+                    delay,
+                    self.frame.times(1),
+                    queues,
+                ) =>
             {
                 Some(Loss::Limit)
             }
@@ -206,7 +209,7 @@ impl<P: Platform> Stages<P> {
         now: Nanos,
         queues: &mut Q,
     ) -> Option<Q::Packet> {
-        if !self.spares(pair, &departure.packet, loss, now, queues) {
+        if !self.overload.link_control.spares(&departure.packet, now) {
             let route = Route(departure.packet.stamp().metadata);
             departure.packet = self.discard(departure.packet, route, loss, queues).err()?;
         }

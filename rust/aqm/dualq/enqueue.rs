@@ -121,7 +121,7 @@ impl<P: Platform> Stages<P> {
         let is_deep = self
             .shaper
             .as_ref()
-            .is_some_and(|shaper| shaper.is_full(queues));
+            .is_some_and(|shaper| shaper.is_full(self.frame.times(1), queues));
         if !self.admits(&packet, is_deep, now, queues) {
             return self.refuse(packet, route, Loss::Limit, queues);
         }
@@ -166,7 +166,7 @@ impl<P: Platform> Stages<P> {
     ) -> Option<Loss> {
         let base = self.base_probability::<false>(pair, route.queue(), now, queues);
         self.signal(pair, route.queue(), packet, route, base, Probability::NEVER)
-            .filter(|&loss| !self.spares(pair, packet, loss, now, queues))
+            .filter(|_| !self.overload.link_control.spares(packet, now))
     }
 
     /// Must come before a packet is queued, but on the fast path.
@@ -210,7 +210,7 @@ impl<P: Platform> Stages<P> {
             threshold: self.signaller.threshold.top(),
             strained: controller.probability().0 >= self.signaller.coupling.saturation().0 >> 1,
         };
-        let link_is_wanted = |pace| controller.is_congested(pace, now, queues);
+        let link_is_wanted = |pace| controller.is_congested(pace, self.frame, now, queues);
         protection.screen(packet, route.is_trusted(), &conditions, link_is_wanted, now)
     }
 
@@ -237,10 +237,11 @@ impl<P: Platform> Stages<P> {
         now: Nanos,
         queues: &mut Q,
     ) {
+        self.frame.observe(&packet);
         let in_l = queues.length(Queue::L);
         match in_l.wrapping_add(queues.length(Queue::Classic)) {
             0 => pair.scheduler.restart(),
-            waiting if waiting > self.longest => self.longest = waiting,
+            waiting if waiting > self.overload.longest => self.overload.longest = waiting,
             _ => {}
         }
         let stamp = |Route(metadata)| Stamp {

@@ -14,7 +14,6 @@ pub mod counters;
 pub mod curvy_red;
 mod dequeue;
 mod enqueue;
-pub mod floor;
 pub mod histogram;
 pub mod hosts;
 pub mod link_control;
@@ -30,12 +29,13 @@ mod standing;
 pub use aggregate::Splitting;
 pub use enqueue::Placement;
 
+use super::frame_size::FrameSize;
 use super::platform::Platform;
 use super::queues::{PerQueue, Queue, Queues};
 use super::shaper::Shaper;
 use super::units::Nanos;
 use classify::Classifier;
-use controller::{Controller, Law};
+use controller::{Backlog, Controller, Law};
 use counters::Counters;
 use histogram::Histogram;
 use hosts::Hosts;
@@ -96,8 +96,8 @@ pub struct Stages<P: Platform> {
     pub is_shallow: bool,
     /// What happened in each queue.
     pub counters: PerQueue<Counters>,
-    /// The most packets that an arrival has found waiting.
-    pub longest: u32,
+    /// The unit of the floors.
+    pub frame: FrameSize,
     /// What matters only in overload. It lies apart, so that the rest fits a 1 KiB allocation
     /// together with the kernel's part.
     pub overload: P::Boxed<Overload>,
@@ -157,7 +157,7 @@ impl<P: Platform> DualQ<P> {
         }
         let stages = &mut self.stages;
         stages.overload.reset();
-        (stages.counters, stages.longest) = Default::default();
+        (stages.counters, stages.frame) = Default::default();
         if let Some(protection) = &mut stages.protection {
             protection.reset();
         }
@@ -187,8 +187,13 @@ impl<P: Platform> Stages<P> {
             .into_iter()
             .filter_map(|queue| queues.head_arrival(queue))
             .min();
-        let (coupling, floor) = (&self.signaller.coupling, controller.floor(queues.mtu()));
-        let elapsed = controller.update(now, oldest, floor.ceiling(queues.backlog(), coupling));
+        let coupling = &self.signaller.coupling;
+        let backlog = Backlog {
+            oldest,
+            bytes: queues.backlog(),
+            frame: self.frame,
+        };
+        let elapsed = controller.update(now, backlog, coupling.ceiling());
         let base = controller.probability();
         for until in [&mut self.fast.way_in, &mut self.fast.way_out] {
             if *until != Nanos::ZERO {
@@ -199,9 +204,6 @@ impl<P: Platform> Stages<P> {
             shaper.share_probability(base, controller.period(), now, queues);
         }
 
-        let classic_is_late = queues.delay(Queue::Classic, now) > controller.target().times(4);
-        pair.scheduler
-            .share_evenly(classic_is_late && floor.pins_l(base, coupling, queues));
         // Several updates at once mean a stalled link, and all of that time counts.
         if oldest.is_some()
             && coupling.is_saturated(base)

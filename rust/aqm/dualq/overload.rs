@@ -27,6 +27,8 @@ pub struct Overload {
     pub link_control: LinkControl,
     /// Limits the delay of NQB packets.
     pub shallow: ShallowBuffer,
+    /// The most packets that an arrival has found waiting.
+    pub longest: u32,
 }
 
 impl Overload {
@@ -36,6 +38,7 @@ impl Overload {
             episodes: Episodes::default(),
             link_control: LinkControl::new(spares_link_control),
             shallow: ShallowBuffer::default(),
+            longest: 0,
         }
     }
 

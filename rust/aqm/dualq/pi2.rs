@@ -17,7 +17,8 @@ pub struct Pi2 {
     pub alpha: u32,
     /// The proportional gain, in 1/256 Hz.
     pub beta: u32,
-    /// The [`Floor`](super::floor::Floor), in frames.
+    /// The target is never shorter than the time that this many frames take. TCP keeps two packets
+    /// in flight however it is signalled, so a slow link would otherwise seem overloaded for good.
     pub floor: u8,
     /// Whether an idle link clears the probability, which otherwise takes seconds to fall.
     pub resets_when_idle: bool,
@@ -30,14 +31,14 @@ pub struct Pi2 {
 }
 
 impl Pi2 {
-    fn change(&self, delay: Nanos, growth: i64) -> i64 {
-        let integral = delay.minus(self.target).saturating_mul(self.alpha.into());
+    fn change(&self, delay: Nanos, target: Nanos, growth: i64) -> i64 {
+        let integral = delay.minus(target).saturating_mul(self.alpha.into());
         integral.saturating_add(growth.saturating_mul(self.beta.into()))
     }
 
     /// One update.
-    pub fn step(&mut self, delay: Nanos, ceiling: Probability) {
-        let change = self.change(delay, delay.minus(self.previous));
+    pub fn step(&mut self, delay: Nanos, target: Nanos, ceiling: Probability) {
+        let change = self.change(delay, target, delay.minus(self.previous));
         self.level = self
             .level
             .saturating_add_signed(change)
@@ -58,7 +59,7 @@ impl Pi2 {
 
     /// `count` further updates, after one that found the queues empty.
     pub fn coast(&mut self, count: u64) {
-        let fall = self.change(Nanos::ZERO, 0).unsigned_abs();
+        let fall = self.change(Nanos::ZERO, self.target, 0).unsigned_abs();
         self.level = self.level.saturating_sub(fall.saturating_mul(count));
     }
 
@@ -66,10 +67,11 @@ impl Pi2 {
     ///
     /// The changes grow evenly, so the level first only falls and then only rises, and clamping
     /// each of those two sums equals clamping every term.
-    pub fn stall(&mut self, count: u64, period: Nanos, ceiling: Probability) {
+    pub fn stall(&mut self, count: u64, period: Nanos, target: Nanos, ceiling: Probability) {
         let change = |nth: u64| {
             self.change(
                 self.previous.plus(period.times(nth)),
+                target,
                 period.minus(Nanos::ZERO),
             )
         };

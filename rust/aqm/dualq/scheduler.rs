@@ -12,8 +12,6 @@ pub enum Scheduler {
     Wrr {
         /// That share, in percent.
         classic_weight: u8,
-        /// The credit that Classic earns for each byte of L's.
-        earning: u8,
         /// Classic is served while this is positive.
         credit: i64,
         /// The credit after an idle spell.
@@ -37,7 +35,6 @@ impl Scheduler {
         let initial = lead.saturating_mul(i32::try_from(mtu.0).unwrap_or(i32::MAX));
         Self::Wrr {
             classic_weight,
-            earning: classic_weight,
             credit: initial.into(),
             initial,
         }
@@ -68,32 +65,15 @@ impl Scheduler {
     pub fn charge(&mut self, queue: Queue, length: Bytes) {
         if let Self::Wrr {
             classic_weight,
-            earning,
             credit,
             ..
         } = self
         {
             let weight = match queue {
-                Queue::L => i64::from(*earning),
+                Queue::L => i64::from(*classic_weight),
                 Queue::Classic => i64::from(*classic_weight).wrapping_sub(100),
             };
             *credit = credit.wrapping_add(weight.wrapping_mul(length.0.into()));
-        }
-    }
-
-    /// Raises Classic's share to half, or puts it back. A share of nothing stays so.
-    pub fn share_evenly(&mut self, evenly: bool) {
-        if let Self::Wrr {
-            classic_weight: weight @ 1..50,
-            earning,
-            ..
-        } = self
-        {
-            *earning = if evenly {
-                100u8.wrapping_sub(*weight)
-            } else {
-                *weight
-            };
         }
     }
 

@@ -44,6 +44,7 @@ impl ShallowBuffer {
         route: Route,
         length: Bytes,
         delay: Nanos,
+        frame: Bytes,
         queues: &impl Queues,
     ) -> bool {
         if route.queue() != Queue::L {
@@ -54,6 +55,6 @@ impl ShallowBuffer {
             return false;
         }
         self.lead = self.lead.saturating_add_unsigned(length.0).min(MEMORY);
-        self.lead > MEMORY / 2 && delay > self.limit() && queues.bytes(Queue::L) > queues.mtu()
+        self.lead > MEMORY / 2 && delay > self.limit() && queues.bytes(Queue::L) > frame
     }
 }

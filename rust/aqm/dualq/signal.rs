@@ -125,7 +125,7 @@ pub struct Threshold {
     pub ramp: Slope,
     /// Packets that find fewer than this many ahead of them are spared.
     pub min_ahead: u32,
-    /// Whether so are those that find fewer than two, or only the start of a short burst. On a slow
+    /// Whether so are those that find L empty, or only the start of a short burst. On a slow
     /// link one packet takes longer than the threshold, and marking for that would starve L4S flows.
     pub floor: bool,
 }
@@ -142,7 +142,7 @@ impl Threshold {
     #[inline(always)]
     pub fn cover(&self, route: Route, ahead: u32, head_age: impl FnOnce() -> Nanos) -> Route {
         let has_floor = self.floor && route.is_markable();
-        if (ahead < 2 && has_floor) || ahead < self.min_ahead {
+        if (ahead == 0 && has_floor) || ahead < self.min_ahead {
             route
         } else if ahead < Self::BURST_PACKETS && has_floor && head_age() < Self::BURST_SPAN {
             route.under_threshold().in_burst()

@@ -109,8 +109,9 @@ impl<P: Platform> Hosts<P> {
         let Some(host) = self.table.get_mut(usize::from(place)) else {
             return stages.refuse(packet, route, Loss::Limit, queues);
         };
-        stages.longest = stages.longest.max(queues.held());
-        self.round.fit(stages.largest_whole().max(queues.mtu()));
+        stages.overload.longest = stages.overload.longest.max(queues.held());
+        self.round
+            .fit(stages.largest_whole().max(stages.frame.times(1)));
         self.round.join(place, &mut host.turn, now);
 
         let mut own = HostQueues::new(queues, place);

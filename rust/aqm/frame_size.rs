@@ -1,0 +1,27 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The size of a full frame, as the traffic shows it.
+//!
+//! The MTU would not do: a port for jumbo frames often carries none.
+
+use super::packet::Packet;
+use super::units::Bytes;
+
+/// The largest packet of late. It shrinks by a byte with each packet, so that a full frame is
+/// remembered among hundreds of ACKs, and a stray jumbo frame is soon forgotten.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct FrameSize(Bytes);
+
+impl FrameSize {
+    /// Takes in an arrival. An aggregate counts as one of its segments.
+    #[inline]
+    pub fn observe(&mut self, packet: &impl Packet) {
+        self.0 = packet.segment_size().max(self.0.less(Bytes(1)));
+    }
+
+    /// The bytes of so many frames.
+    #[inline]
+    pub fn times(self, frames: u8) -> Bytes {
+        Bytes(self.0 .0.saturating_mul(frames.into()))
+    }
+}
