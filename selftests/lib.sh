@@ -53,7 +53,7 @@ release() { capture tc qdisc change dev d0 handle 2: plug release_indefinite; }
 # received JQ_CONDITION, where tag(N) is one stream's frames and marked counts those with CE.
 received() {
 	check "def tag(\$n): map(select(.tag == \$n)); def marked: map(select(.ecn == \"ce\")) | length;
-		all(.valid) and ($1)" <"$work/received"
+		(any(.valid | not) | not) and ($1)" <"$work/received"
 }
 
 # Every level holds nothing, and counts nothing.

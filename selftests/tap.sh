@@ -56,11 +56,18 @@ run_tests() {
 	((counts[2] == 0)) || exit $KSFT_SKIP
 }
 
-# check JQ_CONDITION: holds for the JSON on standard input.
+# check JQ_CONDITION [DEFINITIONS]: holds for the JSON on standard input.
+#
+# jq takes a missing key for less than any number, and anything for true of an empty list. So the
+# lesser side of each comparison first meets some arithmetic, which refuses a null, and `all` wants
+# something to look at.
 check() {
-	local json
+	local json condition=$1 operator
 	json=$(cat)
-	jq -e "$1" <<<"$json" >/dev/null || fail "not true: $1" "of: ${json:0:2500}"
+	for operator in '<' '<='; do condition=${condition//" $operator "/" - 0 $operator "}; done
+	for operator in '>' '>='; do condition=${condition//" $operator "/" $operator 1 * "}; done
+	jq -e "def all(items; test): [items | test] | length > 0 and (any(not) | not); def all(test): all(.[]; test); def all: all(.);
+		${2-} $condition" <<<"$json" >/dev/null || fail "not true: $1" "of: ${json:0:2500}"
 }
 
 # says TEXT COMMAND...: the command succeeds and prints this.

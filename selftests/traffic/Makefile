@@ -2,7 +2,7 @@
 # For a copy of selftests/ inside a kernel's tools/testing/selftests.
 
 TEST_PROGS := $(filter-out lib.sh,$(wildcard *.sh))
-TEST_FILES := lib.sh
+TEST_FILES := lib.sh runs.jq
 TEST_INCLUDES := ../lib.sh ../tap.sh
 
 include ../../lib.mk

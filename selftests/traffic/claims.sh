@@ -7,20 +7,21 @@
 
 test_dctcp_and_cubic_at_40_mbit() {
 	lab --flow dctcp --flow cubic
-	runs '.[0] | .l4s.mean_ms < 1 and .l4s.p99_ms < 2 and .l4s.lost == 0 and .l4s.marked > 0
+	runs 'run | .l4s.mean_ms < 1 and .l4s.p99_ms < 2 and .l4s.lost == 0 and .l4s.marked > 0
 		and .classic.mean_ms > 12 and .classic.mean_ms < 18 and .utilisation >= 0.99'
 	sed 's/^/# /' "$work/log" >&3
 }
 
 test_l4s_keeps_its_share_of_a_slow_link_where_mainline_starves_it() {
 	lab --rate 12mbit --rtt 20ms --flow dctcp --flow cubic --duration 40s --qdisc dualpi2 --qdisc "dualpi2 no_step_floor" --qdisc mainline
-	runs '.[0].rate_ratio > 0.5 and .[1].rate_ratio < 0.5 and .[2].rate_ratio < 0.5'
+	runs 'run("dualpi2").rate_ratio > 0.5 and all(run("dualpi2 no_step_floor", "mainline"); .rate_ratio < 0.5)'
 }
 
 test_short_bursts_get_only_the_coupled_marks() {
 	# Each frame is five packets, of which the last waits up to 5 ms.
 	lab --rate 12mbit --rtt 20ms --flow video,ecn=ect1,rate=1300kbit --flow cubic --qdisc dualpi2 --qdisc "dualpi2 no_step_floor min_qlen_step 2"
-	runs 'map(.groups[0].traffic | .marked / .packets) | .[0] > 0.02 and .[0] < 0.15 and .[1] > 0.5 and .[1] < 0.75'
+	runs 'run("dualpi2") | traffic("video") | .marked / .packets | . > 0.02 and . < 0.15'
+	runs 'run("dualpi2 no_step_floor min_qlen_step 2") | traffic("video") | .marked / .packets | . > 0.5 and . < 0.75'
 }
 
 test_a_lone_l4s_flow_fills_a_slow_link() {
@@ -30,15 +31,15 @@ test_a_lone_l4s_flow_fills_a_slow_link() {
 
 test_a_flood_is_held_under_20_ms() {
 	lab --flow udp,ecn=ect1,rate=140%
-	runs '.[0].l4s | .mean_ms < 20 and .p99_ms < 20'
+	runs 'run.l4s | .mean_ms < 20 and .p99_ms < 20'
 }
 
 test_overload_drops_alike_from_a_flood_and_from_the_other_queue() {
 	local flood other
 	for flood in ect1 not-ect; do
 		[[ $flood == ect1 ]] && other=not-ect || other=ect1
-		lab --flow udp,ecn=$flood,rate=200% --flow udp,ecn=$other,rate=2%,gaps=poisson
-		runs '.[0].groups | map(.traffic | .lost / .packets) | .[1] / .[0] | near(1; 0.1)'
+		lab --flow udp,ecn=$flood,rate=200%,name=flood --flow udp,ecn=$other,rate=2%,gaps=poisson,name=other
+		runs 'run | loss("other") / loss("flood") | near(1; 0.1)'
 	done
 }
 
@@ -47,14 +48,16 @@ test_part_of_the_grid() {
 	runs 'all(.l4s.mean_ms < 1 and .l4s.lost == 0 and .classic.mean_ms < 18 and .utilisation > 0.99 and .rate_ratio > 0.5 and .rate_ratio < 2)'
 }
 
+# shellcheck disable=SC2016
 test_short_l4s_flows_finish_sooner() {
-	lab --flow prague --flow cubic --flow prague,web=light --flow cubic,web=light
-	runs '.[0].groups | .[2].completions[0].count > 30 and .[2].completions[0].mean > 0.9 and .[3].completions[0].mean < 0.7'
+	lab --flow prague --flow cubic --flow prague,web=light,name=l4s-web --flow cubic,web=light,name=web
+	runs 'def shortest($name): flow($name).completions | min_by(.from_bytes);
+		run | (shortest("l4s-web") | .count > 30 and .mean > 0.9) and shortest("web").mean < 0.7'
 }
 
 test_flows_in_lockstep_lose_alike() {
-	lab --flow udp --flow udp
-	runs '.[0] | rate(0) / rate(1) | near(1; 0.012)'
+	lab --flow udp,name=one --flow udp,name=other
+	runs 'run | rate("one") / rate("other") | near(1; 0.012)'
 }
 
 run_tests "$@" 3>&1

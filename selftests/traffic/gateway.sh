@@ -1,24 +1,24 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# gateway, shared, auto_split_gso and a BNG, with real TCP. Groups are numbered as in the scenarios.
+# gateway, shared, auto_split_gso and a BNG, with real TCP.
 
 # shellcheck source=selftests/traffic/lib.sh
 . "$(dirname "$0")/lib.sh"
 
 GATEWAY="dualpi2 bandwidth {rate} gateway"
-GAME=udp,rate=24kbit,size=86,gaps=poisson
+GAME=udp,rate=24kbit,size=86,gaps=poisson,name=game
 
 # A frame takes 0.6 ms at this rate, and a thin flow's packet waits for half of one on average.
 test_a_game_waits_for_one_frame_at_most_beside_its_own_hosts_uploads() {
 	lab --rate 20mbit --flow "$GAME,host=1" --flow cubic,count=17,host=1 --qdisc "$GATEWAY" --qdisc "dualpi2 bandwidth {rate}"
-	runs '.[0] | (.groups[0].traffic.mean_ms | near(0.3; 0.25)) and loss(0) == 0 and .classic.reordered == 0 and .utilisation > 0.99'
-	runs '.[1] | .groups[0].traffic.mean_ms > 10 and loss(0) > 0'
+	runs 'run("dualpi2 bandwidth {rate} gateway") | (traffic("game").mean_ms | near(0.3; 0.25)) and loss("game") == 0 and .classic.reordered == 0 and .utilisation > 0.99'
+	runs 'run("dualpi2 bandwidth {rate}") | traffic("game").mean_ms > 10 and loss("game") > 0'
 }
 
 test_hosts_get_half_each_and_behind_nat_only_with_nat() {
-	lab --rate 20mbit --nat --flow cubic,connections=16 --flow cubic --qdisc "$GATEWAY" --qdisc "$GATEWAY no_nat"
-	runs '.[0] | all(rate(0), rate(1); near(10; 0.03))'
-	runs '.[1] | rate(1) < 3'
+	lab --rate 20mbit --nat --flow cubic,connections=16,name=sixteen --flow cubic --qdisc "$GATEWAY" --qdisc "$GATEWAY no_nat"
+	runs 'run("dualpi2 bandwidth {rate} gateway") | all(rate("sixteen", "cubic"); near(10; 0.03))'
+	runs 'run("dualpi2 bandwidth {rate} gateway no_nat") | rate("cubic") < 3'
 }
 
 # Three hosts have 6.67 Mb/s each.
@@ -26,33 +26,33 @@ test_a_flood_hurts_only_its_own_host() {
 	local flood
 	for flood in ports=1 ports=5000 ecn=ect1,ports=5000; do
 		lab --rate 20mbit --rtt 20ms --qdisc "$GATEWAY" --flow "$GAME,host=1" --flow cubic,host=1 --flow prague --flow "udp,rate=200%,$flood"
-		runs '.[0] | loss(0) == 0 and .groups[0].traffic.mean_ms < 0.5 and all(rate(1), rate(2), rate(3); near(6.67; 0.1))'
+		runs 'run | loss("game") == 0 and traffic("game").mean_ms < 0.5 and all(rate("cubic", "prague", "udp"); near(6.67; 0.1))'
 	done
 }
 
 test_prague_keeps_its_delay_and_its_share_among_four_hosts() {
 	lab --rate 20mbit --rtt 20ms --flow prague --flow cubic,count=3 --qdisc "$GATEWAY"
-	runs '.[0] | .l4s.mean_ms < 0.5 and .l4s.lost == 0 and rate(0) > 4 and rate(0) < 5.1'
+	runs 'run | .l4s.mean_ms < 0.5 and .l4s.lost == 0 and rate("prague") > 4 and rate("prague") < 5.1'
 }
 
 test_transmit_queues_share_one_rate_and_one_probability() {
 	lab --rate 40mbit --rtt 20ms --warmup 10s --qdisc "dualpi2 bandwidth {rate} shared" --flow prague,queue=1 --flow cubic,count=4,queue=2
 	# Taking turns alone would give the first queue half of the link, and so four times a Cubic flow's rate.
-	runs '.[0] | (.utilisation | near(1; 0.01)) and .rate_ratio > 0.6 and .rate_ratio < 2 and .l4s.mean_ms < 1'
+	runs 'run | (.utilisation | near(1; 0.01)) and .rate_ratio > 0.6 and .rate_ratio < 2 and .l4s.mean_ms < 1'
 }
 
 test_aggregates_left_whole_keep_l_short_and_the_rates_alike() {
 	lab --rate 1gbit --rtt 20ms --aggregates --warmup 10s --duration 5s --flow prague,count=5,host=1 --flow cubic,count=5,host=1 --qdisc "$GATEWAY"
-	runs '.[0] | .l4s.p99_ms < 0.5 and .rate_ratio > 0.5 and .rate_ratio < 2 and (.utilisation | near(1; 0.01))'
+	runs 'run | .l4s.p99_ms < 0.5 and .rate_ratio > 0.5 and .rate_ratio < 2 and (.utilisation | near(1; 0.01))'
 	# An aggregate is one packet to mainline's counter, and many to ours.
-	runs '.[0].qdisc | ."pkts-in-c" * 3 < ."c-queue"."arrived-packets"'
+	runs 'run.qdisc | ."pkts-in-c" * 3 < ."c-queue"."arrived-packets"'
 }
 
 # Two frames take 2.4 ms.
 test_subscribers_get_their_rates_beside_a_flooded_one() {
 	scenario bng --rate 10mbit
-	runs '.[0] | all(rate(0), rate(1) + rate(2), rate(3); near(10; 0.02))'
-	runs '.[0] | .groups[1].traffic.mean_ms < 2.4 and loss(1) == 0 and loss(3) > 0.45'
+	runs 'run | all(rate("four"), rate("prague") + rate("cubic"), rate("flood"); near(10; 0.02))'
+	runs 'run | traffic("prague").mean_ms < 2.4 and loss("prague") == 0 and loss("flood") > 0.45'
 }
 
 require nft

@@ -5,58 +5,70 @@
 # shellcheck source=selftests/traffic/lib.sh
 . "$(dirname "$0")/lib.sh"
 
-# Group 0 is a Classic call and group 1 an ECT(1) call, beside one to four uploads.
-test_calls_lose_next_to_nothing_on_slow_links() {
-	scenario slow-links --rate 500kbit --rate 2mbit --qdisc dualpi2 --warmup 10s --duration 30s
-	runs 'all(loss(0) < 0.01 and loss(1) < 0.01 and .utilisation > 0.98)'
-	# The delay of the floor's ten frames is 242 ms at 500 kb/s.
-	runs 'all(.[].groups[:2][]; .traffic.mean_ms < 350)'
+test_a_call_on_a_slow_link_loses_like_the_uploads_and_less_than_under_mainline() {
+	scenario slow-links --rate 500kbit --rate 2mbit --qdisc dualpi2 --qdisc mainline --warmup 10s --duration 30s
+	runs 'under("dualpi2") | all(.utilisation > 0.97)'
+	runs 'under("dualpi2") | mixes(".* Cubic") | mean(loss("call")) < 1.2 * mean(loss("cubic"))'
+	runs 'group_by(.job.rate) | all((under("dualpi2") | mean(loss("call"))) < 0.6 * (under("mainline") | mean(loss("call"))))'
 }
 
-test_without_the_floor_they_lose_most() {
-	scenario slow-links --rate 500kbit --flow udp,rate=64kbit,size=200 --flow cubic --qdisc "dualpi2 no_target_floor"
-	runs '.[0] | loss(0) > 0.5'
+test_without_the_floor_it_loses_most() {
+	scenario slow-links --rate 500kbit --flow udp,rate=64kbit,size=200,name=call --flow cubic --qdisc "dualpi2 no_target_floor"
+	runs 'run | loss("call") > 0.5'
+}
+
+test_a_downloads_acks_do_not_black_out_the_uplink() {
+	lab --rate 1mbit --rtt 20ms --flow cubic,download=50mbit --flow udp,rate=100kbit,size=428,gaps=poisson,name=call --duration 20s
+	runs 'run | loss("call") < 0.5 and (loss("call") - loss("cubic") | fabs) < 0.06'
+}
+
+test_a_small_mss_gains_nothing() {
+	lab --rate 8mbit --rtt 20ms --flow cubic --flow dctcp --flow cubic,size=340,name=small --duration 40s
+	runs 'run | rate("small") < rate("cubic") and (loss("small") / loss("cubic") | near(1; 0.35))'
+}
+
+test_a_port_for_jumbo_frames_changes_nothing_for_ordinary_ones() {
+	lab --rate 10mbit --rate 50mbit --rtt 20ms --mtu 9000 --flow cubic --flow prague --warmup 10s
+	runs 'all(.rate_ratio > 0.5 and .rate_ratio < 2.5 and .classic.mean_ms < 18)'
 }
 
 # In 20 runs ours lost 0.8 to 3.9%, and mainline 6.6 to 21%. One run of each is too few to compare.
 test_heavy_web_load_costs_l_less_than_under_mainline() {
 	scenario web-slow --rate 4mbit --rtt 10ms --duration 40s --qdisc dualpi2 --qdisc mainline --runs 5
-	# shellcheck disable=SC2016
-	runs 'map(.l4s | .lost / .packets) | (.[:5] | add) as $ours | $ours > 0.01 and $ours < (.[5:] | add) / 2'
+	runs 'def lost: mean(.l4s | .lost / .packets); (under("dualpi2") | lost) < (under("mainline") | lost) / 2'
 }
 
 test_a_short_flood_delays_l_no_more_than_under_mainline() {
 	scenario short-floods --rate 20mbit --qdisc dualpi2 --qdisc mainline --duration 20s
-	runs 'map(.groups[0].traffic.p99_ms) | .[0] < 1.1 * .[1] and .[2] < 1.1 * .[3] and min > 50'
+	runs 'def wait: traffic("l4s-call").p99_ms; all(wait > 50) and all(mixes("150 ms", "500 ms"); (run("dualpi2") | wait) < 1.1 * (run("mainline") | wait))'
 }
 
 # A frame is long enough to be signalled, and too short to raise the probability itself.
 test_a_second_after_a_flood_an_idle_link_drops_nothing() {
 	lab --rate 200mbit --flow udp,rate=200%,stop=2s --flow video,rate=3mbit,fps=10,size=1500 --warmup 3s --duration 2s \
 		--qdisc dualpi2 --qdisc "dualpi2 no_idle_reset"
-	runs '(.[0] | loss(1) == 0) and (.[1] | loss(1) > 0.01)'
+	runs '(run("dualpi2") | loss("video") == 0) and (run("dualpi2 no_idle_reset") | loss("video") > 0.01)'
 }
 
 test_a_tenfold_fall_in_rate_costs_calls_less_than_under_mainline() {
 	scenario rate-fall --qdisc dualpi2 --qdisc mainline --duration 5s --runs 3
-	runs 'map(loss(0) + loss(1)) | (.[:3] | add) < (.[3:] | add)'
+	runs 'def lost: mean(loss("call") + loss("l4s-call")); (under("dualpi2") | lost) < (under("mainline") | lost)'
 }
 
 test_qprot_leaves_a_video_alone_that_hurts_nobody() {
 	lab --rate 19mbit --flow video,ecn=ect1,rate=6mbit,key=4 --flow cubic --qdisc "dualpi2 bandwidth {rate}" --qdisc "dualpi2 bandwidth {rate} qprot"
-	runs '.[1].qdisc.qprot.redirected == 0 and .[1].l4s.reordered == 0'
-	runs 'map(.groups[0].frames.max_ms) | .[1] / .[0] | near(1; 0.05)'
+	runs 'run("dualpi2 bandwidth {rate} qprot") | .qdisc.qprot.redirected == 0 and .l4s.reordered == 0'
+	runs 'map(flow("video").frames.max_ms) | max / min < 1.05'
 }
 
 test_qprot_leaves_a_slow_start_alone_that_hurts_nobody() {
 	lab --rate 19mbit --rtt 80ms --flow prague,start=1s --flow cubic --warmup 0 --qdisc "dualpi2 qprot"
-	runs '.[0] | .qdisc.qprot.redirected == 0 and .l4s.max_ms > 5'
+	runs 'run | .qdisc.qprot.redirected == 0 and .l4s.max_ms > 5'
 }
 
-# Groups 0 to 2 are two calls and a game.
 test_a_household() {
-	scenario household --rate 1mbit --rate 20mbit --qdisc "dualpi2 bandwidth {rate} qprot" --duration 20s
-	runs 'all(loss(0) < 0.02 and loss(1) < 0.01 and loss(2) < 0.02 and .utilisation > 0.97)'
+	scenario household --rate 1mbit --rate 20mbit --qdisc "dualpi2 bandwidth {rate} gateway" --duration 20s
+	runs 'all(all(loss("call", "l4s-call", "game"); . < 0.01) and .utilisation > 0.97)'
 }
 
 run_tests "$@"

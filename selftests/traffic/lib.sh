@@ -11,9 +11,9 @@ require dualpi2-lab
 lab() { dualpi2-lab --here --fresh --out "$work" --warmup 5s --duration 10s --runs 1 "$@"; }
 scenario() { lab "$(dirname "$0")/../lab/scenarios/$1.toml" "${@:2}"; }
 
-# runs JQ_CONDITION: holds for the list of the last results' runs.
+# runs JQ_CONDITION: holds for the list of the last results' runs. It may use what runs.jq defines.
 runs() {
-	jq -c '.runs | map(del(.. | .ccdf?, .series?, .sample?))' "$work/results.json" |
-		check "def near(\$wanted; \$share): (. / \$wanted - 1 | fabs) <= \$share; def loss(\$group): .groups[\$group].traffic | .lost / .packets;
-			def rate(\$group): .groups[\$group].mbps | add / length; $1"
+	local helpers
+	helpers=$(<"$(dirname "${BASH_SOURCE[0]}")/runs.jq")
+	jq -c "$helpers measured" "$work/results.json" | check "$1" "$helpers"
 }

@@ -7,18 +7,19 @@
 
 test_single_queue_pi2_balances_where_pie_starves_cubic() {
 	scenario single-queue --warmup 20s --duration 60s
-	runs '.[0].rate_ratio > 0.5 and .[0].rate_ratio < 2 and .[1].rate_ratio > 5'
+	runs '(run("dualpi2 single_queue").rate_ratio | . > 0.5 and . < 2) and run("pie").rate_ratio > 5'
 }
 
 test_the_time_shift_bounds_classics_extra_delay() {
 	lab --flow udp,ecn=ect1,rate=140% --flow udp,rate=2% --qdisc "dualpi2 scheduler tshift tshift 10ms"
-	runs '.[0] | .classic.max_ms - .l4s.max_ms < 11 and .classic.mean_ms > .l4s.mean_ms + 9'
+	runs 'run | .classic.max_ms - .l4s.max_ms < 11 and .classic.mean_ms > .l4s.mean_ms + 9'
 }
 
 test_curvy_reds_delay_grows_with_load_and_survives_a_flood() {
 	scenario curvy-red --qdisc "dualpi2 aqm curvy_red"
-	runs '.[0].classic.mean_ms * 1.3 < .[1].classic.mean_ms and .[1].classic.mean_ms * 1.3 < .[2].classic.mean_ms
-		and all(.[:3][]; .l4s.mean_ms < 1) and .[3].l4s.max_ms < 400'
+	runs 'mix("1 of each").classic.mean_ms * 1.3 < mix("3 of each").classic.mean_ms
+		and mix("3 of each").classic.mean_ms * 1.3 < mix("10 of each").classic.mean_ms
+		and (mixes(".* of each") | all(.l4s.mean_ms < 1)) and mix("flood").l4s.max_ms < 400'
 }
 
 test_the_shaper_is_within_one_percent() {
@@ -28,25 +29,26 @@ test_the_shaper_is_within_one_percent() {
 
 test_protection_shields_the_innocent_and_spares_prague() {
 	scenario protection --qdisc "dualpi2 qprot"
-	runs 'all(.[:4][], .[9:][]; .groups[0].traffic.p99_ms < 2 and loss(0) < 0.01)'
-	runs 'all(.[4:9][]; .qdisc | .qprot.redirected < ."l-queue"."arrived-packets" / 1000)'
-	runs 'all(.[9:][]; rate(2) > 40 / 5)'
+	runs 'mixes(".*flood.*") | all(traffic("call").p99_ms < 2 and loss("call") < 0.01)'
+	runs 'mixes("[0-9]+ Prague|Prague and Cubic") | all(.qdisc | .qprot.redirected < ."l-queue"."arrived-packets" / 1000)'
+	runs 'mixes("Prague and flood.*") | all(rate("prague") > 40 / 5)'
 }
 
 test_wifi_keeps_a_bursty_link_full() {
 	scenario bursty --flow prague --qdisc dualpi2 --qdisc "dualpi2 wifi" --warmup 15s
-	runs '.[0].utilisation < 0.5 and .[1].utilisation > 0.95'
+	runs 'run("dualpi2").utilisation < 0.5 and run("dualpi2 wifi").utilisation > 0.95'
 }
 
 test_csaqm_gives_gold_twice_silver() {
-	lab --rate 100mbit --qdisc "csaqm edge" --flow ecn-cubic,count=5,class=1 --flow dctcp-ect0,count=5,class=1 \
-		--flow ecn-cubic,count=5,class=2 --flow dctcp-ect0,count=5,class=2
-	runs '.[0] | (rate(0) + rate(1) | near(13.33; 0.15)) and (rate(2) + rate(3) | near(6.67; 0.15)) and (.classic.mean_ms | near(20; 0.25))'
+	lab --rate 100mbit --qdisc "csaqm edge" --flow ecn-cubic,count=5,class=1,name=gold --flow dctcp-ect0,count=5,class=1,name=gold-dctcp \
+		--flow ecn-cubic,count=5,class=2,name=silver --flow dctcp-ect0,count=5,class=2,name=silver-dctcp
+	runs 'run | (rate("gold") + rate("gold-dctcp") | near(13.33; 0.15)) and (rate("silver") + rate("silver-dctcp") | near(6.67; 0.15))
+		and (.classic.mean_ms | near(20; 0.25))'
 }
 
 test_csaqm_and_pvpie_hold_an_unresponsive_flow_near_its_share() {
 	lab --qdisc "csaqm edge" --qdisc "pvpie edge" --flow ecn-cubic --flow dctcp-ect0 --flow udp,rate=60mbit
-	runs 'all(rate(2) | near(13.33; 0.3))'
+	runs 'all(rate("udp") | near(13.33; 0.3))'
 }
 
 run_tests "$@"
