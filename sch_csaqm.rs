@@ -7,12 +7,16 @@
 
 include!("rust/kernel.rs");
 
-use aqm::ppv::Node;
-use aqm::units::{Bytes, Nanos};
-use control::ppv::{self as settings, Change, Kind};
+#[allow(unreachable_pub)]
+#[path = "rust/ppv/mod.rs"]
+mod ppv;
+
+use common::units::{Bytes, Nanos};
 use glue::{now, Kernel};
 use kernel::prelude::*;
 use net::{Arrival, Control, Limits, Maintenance, Packet, Queues, Sending};
+use ppv::control::{self as settings, Change, Kind};
+use ppv::Node;
 
 // Before Linux 6.9, `tc` has `sch_NAME` loaded rather than `net-sch-NAME`.
 net::module_qdisc! {
@@ -98,7 +102,7 @@ impl<const WHICH: u8> net::Ops for Ppv<WHICH> {
         out: &mut [u8],
     ) -> Option<usize> {
         glue::written(out, |out| {
-            control::ppv_stats::dump(&self.0, glue::memory(queues), now(), queues, out)
+            ppv::stats::dump(&self.0, glue::memory(queues), now(), queues, out)
         })
     }
 }

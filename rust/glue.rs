@@ -4,14 +4,12 @@
 
 #![forbid(unsafe_code)]
 
-use crate::aqm::flow::FlowKey;
-use crate::aqm::packet::Stamp;
-use crate::aqm::platform::NoMemory;
-use crate::aqm::queues::Loss;
-use crate::aqm::shared_link::Words;
-use crate::aqm::units::{Bytes, Nanos};
-use crate::aqm::{packet, platform, queues};
-use crate::control::{Limits, Memory};
+use crate::common::control::{Limits, Memory};
+use crate::common::packet::Stamp;
+use crate::common::platform::{NoMemory, Words};
+use crate::common::queues::Loss;
+use crate::common::units::{Bytes, Nanos};
+use crate::common::{packet, platform, queues};
 use crate::net::{
     self, Accounted, Arrival, Control, Departure, DropReason, HashKey, Maintenance, Ops, Phase,
     Queues, SharedWords,
@@ -43,14 +41,8 @@ impl platform::Platform for Kernel {
     }
 
     #[inline]
-    fn hash(secret: &HashKey, flow: &FlowKey) -> u64 {
-        match (flow.source, flow.destination) {
-            // IPv4 addresses fit in one word, which halves the work.
-            ([0, from @ ..=0xffff_ffff], [0, to @ ..=0xffff_ffff]) => {
-                secret.hash(&[(from << 32) | to, flow.transport])
-            }
-            ([a, b], [c, d]) => secret.hash(&[a, b, c, d, flow.transport]),
-        }
+    fn hash(secret: &HashKey, words: &[u64]) -> u64 {
+        secret.hash(words)
     }
 
     fn seed() -> u32 {
@@ -128,8 +120,18 @@ impl packet::Frame for net::Packet<'_> {
 
 impl packet::Packet for net::Packet<'_> {
     #[inline(always)]
-    fn charge(&self) -> Bytes {
+    fn pkt_len(&self) -> Bytes {
         Bytes(self.charge())
+    }
+
+    #[inline]
+    fn is_gso(&self) -> bool {
+        self.is_gso()
+    }
+
+    #[inline]
+    fn is_fraglist(&self) -> bool {
+        self.is_fraglist()
     }
 
     #[inline(always)]
@@ -176,7 +178,7 @@ impl<'a, P: Phase> queues::Queues for Queues<'a, P> {
     }
 
     #[inline(always)]
-    fn held(&self) -> u32 {
+    fn qlen(&self) -> u32 {
         self.held()
     }
 
@@ -188,11 +190,6 @@ impl<'a, P: Phase> queues::Queues for Queues<'a, P> {
     #[inline(always)]
     fn backlog(&self) -> Bytes {
         Bytes(self.backlog())
-    }
-
-    #[inline(always)]
-    fn mtu(&self) -> Bytes {
-        Bytes(self.mtu())
     }
 
     #[inline(always)]
@@ -234,6 +231,11 @@ impl queues::Enqueue for Queues<'_, Arrival> {
     #[inline(always)]
     fn push_to(&mut self, fifo: usize, packet: Self::Packet, stamp: Stamp) {
         self.push_to(fifo, packet, stamp.arrival.0, stamp.metadata);
+    }
+
+    #[inline]
+    fn split(&mut self, packet: Self::Packet, each: impl FnMut(Self::Packet, &mut Self)) {
+        self.split(packet, each);
     }
 }
 

@@ -4,8 +4,7 @@
 
 extern crate std;
 
-use crate::aqm::flow::FlowKey;
-use crate::aqm::platform::{NoMemory, Platform};
+use crate::common::platform::{NoMemory, Platform};
 use crate::uapi::netlink::Writer;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::{boxed::Box, vec, vec::Vec};
@@ -38,9 +37,9 @@ impl Platform for Heap {
 
     fn secret() {}
 
-    fn hash((): &(), flow: &FlowKey) -> u64 {
+    fn hash((): &(), words: &[u64]) -> u64 {
         let mut hasher = DefaultHasher::new();
-        (flow.source, flow.destination, flow.transport).hash(&mut hasher);
+        words.hash(&mut hasher);
         hasher.finish()
     }
 

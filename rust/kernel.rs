@@ -1,14 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-// The modules of `rust/` as part of a kernel module's crate, which includes this file. Each
-// kernel module uses only some of what they offer.
+// The parts of `rust/` that any kernel module's crate gets by including this file. They are
+// libraries, of which each module uses only some. A module names its own parts itself, and in
+// those the compiler finds dead code.
 
 #[allow(dead_code, unreachable_pub)]
-#[path = "aqm/mod.rs"]
-mod aqm;
-#[allow(dead_code, unreachable_pub)]
-#[path = "control/mod.rs"]
-mod control;
+#[path = "common/mod.rs"]
+mod common;
 #[allow(dead_code, unreachable_pub)]
 #[path = "glue.rs"]
 mod glue;

@@ -11,8 +11,12 @@
 )]
 
 pub mod aqm;
-pub mod control;
+pub mod classify;
+pub mod common;
+pub mod dualpi2;
 pub mod heap;
+pub mod ppv;
+pub mod sched;
 pub mod uapi;
 
 /// As much of `rust/net` as needs no kernel.

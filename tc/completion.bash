@@ -11,7 +11,6 @@ _dualpi2_offer() {
 
 _dualpi2_tc() {
 	local previous=${COMP_WORDS[COMP_CWORD - 1]} line=" ${COMP_WORDS[*]:0:COMP_CWORD} "
-	local marker=(limit memlimit dscp per flows average class tvf)
 	COMPREPLY=()
 	if ! [[ $line =~ \ (dualpi2|csaqm|pvpie|pvmark)\  ]]; then
 		local theirs=/usr/share/bash-completion/completions/tc
@@ -24,31 +23,26 @@ _dualpi2_tc() {
 		[[ $line != *" qdisc "* || ! $line =~ \ (root|parent\ [^\ ]+|handle\ [^\ ]+)\ $ ]] || _dualpi2_offer dualpi2 csaqm pvpie pvmark
 		return 0
 	fi
-	case $previous:${BASH_REMATCH[1]} in
-	scheduler:*) _dualpi2_offer wrr tshift strict ;;
-	aqm:*) _dualpi2_offer pi2 curvy_red ;;
-	red_coupling:*) _dualpi2_offer smoothed instant ;;
-	marking:*) _dualpi2_offer auto l4s_ect any_ect classic ;;
-	per:dualpi2) _dualpi2_offer none src dst ;;
-	per:*) _dualpi2_offer flow src dst ;;
-	class:* | tvf:*) _dualpi2_offer gold silver background voice ;;
-	capacity:*) _dualpi2_offer auto ;;
-	bandwidth:*) _dualpi2_offer unlimited ;;
-	*:pvmark) _dualpi2_offer "${marker[@]}" ;;
-	*:csaqm) _dualpi2_offer "${marker[@]}" core edge default_value threshold max_delay interval capacity ;;
-	*:pvpie) _dualpi2_offer "${marker[@]}" core edge default_value target tupdate alpha beta max_burst ecn noecn ;;
-	*)
-		_dualpi2_offer limit memlimit target tupdate alpha beta max_rtt typical_rtt step_thresh min_qlen_step \
-			target_floor no_target_floor idle_reset no_idle_reset link_control no_link_control \
-			step_floor no_step_floor ramp wifi coupling_factor drop_on_overload overflow l_drop drop_enqueue drop_dequeue \
-			classic_protection scheduler tshift tspeed single_queue dual_queue aqm red_min red_range red_smoothing \
-			curviness l4s_ect any_ect marking l4s no_l4s rfc_codepoints no_rfc_codepoints split_gso no_split_gso \
-			red_coupling limit_time nqb_limit gateway sparse no_sparse per hosts nat no_nat auto_split_gso no_auto_split_gso shared no_shared \
-			histogram no_histogram qprot no_qprot qprot_score nqb no_nqb ecn_first filter_first bandwidth unlimited \
-			overhead raw mpu atm ptm noatm ingress egress conservative ipoa-vcmux ipoa-llcsnap bridged-vcmux \
-			bridged-llcsnap pppoa-vcmux pppoa-llc pppoe-vcmux pppoe-llcsnap pppoe-ptm bridged-ptm ethernet ether-vlan docsis
-		;;
-	esac
+	# The plug-in's usage lists each option as "[ NAME VALUE | VALUE ]" or "[ WORD | WORD ]".
+	local usage form words=() first
+	usage=$("$1" qdisc add "${BASH_REMATCH[1]}" help 2>&1) || true
+	usage=${usage//$'\n'/ }
+	while [[ $usage == *"[ "* ]]; do
+		usage=${usage#*"[ "}
+		read -ra form <<<"${usage%%" ]"*}"
+		first=${form[0]}
+		if [[ ${form[1]-|} == "|" ]]; then
+			words+=("${form[@]}")
+		elif [[ $first == "$previous" && ${form[1]} != "["* ]]; then
+			words=("${form[@]:1}")
+			break
+		else
+			words+=("$first")
+		fi
+	done
+	for first in "${words[@]}"; do
+		[[ $first != [[:lower:]]* ]] || _dualpi2_offer "$first"
+	done
 }
 
 _dualpi2_tools() {

@@ -1,23 +1,301 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The algorithms, in integers and without a kernel.
+//! The DualQ Coupled AQM of RFC 9332: two FIFOs, and what decides on their packets.
 //!
-//! Time is an argument, and packets and queues are traits, so the same code runs in the module
-//! and in host tests.
+//! | Appendix A | Here |
+//! |---|---|
+//! | `dualpi2_params_init()` | [`Parameters`] |
+//! | `dualpi2_enqueue()` | [`DualQ::enqueue`] |
+//! | `dualpi2_dequeue()` | [`DualQ::dequeue`], with `signal.rs` for overload and the square law |
+//! | `scheduler()` | `scheduler.rs` |
+//! | `laqm()` | `step.rs` |
+//! | `dualpi2_update()` | [`DualQ::update`], with `pi2.rs` |
+//! | `recur()` | [`Trigger`](crate::common::random::Trigger) |
+//!
+//! It knows nothing of hosts, flows or rates. A plain qdisc has one, and a tree one in each leaf.
 
 #![forbid(unsafe_code)]
 
-pub mod dualq;
-pub mod flow;
-pub mod frame_size;
-pub mod hash;
-pub mod header;
-pub mod meter;
-pub mod packet;
-pub mod platform;
-pub mod ppv;
-pub mod queues;
-pub mod random;
-pub mod shaper;
-pub mod shared_link;
-pub mod units;
+pub mod controller;
+pub mod curvy_red;
+pub mod fifos;
+pub mod pi2;
+pub mod route;
+pub mod scheduler;
+pub mod signal;
+pub mod step;
+
+use crate::common::frame_size::FrameSize;
+use crate::common::header::set_ce;
+use crate::common::packet::{Packet, Stamp};
+use crate::common::queues::{Enqueue, Loss, Queue, Queues};
+use crate::common::units::{Nanos, Probability};
+use controller::{Controller, Law};
+use core::ops::Deref;
+use fifos::Fifos;
+use route::Route;
+use scheduler::Scheduler;
+use signal::{Cause, Coupling, Signal, Signaller};
+use step::Step;
+
+/// The settings, which all of a qdisc's DualQs have in common.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Parameters {
+    /// How delay becomes the base probability p′.
+    pub law: Law,
+    /// The time between updates of that.
+    pub tupdate: Nanos,
+    /// How p′ becomes each queue's probability.
+    pub coupling: Coupling,
+    /// The L queue's own AQM.
+    pub step: Step,
+    /// Which queue is served.
+    pub scheduler: Scheduler,
+    /// For how many updates a queue that starts from calm may stand before p′ rises. It is PIE's
+    /// burst allowance (RFC 8033 4.4), and zero in RFC 9332.
+    pub burst_updates: u8,
+    /// A queue of fewer frames is spared the drops of overload. One flow's least window can be that
+    /// much, however it is marked. Zero in RFC 9332.
+    pub overload_frames: u8,
+}
+
+/// Congestion that these two FIFOs cannot show. The default is none.
+#[derive(Clone, Copy, Default)]
+pub struct Elsewhere {
+    /// A base probability that applies if it is higher than their own.
+    pub probability: Probability,
+    /// How much longer the next L packet would have waited, had it not been let go early.
+    pub wait: Nanos,
+}
+
+/// What the AQM has made of a packet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// It goes on as it is.
+    Forward,
+    /// It goes on, and now has CE.
+    Marked(Cause),
+    /// It is to be dropped.
+    Drop(Loss),
+}
+
+/// A packet that has left its queue.
+pub struct Departure<T> {
+    /// The packet.
+    pub packet: T,
+    /// The queue that it was in.
+    pub queue: Queue,
+    /// How long it waited there.
+    pub delay: Nanos,
+    /// Its fate.
+    pub verdict: Verdict,
+}
+
+/// The state of one DualQ, without its packets.
+#[derive(Clone, Debug)]
+pub struct DualQ {
+    /// Keeps p′.
+    pub controller: Controller,
+    /// The round robin's credit. Classic is served while it is positive.
+    pub credit: i32,
+    /// The size of its frames.
+    pub frame: FrameSize,
+    signaller: Signaller,
+}
+
+impl DualQ {
+    /// With no past. `seed` spreads its signals.
+    pub fn new(parameters: &Parameters, seed: u32, now: Nanos) -> Self {
+        Self {
+            controller: Controller::new(parameters.tupdate, now),
+            credit: parameters.scheduler.initial_credit(),
+            frame: FrameSize::default(),
+            signaller: Signaller::new(seed),
+        }
+    }
+
+    /// Forgets the past.
+    pub fn reset(&mut self, parameters: &Parameters, now: Nanos) {
+        self.controller = Controller::new(parameters.tupdate, now);
+        (self.credit, self.frame) = (parameters.scheduler.initial_credit(), FrameSize::default());
+    }
+
+    /// Makes the updates of p′ that a timer would have made by `now`, and returns the time that
+    /// they cover. Call it when [`Controller::is_due`], before anything changes the FIFOs: their
+    /// delay at each missed update is then still known. The target is at least `floor`.
+    pub fn update<R: Deref<Target: Queues>>(
+        &mut self,
+        parameters: &Parameters,
+        floor: Nanos,
+        now: Nanos,
+        fifos: &Fifos<R>,
+    ) -> Nanos {
+        let Parameters {
+            law,
+            tupdate,
+            coupling,
+            ..
+        } = parameters;
+        self.controller.update(
+            law,
+            *tupdate,
+            coupling.ceiling(),
+            fifos.oldest_arrival(),
+            floor,
+            now,
+        )
+    }
+
+    /// Appends a packet for which there is room.
+    #[inline(always)]
+    pub fn enqueue<Q: Enqueue>(
+        &mut self,
+        parameters: &Parameters,
+        packet: Q::Packet,
+        route: Route,
+        now: Nanos,
+        fifos: &mut Fifos<&mut Q>,
+    ) {
+        self.frame.observe(&packet);
+        if fifos.is_empty() {
+            self.credit = parameters.scheduler.initial_credit();
+            if parameters.burst_updates != 0 {
+                self.controller.allow_burst(
+                    parameters.tupdate.times(parameters.burst_updates.into()),
+                    now,
+                );
+            }
+        }
+        let stamp = |Route(metadata)| Stamp {
+            arrival: now,
+            metadata,
+        };
+        match route.queue() {
+            Queue::Classic => fifos.push(Queue::Classic, packet, stamp(route)),
+            Queue::L => {
+                let route = parameters.step.admit(route, now, fifos);
+                fifos.push(Queue::L, packet, stamp(route));
+            }
+        }
+    }
+
+    /// Takes the next packet, and gives it any signal that is due.
+    #[inline(always)]
+    pub fn dequeue<Q: Queues>(
+        &mut self,
+        parameters: &Parameters,
+        elsewhere: Elsewhere,
+        now: Nanos,
+        fifos: &mut Fifos<&mut Q>,
+    ) -> Option<Departure<Q::Packet>> {
+        let is_contended = fifos.qlen(Queue::L) != 0 && fifos.qlen(Queue::Classic) != 0;
+        let queue = match is_contended {
+            true => parameters.scheduler.choose(self.credit, now, fifos),
+            false if fifos.qlen(Queue::L) != 0 => Queue::L,
+            false => Queue::Classic,
+        };
+        let mut packet = fifos.pop(queue)?;
+        let (delay, mut route) = (
+            now.since(packet.stamp().arrival),
+            Route(packet.stamp().metadata),
+        );
+        if let Law::CurvyRed(red) = &parameters.law {
+            self.controller.observe(
+                red,
+                delay.max(fifos.longest_delay(now)),
+                parameters.coupling.ceiling(),
+            );
+        }
+
+        let native = parameters
+            .step
+            .probability(route, delay, elsewhere.wait, fifos);
+        let base = match route.is_judged() {
+            true => Probability::NEVER,
+            false => self
+                .base(parameters, queue, now, fifos)
+                .max(elsewhere.probability),
+        };
+        let mut verdict = Verdict::Forward;
+        if native.0 | base.0 != 0 {
+            if fifos.bytes(queue) < self.frame.times(parameters.overload_frames) {
+                route = route.shielded();
+            }
+            verdict = self.signal(parameters, &mut packet, route, base, native);
+        }
+
+        if is_contended && !matches!(verdict, Verdict::Drop(_)) {
+            self.credit = parameters
+                .scheduler
+                .charge(self.credit, queue, packet.pkt_len());
+        }
+        Some(Departure {
+            packet,
+            queue,
+            delay,
+            verdict,
+        })
+    }
+
+    /// The p′ that applies to a packet of `queue`. With under two frames waiting, a signal could only
+    /// leave the link idle (RFC 8033 4.1).
+    #[inline(always)]
+    pub fn base<R: Deref<Target: Queues>>(
+        &self,
+        parameters: &Parameters,
+        queue: Queue,
+        now: Nanos,
+        fifos: &Fifos<R>,
+    ) -> Probability {
+        let mut base = self.controller.probability();
+        if let (Law::CurvyRed(red), Queue::L) = (&parameters.law, queue) {
+            base = red.for_l(
+                base,
+                fifos.delay(Queue::Classic, now),
+                parameters.coupling.saturation(),
+            );
+        }
+        match base == Probability::NEVER || fifos.backlog() < self.frame.times(2) {
+            true => Probability::NEVER,
+            false => base,
+        }
+    }
+
+    /// Judges a packet by p′ and by the L queue's `native` probability, and marks it if that is due.
+    #[inline(always)]
+    pub fn signal(
+        &mut self,
+        parameters: &Parameters,
+        packet: &mut impl Packet,
+        route: Route,
+        base: Probability,
+        native: Probability,
+    ) -> Verdict {
+        match self
+            .signaller
+            .judge(&parameters.coupling, route, base, native)
+        {
+            None => Verdict::Forward,
+            Some(Signal::Drop) => Verdict::Drop(Loss::Overload),
+            Some(Signal::Mark(_)) if route.is_marked() => Verdict::Forward,
+            Some(Signal::Mark(cause))
+                if route.is_markable() && set_ce(packet, route.ip_offset(), route.is_v6()) =>
+            {
+                Verdict::Marked(cause)
+            }
+            Some(Signal::Mark(cause)) => Verdict::Drop(cause.as_loss()),
+        }
+    }
+
+    /// Judges all the segments of an aggregate by p′ at once, if it is sure that none gets a signal.
+    pub fn passes(
+        &mut self,
+        parameters: &Parameters,
+        route: Route,
+        base: Probability,
+        segments: u32,
+    ) -> bool {
+        self.signaller
+            .passes(&parameters.coupling, route, base, segments)
+    }
+}

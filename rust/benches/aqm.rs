@@ -9,8 +9,8 @@ mod host;
 #[path = "../tests/rig.rs"]
 mod rig;
 
-use dualpi2_core::aqm::packet::Stamp;
-use dualpi2_core::aqm::queues::{Enqueue, Queue, Queues};
+use dualpi2_core::common::packet::Stamp;
+use dualpi2_core::common::queues::{Enqueue, Queue, Queues};
 use dualpi2_core::uapi::dualpi2::{ALPHA, CLASSIC_PROTECTION, DROP_OVERLOAD, TARGET};
 use host::Skb;
 use rig::{Rig, ECT_0, ECT_1};

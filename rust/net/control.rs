@@ -90,6 +90,16 @@ impl<T: Ops> Control<'_, T> {
         Ok(())
     }
 
+    /// Has those instances run again, as their packets may wait for a time that has just changed.
+    pub fn wake_siblings(&mut self) {
+        // SAFETY: The RTNL is held until this returns.
+        for sibling in unsafe { self.instance.alike() } {
+            // SAFETY: It is a live instance of `T`. The RTNL is held, and `&mut self` shows that no
+            // qdisc lock is.
+            unsafe { sibling.locked(|_: &mut T, queues| queues.wake_at(now())) };
+        }
+    }
+
     /// Gives the requester a reason, cut to what netlink has room for, and returns `EINVAL`.
     pub fn refuse(&mut self, reason: impl fmt::Display) -> Error {
         let mut text = [0; c::RUST_EXTACK_ROOM as usize];

@@ -76,14 +76,12 @@ impl Membership {
     ///
     /// The RTNL must be held.
     pub(super) unsafe fn join(instance: Instance) -> Result<Self, AllocError> {
-        let device = instance.device();
-        // SAFETY: The RTNL keeps each queue's qdisc alive, and guards `siblings` and `members`. A
-        // qdisc with our operations is an instance of ours. New memory is zeroed before it is used.
+        // SAFETY: The RTNL is held throughout, and guards `siblings` and `members`. New memory is
+        // zeroed before it is used.
         unsafe {
-            let found = (0..*c::dev_tx_queues(device))
-                .map(|queue| c::rust_net_queue_root(device, queue))
-                .filter(|&other| *c::sch_ops(other) == *c::sch_ops(instance.sch()))
-                .find_map(|other| (*Instance::new(other).common()).siblings.as_ref());
+            let found = instance
+                .alike()
+                .find_map(|other| (*other.common()).siblings.as_ref());
             let group = match found {
                 Some(member) => member.0,
                 None => {
@@ -122,6 +120,26 @@ impl Membership {
 }
 
 impl Instance {
+    /// The instances of the same qdisc that head the device's transmit queues. One that heads
+    /// several comes once for each.
+    ///
+    /// # Safety
+    ///
+    /// The RTNL must be held for as long as the result, or any instance from it, is used.
+    pub(super) unsafe fn alike(self) -> impl Iterator<Item = Self> {
+        let device = self.device();
+        // SAFETY: The device is valid, and its number of queues is fixed.
+        let queues = unsafe { *c::dev_tx_queues(device) };
+        (0..queues).filter_map(move |queue| {
+            // SAFETY: The RTNL keeps each queue's qdisc alive. One that has our operations and has
+            // been grafted is a live instance of the same qdisc.
+            unsafe {
+                let other = c::rust_net_queue_root(device, queue);
+                (*c::sch_ops(other) == *c::sch_ops(self.sch())).then(|| Self::new(other))
+            }
+        })
+    }
+
     /// Whether it is, or is about to be, all that a transmit queue has.
     ///
     /// # Safety

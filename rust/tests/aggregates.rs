@@ -5,28 +5,30 @@
 use crate::assert_near;
 use crate::host::{Skb, MTU};
 use crate::rig::{Rig, ECT_0, ECT_1};
-use dualpi2_core::aqm::units::Nanos;
+use dualpi2_core::common::units::Nanos;
 use dualpi2_core::uapi::dualpi2::*;
 
-/// Offers an aggregate as the module does, and returns whether it stayed whole.
+/// Offers an aggregate, and returns whether it stayed whole.
 fn offer(rig: &mut Rig, ecn: u8, segments: u32) -> bool {
-    let aggregate = Skb {
+    let before = rig.fifos.count() as usize + rig.fifos.dropped.len();
+    rig.offer(Skb {
         segments,
         ..Skb::udp(ecn, 0, 0, segments * MTU.0)
-    };
-    let mut placement = rig.dualq.place(&aggregate, None, rig.now, &mut rig.fifos);
-    let is_whole = rig
-        .dualq
-        .keeps_whole(&aggregate, &mut placement, rig.now, &mut rig.fifos);
-    let parts = if is_whole {
-        vec![aggregate]
-    } else {
-        vec![Skb::udp(ecn, 0, 0, MTU.0); segments as usize]
-    };
-    for part in parts {
-        rig.dualq.admit(part, placement, rig.now, &mut rig.fifos);
-    }
-    is_whole
+    });
+    rig.fifos.count() as usize + rig.fifos.dropped.len() == before + 1
+}
+
+#[test]
+fn without_a_rate_all_are_split_whatever_is_left_of_the_link_layer() {
+    let mut rig = Rig::new(&[
+        (&AUTO_SPLIT_GSO, 1),
+        (&BANDWIDTH, MAX_RATE),
+        (&OVERHEAD, 22),
+        (&INGRESS, 1),
+    ]);
+    assert!(offer(&mut rig, ECT_1, 10));
+    rig.set(&[(&BANDWIDTH, 0)]);
+    assert!(!offer(&mut rig, ECT_1, 10));
 }
 
 #[test]

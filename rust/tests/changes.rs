@@ -5,8 +5,8 @@
 use crate::assert_near;
 use crate::host::{Skb, MTU};
 use crate::rig::{request, Rig, ECT_0, ECT_1};
-use dualpi2_core::control::dualpi2::{settings, Change};
-use dualpi2_core::control::Limits;
+use dualpi2_core::common::control::Limits;
+use dualpi2_core::dualpi2::change::Change;
 use dualpi2_core::uapi::dualpi2::*;
 use dualpi2_core::uapi::options::Spec;
 use dualpi2_core::uapi::stats::{Counter, Group};
@@ -74,6 +74,7 @@ fn every_option_is_shown_as_it_was_given() {
             (&SPARSE, 1),
             (&PER, PER_DESTINATION),
             (&HOSTS, 5),
+            (&MAX_FLOWS, 99),
             (&NAT, 1),
             (&FINE_COUPLING, 1640),
         ],
@@ -117,7 +118,7 @@ fn gains_are_shown_odd_and_survive_iproute2s_rounding() {
         rig.set(&[(&ALPHA, before)]);
         assert_eq!(rig.dumped().get(&ALPHA), shown);
         rig.set(&[(&ALPHA, given)]);
-        assert_eq!(settings(&rig.dualq).get(&ALPHA), after);
+        assert_eq!(rig.qdisc.settings().0.get(&ALPHA), after);
     }
 }
 
@@ -171,11 +172,11 @@ fn a_plan_tells_the_module_what_to_provide() {
         (&[], &[], None, [false; 3]),
         (&[], &[rate], None, [false, false, true]),
         (&[rate], &[(&SHARED, 1)], None, [false, true, true]),
-        (&[], &[(&SPARSE, 1)], Some(4), [false; 3]),
+        (&[], &[(&SPARSE, 1)], Some(2 * 513), [false; 3]),
         (
             &[],
             &[(&PER, PER_SOURCE), (&HOSTS, 5)],
-            Some(14),
+            Some(2 * 65),
             [false; 3],
         ),
         (
@@ -192,9 +193,9 @@ fn a_plan_tells_the_module_what_to_provide() {
         ),
     ];
     for (before, options, fifos, needs) in cases {
-        let (rig, mut change) = (Rig::new(before), Change::default());
-        change.begin(&rig.dualq, rig.limits);
-        change.plan(&request(&TABLE, options), MTU).unwrap();
+        let (rig, mut change) = (Rig::new(before), Change::new(MTU).unwrap());
+        change.begin(&rig.qdisc);
+        change.plan(&request(&TABLE, options)).unwrap();
         assert_eq!(
             (
                 change.fifos(),
@@ -269,5 +270,50 @@ fn new_settings_reach_every_host() {
 fn aggregates_stay_whole_through_a_change_of_something_else() {
     let mut rig = Rig::new(&[(&SPLIT_GSO, 0)]);
     rig.set(&[(&LIMIT, 99)]);
-    assert_eq!(settings(&rig.dualq).get(&SPLIT_GSO), 0);
+    assert_eq!(rig.qdisc.settings().0.get(&SPLIT_GSO), 0);
+}
+
+#[test]
+fn an_option_waits_while_another_leaves_it_without_meaning() {
+    let cases: [(Options, (&Spec, i64)); 6] = [
+        (&[(&GATEWAY, 0), (&HOSTS, 200), (&MAX_FLOWS, 99)], (&PER, 0)),
+        (&[(&QPROT, 1), (&QPROT_SCORE, 4000)], (&QPROT, 0)),
+        (
+            &[(&SPARSE, 1), (&RAMP, 400), (&CLASSIC_PROTECTION, 7)],
+            (&SINGLE_QUEUE, 1),
+        ),
+        (&[(&NQB, 1), (&NQB_LIMIT, 5000)], (&NQB, 0)),
+        (
+            &[(&BANDWIDTH, 9999), (&SHARED, 1), (&OVERHEAD, 8), (&RAW, 0)],
+            (&BANDWIDTH, 0),
+        ),
+        (&[(&L_DROP, 50)], (&DROP_OVERLOAD, 0)),
+    ];
+    for (options, (spec, value)) in cases {
+        let mut rig = Rig::new(options);
+        let (before, former) = (rig.options(), rig.dumped().get(spec));
+        rig.set(&[(spec, value)]);
+        assert_ne!(rig.options(), before);
+        rig.set(&[(spec, former)]);
+        assert_eq!(rig.options(), before, "{}", spec.name);
+    }
+}
+
+#[test]
+fn a_variants_own_options_go_with_it() {
+    let mut rig = Rig::new(&[(&TARGET, 7), (&CLASSIC_PROTECTION, 7)]);
+    rig.set(&[(&AQM, 1), (&SCHEDULER, SCHEDULER_STRICT)]);
+    rig.set(&[(&AQM, 0), (&SCHEDULER, SCHEDULER_WRR)]);
+    assert_eq!(rig.options(), Rig::new(&[]).options());
+}
+
+#[test]
+fn flows_bring_a_shorter_target_unless_one_was_given() {
+    for (options, with, without) in [(&[][..], 5000, 15_000), (&[(&TARGET, 9000)], 9000, 9000)] {
+        let mut rig = Rig::new(options);
+        for (sparse, target) in [(1, with), (0, without)] {
+            rig.set(&[(&SPARSE, sparse)]);
+            assert_eq!(rig.dumped().given(&TARGET), Some(target));
+        }
+    }
 }

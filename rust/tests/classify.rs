@@ -5,10 +5,9 @@
 use crate::frames::{ethernet, ip, ipv6, TRANSPORT, UDP};
 use crate::host::Skb;
 use crate::rig::{Rig, ECT_0, ECT_1, NOT_ECT};
-use dualpi2_core::aqm::dualq::classify::{Class, Route, Treatment, Treatment::*};
-use dualpi2_core::aqm::header::Ip;
-use dualpi2_core::aqm::queues::{Queue, Queues};
-use dualpi2_core::control::dualpi2::class;
+use dualpi2_core::aqm::route::{Route, Treatment, Treatment::*};
+use dualpi2_core::classify::ecn::Class;
+use dualpi2_core::common::queues::{Queue, Queues};
 use dualpi2_core::uapi::dualpi2::*;
 use dualpi2_core::uapi::options::Spec;
 
@@ -19,11 +18,12 @@ const L: Queue = Queue::L;
 
 type Options<'a> = &'a [(&'a Spec, i64)];
 
-fn route(options: Options, skb: &Skb, minor: Option<u16>) -> Route {
+/// The route that a packet is queued with.
+pub fn route(options: Options, skb: &Skb, minor: Option<u16>) -> Route {
     let mut rig = Rig::new(options);
-    rig.dualq
-        .place(skb, minor.map(class), rig.now, &mut rig.fifos)
-        .route
+    rig.offer_in(skb.clone(), minor.map(Class::of));
+    let queued = rig.fifos.waiting().next().expect("it is queued");
+    Route(queued.stamp.metadata)
 }
 
 #[test]
@@ -103,20 +103,15 @@ fn filters_are_run_unless_the_ecn_field_decides() {
             Skb::udp(ECT_0, 0, 0, 100),
             ethernet(&[&[8, 6]]),
         ]
-        .map(|skb| rig.dualq.stages.classifier.heeds_class(Ip::find(&skb)))
+        .map(|skb| rig.qdisc.heeds_class(&skb))
     };
     assert_eq!((heeds(0), heeds(1)), ([false, true, true], [true; 3]));
 }
 
 #[test]
-fn a_class_counts_on_the_fast_path_too() {
+fn a_class_counts_beside_the_short_cut() {
     let mut rig = Rig::new(&[]);
-    rig.dualq.enqueue(
-        Skb::udp(NOT_ECT, 0, 0, 100),
-        Some(Class::L),
-        rig.now,
-        &mut rig.fifos,
-    );
+    rig.offer_in(Skb::udp(NOT_ECT, 0, 0, 100), Some(Class::L));
     assert_eq!(rig.fifos.length(L), 1);
 }
 
@@ -125,7 +120,7 @@ fn a_redirected_packet_keeps_scalable_marking_only_if_it_asked_for_it() {
     for (ecn, treatment) in [(ECT_1, Scalable), (ECT_0, Classic)] {
         let route = route(&[], &ip(true, ecn, UDP, TRANSPORT), Some(CLASS_L)).redirected();
         assert_eq!((route.queue(), route.treatment()), (C, treatment));
-        assert_eq!(route.is_under_threshold(), ecn == ECT_1);
+        assert_eq!(route.has_step(), ecn == ECT_1);
         assert!(route.is_markable() && route.is_v6() && route.ip_offset() == 14);
     }
 }

@@ -25,7 +25,7 @@ fn packets_and_bytes_are_conserved() {
                             offered.len() as u16,
                             random.u32(64..1515),
                         )
-                        .sent_by(random.u8(..5)),
+                        .sent_by(random.u16(..5)),
                     );
                     rig.offer(offered[offered.len() - 1].clone());
                 }
@@ -89,12 +89,12 @@ fn packets_and_bytes_are_conserved() {
 }
 
 #[test]
-fn the_fast_path_changes_nothing() {
+fn the_short_cut_changes_nothing() {
     for_seeds(300, |random| {
         let (mut quick, mut full) = (
             Rig::new(&[]),
             Rig {
-                fast_path: false,
+                short_cut: false,
                 ..Rig::new(&[])
             },
         );

@@ -5,10 +5,10 @@
 use crate::host::Skb;
 use crate::rig::{Rig, ECT_0, ECT_1};
 use crate::{any_size, assert_near, for_seeds};
-use dualpi2_core::aqm::dualq::controller::{Backlog, Controller, Law};
-use dualpi2_core::aqm::dualq::pi2::Pi2;
-use dualpi2_core::aqm::queues::{Queue, Queues};
-use dualpi2_core::aqm::units::{Nanos, Probability};
+use dualpi2_core::aqm::controller::{Controller, Law};
+use dualpi2_core::aqm::pi2::Pi2;
+use dualpi2_core::common::queues::{Queue, Queues};
+use dualpi2_core::common::units::{Nanos, Probability};
 use dualpi2_core::uapi::dualpi2::*;
 
 /// The model has a real timer, and the qdisc only its packets.
@@ -59,43 +59,42 @@ fn pi2_follows_the_rfc_through_traffic_stalls_and_idleness() {
 #[test]
 fn waking_leaves_the_controller_exactly_where_a_timer_would() {
     for_seeds(3000, |random| {
-        let pi2 = Pi2 {
+        let law = Law::Pi2(Pi2 {
             target: Nanos(any_size(random, 31)),
             alpha: any_size(random, 20) as u32 + 1,
             beta: any_size(random, 20) as u32 + 1,
-            floor: 0,
             resets_when_idle: random.bool(),
-            idle: Nanos(random.u64(..250_000_000)),
-            level: random.u64(..=Probability::FULL_LEVEL),
-            previous: Nanos(any_size(random, 30)),
-        };
+        });
         let (start, period) = (Nanos(1 << 40), Nanos(any_size(random, 26) + 1000));
-        let oldest = random
-            .bool()
-            .then(|| start.since(Nanos(any_size(random, 30))));
+        let [before, oldest] = [(); 2].map(|()| {
+            random
+                .bool()
+                .then(|| start.since(period).since(Nanos(any_size(random, 30))))
+        });
         let ceiling = if random.bool() {
             Probability::ALWAYS
         } else {
             Probability(random.u32(1..))
         };
-        let backlog = Backlog {
-            oldest,
-            ..Backlog::default()
+        let update = |controller: &mut Controller, oldest, now| {
+            controller.update(&law, period, ceiling, oldest, Nanos::ZERO, now);
         };
-        let mut timed = Controller::new(Law::Pi2(pi2), period, start);
+        let mut timed = Controller::new(period, start.since(period));
+        update(&mut timed, before, start);
         let mut asleep = timed.clone();
-
         let ticks = any_size(random, 12) + 1;
-        for tick in 1..=ticks {
-            timed.update(start.plus(period.times(tick)), backlog, ceiling);
-        }
-        asleep.update(
+        (1..=ticks).for_each(|tick| update(&mut timed, oldest, start.plus(period.times(tick))));
+        update(
+            &mut asleep,
+            oldest,
             start
                 .plus(period.times(ticks))
                 .plus(Nanos(random.u64(..period.0))),
-            backlog,
-            ceiling,
         );
+        // One more update shows any difference in what they remember.
+        for controller in [&mut timed, &mut asleep] {
+            update(controller, before, start.plus(period.times(ticks + 1)));
+        }
         assert_eq!(asleep, timed);
     });
 }

@@ -5,7 +5,7 @@
 use crate::frames::ethernet;
 use crate::host::Skb;
 use crate::rig::{Rig, ECT_0, ECT_1, NOT_ECT};
-use dualpi2_core::aqm::queues::{Queue, Queues};
+use dualpi2_core::common::queues::{Queue, Queues};
 use dualpi2_core::uapi::dualpi2::*;
 use dualpi2_core::uapi::stats::{Counter::*, Group};
 

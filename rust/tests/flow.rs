@@ -1,13 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What makes packets one flow, and the hash of that.
+//! What makes packets one flow.
 
 use crate::frames::*;
 use crate::host::Skb;
-use dualpi2_core::aqm::flow::FlowKey;
-use dualpi2_core::aqm::hash::FlowHasher;
-use dualpi2_core::aqm::header::Ip;
-use dualpi2_core::heap::Heap;
+use dualpi2_core::common::flow::{Flow, FlowKey};
+use dualpi2_core::common::header::Ip;
 use std::collections::HashSet;
 
 const IPV4_IN_IP: u8 = 4;
@@ -18,8 +16,7 @@ const DESTINATION_OPTIONS: u8 = 60;
 
 fn key(skb: &Skb) -> FlowKey {
     let ip = Ip::find(skb).expect("it is IP");
-    assert_eq!(FlowKey::of(skb, ip), FlowKey::search(skb, ip));
-    FlowKey::of(skb, ip)
+    Flow::dissect(skb, ip).key(skb)
 }
 
 #[test]
@@ -84,14 +81,34 @@ fn options_and_extension_headers_are_stepped_over() {
 }
 
 #[test]
-fn the_fragments_of_a_packet_are_one_flow() {
-    let fragment = |flags_and_offset: [u8; 2], payload| {
-        let mut skb = ip(false, 0, UDP, payload);
-        skb.head[20..22].copy_from_slice(&flags_and_offset);
-        key(&skb)
+fn a_fragment_names_its_datagram_and_only_the_first_has_ports() {
+    let v4 = |position| Skb::udp(0, 7, 99, 100).fragment(position);
+    let v6 = |position: u16| {
+        ip(
+            true,
+            0,
+            44,
+            &[
+                &[UDP, 0][..],
+                &position.to_be_bytes(),
+                &[0, 0, 0, 99],
+                TRANSPORT,
+            ]
+            .concat(),
+        )
     };
-    assert_eq!(fragment([0x20, 0], TRANSPORT), fragment([0, 1], &[9; 8]));
-    assert_eq!(fragment([0, 0], TRANSPORT), fragment([0x40, 0], TRANSPORT));
+    for (whole, first, later) in [
+        (v4(0x4000), v4(0x2000), v4(9)),
+        (ip(true, 0, UDP, TRANSPORT), v6(1), v6(9 << 3)),
+    ] {
+        let fragment = |skb: &Skb| Flow::dissect(skb, Ip::find(skb).unwrap()).fragment;
+        let [one, other] = [&first, &later].map(|skb| fragment(skb).expect("it is one"));
+        assert_eq!(
+            (fragment(&whole), one.is_first, other.is_first, one.id),
+            (None, true, false, other.id)
+        );
+        assert!(key(&first) == key(&whole) && key(&later) != key(&whole));
+    }
 }
 
 #[test]
@@ -112,41 +129,4 @@ fn every_bit_of_a_packets_own_hash_parts_flows() {
         })
         .collect();
     assert_eq!(transports.len(), 33);
-}
-
-#[test]
-fn every_bit_of_the_hash_depends_on_every_bit_of_the_flow() {
-    let (hasher, mut random) = (FlowHasher::new::<Heap>(), fastrand::Rng::with_seed(1));
-    let hash = |[a, b, c, d, transport]: [u64; 5]| {
-        hasher.flow(&FlowKey {
-            source: [a, b],
-            destination: [c, d],
-            transport,
-        })
-    };
-    for bit in 0..320 {
-        let mut flips = [0; 64];
-        for _ in 0..1000 {
-            let mut words = [(); 5].map(|()| random.u64(..));
-            let before = hash(words);
-            words[bit / 64] ^= 1 << (bit % 64);
-            let changed = before ^ hash(words);
-            (0..64).for_each(|at| flips[at] += (changed >> at) & 1);
-        }
-        assert!(
-            flips.iter().all(|count| (400..600).contains(count)),
-            "{bit}: {flips:?}"
-        );
-    }
-}
-
-#[test]
-fn different_flows_have_different_hashes() {
-    let (hasher, mut random) = (FlowHasher::new::<Heap>(), fastrand::Rng::with_seed(1));
-    let flows = (0..20_000).map(|_| FlowKey {
-        transport: random.u64(..),
-        ..FlowKey::default()
-    });
-    let hashes: std::collections::HashSet<_> = flows.map(|flow| hasher.flow(&flow)).collect();
-    assert_eq!(hashes.len(), 20_000);
 }

@@ -5,13 +5,14 @@
 use crate::host::Skb;
 use crate::rig::{Rig, ECT_0};
 use crate::{any_size, assert_near, for_seeds};
-use dualpi2_core::aqm::dualq::histogram::Histogram;
-use dualpi2_core::aqm::dualq::overload::Event;
-use dualpi2_core::aqm::queues::Queue;
-use dualpi2_core::aqm::units::Nanos;
+use dualpi2_core::common::queues::Queue;
+use dualpi2_core::common::units::Nanos;
+use dualpi2_core::dualpi2::histogram::Histogram;
+use dualpi2_core::dualpi2::overload::Event;
 use dualpi2_core::heap::Heap;
 use dualpi2_core::uapi::dualpi2::*;
 use dualpi2_core::uapi::histogram::upper_edge;
+use dualpi2_core::uapi::stats::{Counter, Group};
 
 /// A frame of 60 bytes with these after its addresses.
 fn frame(bytes: &[u8]) -> Skb {
@@ -63,7 +64,7 @@ fn only_link_control_passes_a_full_queue() {
 
 #[test]
 fn a_flood_of_arp_gets_its_allowance_and_takes_none_of_ppps() {
-    let mut rig = Rig::new(&[(&TARGET, 0), (&ALPHA, 100_000)]);
+    let mut rig = Rig::new(&[(&TARGET, 0), (&ALPHA, 100_000), (&TARGET_FLOOR, 0)]);
     let (mut arp, mut lcp) = (0, 0);
     for millisecond in 0..10_000 {
         rig.offer(frame(&[0x08, 0x06]));
@@ -96,22 +97,22 @@ fn flapping_overload_is_one_episode_with_two_reports() {
             _ => {}
         }
         rig.wait(10_000);
-        rig.dualq.advance(rig.now, &rig.fifos);
+        rig.mainline();
         if step % 100 == 99 {
-            events.extend(rig.dualq.stages.overload.episodes.poll(rig.now));
+            events.extend(rig.qdisc.report(rig.now, &rig.fifos).0);
         }
     }
     assert_eq!(
         (
             events,
-            rig.dualq.stages.overload.episodes.count,
+            rig.counter(Group::Overload, Counter::Episodes),
             rig.fifos.reports.get()
         ),
         (vec![Event::Began, Event::Ended], 1, 1)
     );
     // Fifteen spells of 100 ms, less the time to reach overload.
     assert_near(
-        rig.dualq.stages.overload.episodes.total.0 as f64 / 1e9,
+        rig.counter(Group::Overload, Counter::TotalTime) as f64 / 1e9,
         1.35,
         0.1,
     );
@@ -143,7 +144,7 @@ fn a_delay_lands_in_the_bin_whose_edges_a_reader_derives() {
 #[test]
 fn the_fullest_dump_fits() {
     assert!(
-        Rig::new(&[(&HISTOGRAM, 1000), (&QPROT, 1)])
+        Rig::new(&[(&HISTOGRAM, 1000), (&QPROT, 1), (&GATEWAY, 0)])
             .stats(None)
             .len()
             > 1000

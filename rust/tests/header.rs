@@ -3,7 +3,7 @@
 use crate::for_seeds;
 use crate::frames::*;
 use crate::host::Skb;
-use dualpi2_core::aqm::header::{set_ce, Ip};
+use dualpi2_core::common::header::{set_ce, Ip};
 
 const MPLS: &[u8] = &[0x88, 0x47, 0, 6, 0x41, 64];
 

@@ -2,10 +2,10 @@
 
 //! A host for the algorithms, made of the standard library.
 
-use dualpi2_core::aqm::packet::{Frame, Packet, Stamp};
-use dualpi2_core::aqm::queues::{Conntrack, Dequeue, Enqueue, Loss, Queues, Rearrange, RESERVE};
-use dualpi2_core::aqm::shared_link::Words;
-use dualpi2_core::aqm::units::{Bytes, Nanos};
+use dualpi2_core::common::packet::{Frame, Packet, Stamp};
+use dualpi2_core::common::platform::Words;
+use dualpi2_core::common::queues::{Conntrack, Dequeue, Enqueue, Loss, Queues, Rearrange, RESERVE};
+use dualpi2_core::common::units::{Bytes, Nanos};
 use std::cell::Cell;
 use std::collections::{HashMap, VecDeque};
 use std::net::IpAddr;
@@ -23,6 +23,8 @@ pub struct Skb {
     pub hash: u32,
     pub segments: u32,
     pub stamp: Stamp,
+    /// For tests to know it by. The qdisc cannot see it.
+    pub tag: u32,
 }
 
 impl Skb {
@@ -41,6 +43,7 @@ impl Skb {
             hash: 0,
             segments: 1,
             stamp: Stamp::default(),
+            tag: 0,
         }
     }
 
@@ -69,17 +72,24 @@ impl Skb {
         skb
     }
 
-    /// From 192.0.2.`host`, where it was from 192.0.2.1.
-    pub fn sent_by(mut self, host: u8) -> Self {
+    /// From the address that is `host` above 192.0.2.0, where it was from 192.0.2.1.
+    pub fn sent_by(mut self, host: u16) -> Self {
         self.head[24..26].fill(0);
-        self.head[29] = host;
+        self.head[26..30].copy_from_slice(&(0xc000_0200 + u32::from(host)).to_be_bytes());
         let sum = !self.sum(14, 20);
         self.head[24..26].copy_from_slice(&sum.to_be_bytes());
         self
     }
 
-    pub fn host(&self) -> u8 {
-        self.head[29]
+    /// With these flags and this offset.
+    pub fn fragment(mut self, position: u16) -> Self {
+        self.head[20..22].copy_from_slice(&position.to_be_bytes());
+        let host = self.host();
+        self.sent_by(host)
+    }
+
+    pub fn host(&self) -> u16 {
+        u16::from_be_bytes([self.head[28], self.head[29]]).wrapping_sub(0x200)
     }
 
     pub fn port(&self) -> u16 {
@@ -141,8 +151,16 @@ impl Frame for Skb {
 }
 
 impl Packet for Skb {
-    fn charge(&self) -> Bytes {
+    fn pkt_len(&self) -> Bytes {
         Bytes(self.length)
+    }
+
+    fn is_gso(&self) -> bool {
+        self.segments > 1
+    }
+
+    fn is_fraglist(&self) -> bool {
+        false
     }
 
     fn segments(&self) -> u32 {
@@ -245,7 +263,7 @@ impl Queues for Fifos {
         Some(skb)
     }
 
-    fn held(&self) -> u32 {
+    fn qlen(&self) -> u32 {
         self.held.0
     }
 
@@ -257,12 +275,8 @@ impl Queues for Fifos {
         Some(&*self.shared)
     }
 
-    fn mtu(&self) -> Bytes {
-        MTU
-    }
-
     fn discard(&mut self, packet: Skb, loss: Loss) -> Result<(), Skb> {
-        if self.sending && self.held() == 0 {
+        if self.sending && self.qlen() == 0 {
             return Err(packet);
         }
         self.dropped.push((packet, loss));
@@ -282,6 +296,20 @@ impl Enqueue for Fifos {
     fn has_reserve(&self, _: &Skb) -> bool {
         self.limit
             .is_none_or(|limit| self.count() < limit.saturating_add(RESERVE))
+    }
+
+    fn split(&mut self, packet: Skb, mut each: impl FnMut(Skb, &mut Self)) {
+        let length = packet.length / packet.segments;
+        (0..packet.segments).for_each(|_| {
+            each(
+                Skb {
+                    length,
+                    segments: 1,
+                    ..packet.clone()
+                },
+                self,
+            )
+        });
     }
 
     fn push_to(&mut self, fifo: usize, packet: Skb, stamp: Stamp) {

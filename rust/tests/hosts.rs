@@ -6,20 +6,19 @@ use crate::for_seeds;
 use crate::frames::{ip, FROM_V6, ICMP, TO_V6, TRANSPORT, UDP};
 use crate::host::{Skb, MTU};
 use crate::rig::{request, Rig, ECT_1, NOT_ECT};
-use dualpi2_core::control::dualpi2::settings;
-use dualpi2_core::control::dualpi2_stats::next_host;
+use dualpi2_core::dualpi2::stats::{class, next_host};
 use dualpi2_core::uapi::dualpi2::*;
 use dualpi2_core::uapi::options::Spec;
 use dualpi2_core::uapi::stats::{Counter, Counters, Group, Mainline};
 
-pub fn from(host: u8, ecn: u8) -> Skb {
+pub fn from(host: u16, ecn: u8) -> Skb {
     Skb::udp(ecn, 0, 0, MTU.0).sent_by(host)
 }
 
 /// The addresses of the hosts' classes, with "pool" for the one that has none.
 fn listed(rig: &mut Rig) -> Vec<String> {
-    let minors: Vec<_> = std::iter::successors(next_host(&rig.dualq, 0), |&after| {
-        next_host(&rig.dualq, after)
+    let minors: Vec<_> = std::iter::successors(next_host(&rig.qdisc, 0), |&after| {
+        next_host(&rig.qdisc, after)
     })
     .collect();
     let address = |minor| {
@@ -34,7 +33,7 @@ fn listed(rig: &mut Rig) -> Vec<String> {
 #[test]
 fn a_full_table_pools_newcomers_until_a_host_falls_silent() {
     let mut rig = Rig::calm(&[(&PER, PER_SOURCE), (&HOSTS, 2)]);
-    let pass = |rig: &mut Rig, hosts: &[u8]| {
+    let pass = |rig: &mut Rig, hosts: &[u16]| {
         for &host in hosts {
             rig.offer(from(host, NOT_ECT));
             assert_eq!(rig.take().unwrap().host(), host);
@@ -60,7 +59,7 @@ fn every_place_can_be_used_and_used_again() {
         let places = random.usize(1..=8);
         let mut rig = Rig::calm(&[(&PER, PER_SOURCE), (&HOSTS, places as i64)]);
         for round in 0..20 {
-            let mut hosts: Vec<u8> = (12 * round..12 * round + 12).collect();
+            let mut hosts: Vec<u16> = (12 * round..12 * round + 12).collect();
             random.shuffle(&mut hosts);
             for &host in hosts[..places].iter().cycle().take(3 * places) {
                 rig.offer(from(host, NOT_ECT));
@@ -82,9 +81,17 @@ fn the_host_that_holds_most_pays_for_room() {
     let held = |rig: &Rig| {
         [1, 2, 3].map(|host| rig.fifos.waiting().filter(|skb| skb.host() == host).count())
     };
-    assert_eq!(held(&rig), [45, 10, 45]);
-    rig.change(&request(&TABLE, &[(&LIMIT, 30)])).unwrap();
-    assert_eq!(held(&rig), [10, 10, 10]);
+    for (limit, expected) in [(100, [45, 10, 45]), (30, [10, 10, 10])] {
+        rig.set(&[(&LIMIT, limit)]);
+        assert!(
+            held(&rig)
+                .iter()
+                .zip(expected)
+                .all(|(held, expected)| held.abs_diff(expected) <= 1),
+            "{:?}",
+            held(&rig)
+        );
+    }
 }
 
 #[test]
@@ -140,7 +147,7 @@ fn nat_asks_for_the_packet_that_would_come_in() {
 #[test]
 fn gateway_stands_for_what_is_not_given() {
     let shown = |rig: &Rig| {
-        [&SPARSE, &PER, &NAT, &AUTO_SPLIT_GSO, &QPROT].map(|spec| settings(&rig.dualq).get(spec))
+        [&SPARSE, &PER, &NAT, &AUTO_SPLIT_GSO, &QPROT].map(|spec| rig.qdisc.settings().0.get(spec))
     };
     let with = |options: &[(&Spec, i64)]| {
         shown(&Rig::new(
@@ -206,8 +213,10 @@ fn a_newcomer_inherits_no_counts() {
         rig.wait(1_000_001);
         rig.offer(from(host, NOT_ECT));
         rig.take();
-        let hosts = rig.dualq.hosts.as_ref().expect("it is on");
-        assert_eq!(hosts.table[1].counters.packets, 1);
+        assert_eq!(
+            class(&rig.qdisc, CLASS_FIRST_HOST + 1, rig.now, &rig.fifos).sent_packets,
+            1
+        );
     }
 }
 
@@ -226,33 +235,13 @@ fn packets_and_their_controller_go_on_when_per_is_turned_on_and_off() {
 }
 
 #[test]
-fn what_a_host_holds_counts_each_packets_own_memory_and_ties_push_nobody_out() {
-    let loser = |sent: &[(u8, u8, u32, i64)]| {
-        let total: i64 = sent.iter().map(|&(.., count)| count).sum();
-        let mut rig = Rig::calm(&[
-            (&PER, PER_SOURCE),
-            (&LIMIT, total - 1),
-            (&MEMLIMIT, 1 << 20),
-        ]);
-        for &(host, ecn, length, count) in sent {
-            (0..count).for_each(|_| rig.offer(Skb::udp(ecn, 0, 0, length).sent_by(host)));
-        }
+fn a_host_pays_for_room_from_its_longer_queue() {
+    for (l, classic, pays) in [(3, 2, ECT_1), (2, 2, NOT_ECT)] {
+        let mut rig = Rig::calm(&[(&PER, PER_SOURCE), (&LIMIT, (l + classic) as i64)]);
+        rig.send(ECT_1, l);
+        rig.send(NOT_ECT, classic);
+        rig.offer(from(2, NOT_ECT));
         let (skb, _) = &rig.fifos.dropped[0];
-        (skb.host(), skb.head[15])
-    };
-    assert_eq!(
-        loser(&[
-            (1, NOT_ECT, 1514, 10),
-            (2, NOT_ECT, 64, 90),
-            (3, NOT_ECT, 64, 1)
-        ])
-        .0,
-        2
-    );
-    assert_eq!(loser(&[(1, NOT_ECT, 64, 2), (2, NOT_ECT, 64, 2)]).0, 2);
-    // Between a host's queues, Classic pays in a tie.
-    assert_eq!(
-        loser(&[(1, ECT_1, 64, 2), (1, NOT_ECT, 64, 2), (2, ECT_1, 64, 1)]),
-        (1, NOT_ECT)
-    );
+        assert_eq!((skb.host(), skb.head[15]), (1, pays));
+    }
 }

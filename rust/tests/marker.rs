@@ -7,11 +7,11 @@ use crate::frames::{ethernet, ip, TRANSPORT, UDP};
 use crate::host::Skb;
 use crate::node::{NodeRig, CARRIED};
 use crate::rig::ECT_1;
-use dualpi2_core::aqm::header::Ip;
-use dualpi2_core::aqm::ppv::carrier::Carrier;
-use dualpi2_core::aqm::ppv::tvf::{code, log2, Curve, BUILT_IN};
-use dualpi2_core::aqm::ppv::Value;
-use dualpi2_core::control::ppv::Kind;
+use dualpi2_core::common::header::Ip;
+use dualpi2_core::ppv::carrier::Carrier;
+use dualpi2_core::ppv::control::Kind;
+use dualpi2_core::ppv::tvf::{code, log2, Curve, BUILT_IN};
+use dualpi2_core::ppv::Value;
 use dualpi2_core::uapi::ppv::*;
 use dualpi2_core::uapi::stats::{Counter::*, Group};
 

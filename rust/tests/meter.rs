@@ -3,8 +3,8 @@
 //! The measurement of a link's pace.
 
 use crate::assert_near;
-use dualpi2_core::aqm::meter::DrainMeter;
-use dualpi2_core::aqm::units::{Bytes, Nanos};
+use dualpi2_core::common::meter::DrainMeter;
+use dualpi2_core::common::units::{Bytes, Nanos};
 
 /// A meter that has seen the first departure from a queue.
 struct Link(DrainMeter, Nanos);

@@ -4,11 +4,12 @@
 
 use crate::host::{Fifos, Skb, MTU};
 use crate::rig::{request, written};
-use dualpi2_core::aqm::ppv::Node;
-use dualpi2_core::aqm::units::Nanos;
-use dualpi2_core::control::ppv::{create, dump, Change, Kind};
-use dualpi2_core::control::{ppv_stats, Limits, Memory};
+use dualpi2_core::common::control::{Limits, Memory};
+use dualpi2_core::common::units::Nanos;
 use dualpi2_core::heap::Heap;
+use dualpi2_core::ppv::control::{create, dump, Change, Kind};
+use dualpi2_core::ppv::stats;
+use dualpi2_core::ppv::Node;
 use dualpi2_core::uapi::options::Spec;
 use dualpi2_core::uapi::refusal::Refusal;
 use dualpi2_core::uapi::stats::{Counter, Counters, Group};
@@ -58,7 +59,7 @@ impl NodeRig {
     }
 
     pub fn stats(&self) -> Vec<u8> {
-        written(|out| ppv_stats::dump(&self.node, Memory::default(), self.now, &self.fifos, out))
+        written(|out| stats::dump(&self.node, Memory::default(), self.now, &self.fifos, out))
     }
 
     pub fn counter(&self, group: Group, counter: Counter) -> u64 {

@@ -5,8 +5,8 @@
 use crate::host::Skb;
 use crate::node::NodeRig;
 use crate::rig::{request, written};
-use dualpi2_core::aqm::ppv::tvf::code;
-use dualpi2_core::control::ppv::Kind;
+use dualpi2_core::ppv::control::Kind;
+use dualpi2_core::ppv::tvf::code;
 use dualpi2_core::uapi::netlink::Attributes;
 use dualpi2_core::uapi::options::Spec;
 use dualpi2_core::uapi::ppv::*;

@@ -31,12 +31,10 @@ fn a_dump_fed_back_changes_nothing_and_recreates_the_qdisc() {
             if rig.change(&request).is_err() {
                 assert_eq!(rig.options(), before);
             }
-            let (shown, controller) = (rig.options(), rig.dualq.pair.controller.clone());
+            let gains = |rig: &Rig| [&ALPHA, &BETA].map(|gain| rig.qdisc.settings().0.get(gain));
+            let (shown, before) = (rig.options(), gains(&rig));
             rig.change(&shown).expect("what is shown is accepted");
-            assert_eq!(
-                (rig.options(), &rig.dualq.pair.controller),
-                (shown.clone(), &controller)
-            );
+            assert_eq!((rig.options(), gains(&rig)), (shown.clone(), before));
             let mut fresh = Rig::new(&[]);
             fresh.change(&shown).expect("what is shown is accepted");
             assert_eq!(fresh.options(), shown);
@@ -50,12 +48,7 @@ fn a_gain_is_never_more_than_one_unit_from_the_one_given() {
         let mut rig = Rig::new(&[(&ALPHA, first)]);
         rig.change(&request(&TABLE, &[(&ALPHA, second)]))
             .expect("it is in range");
-        assert!(
-            dualpi2_core::control::dualpi2::settings(&rig.dualq)
-                .get(&ALPHA)
-                .abs_diff(second)
-                <= 1
-        );
+        assert!(rig.qdisc.settings().0.get(&ALPHA).abs_diff(second) <= 1);
     }
 }
 
@@ -72,7 +65,7 @@ fn a_value_out_of_range_is_refused_by_name() {
                 .filter(fits)
             {
                 let message = table
-                    .parse(&request(table, &[(spec, value)]))
+                    .parse_into(&request(table, &[(spec, value)]), &mut Values::default())
                     .expect_err(spec.name)
                     .to_string();
                 // Netlink has room for 79 characters, the qdisc's name included.
@@ -133,7 +126,7 @@ fn an_option_that_means_nothing_is_refused_by_name() {
 /// Programs written against a release depend on these.
 #[test]
 fn attribute_numbers_never_change() {
-    let list = |table: &dualpi2_core::uapi::options::Table, extension| {
+    let list = |table: &dualpi2_core::uapi::table::Table, extension| {
         let specs = table
             .specs
             .iter()
@@ -182,5 +175,5 @@ fn a_range_is_printed_as_the_standard_library_would() {
 /// With what the kernel and `rust/net` add, one more word would double an instance's allocation.
 #[test]
 fn an_instance_fits_a_kibibyte() {
-    assert!(size_of_val(&Rig::new(&[]).dualq) <= 504);
+    assert!(size_of_val(&Rig::new(&[]).qdisc) <= 504);
 }

@@ -4,11 +4,12 @@
 
 use crate::host::{Skb, MTU};
 use crate::rig::{Rig, ECT_1};
-use dualpi2_core::aqm::dualq::classify::Class;
-use dualpi2_core::aqm::packet::Stamp;
-use dualpi2_core::aqm::queues::{Queue, Queues};
-use dualpi2_core::aqm::units::Nanos;
+use dualpi2_core::classify::ecn::Class;
+use dualpi2_core::common::packet::Stamp;
+use dualpi2_core::common::queues::{Queue, Queues};
+use dualpi2_core::common::units::Nanos;
 use dualpi2_core::uapi::dualpi2::*;
+use dualpi2_core::uapi::stats::{Counter, Group};
 
 const SLOTS: u32 = 20_000;
 const CALL: u32 = 200;
@@ -28,7 +29,7 @@ fn run(load: impl Fn(u32) -> Vec<Skb>, class: Option<Class>, call: Option<Skb>) 
     let mut longest = Nanos::ZERO;
     for slot in 0..SLOTS {
         for skb in load(slot) {
-            rig.dualq.enqueue(skb, class, rig.now, &mut rig.fifos);
+            rig.offer_in(skb, class);
         }
         if let (Some(call), 0) = (&call, slot % 50) {
             // The stamp tells when a call was sent that is dropped before it is queued.
@@ -48,7 +49,6 @@ fn run(load: impl Fn(u32) -> Vec<Skb>, class: Option<Class>, call: Option<Skb>) 
         }
         rig.wait(300);
     }
-    let protection = rig.dualq.stages.protection.as_ref().expect("it is on");
     let is_call = |skb: &Skb| skb.length == CALL && skb.stamp.arrival > settled;
     Outcome {
         calls_longest_wait: longest,
@@ -58,8 +58,8 @@ fn run(load: impl Fn(u32) -> Vec<Skb>, class: Option<Class>, call: Option<Skb>) 
             .iter()
             .filter(|(skb, _)| is_call(skb))
             .count(),
-        redirected: protection.redirected,
-        dropped: protection.dropped,
+        redirected: rig.counter(Group::Protection, Counter::Redirected),
+        dropped: rig.counter(Group::Protection, Counter::Dropped),
     }
 }
 

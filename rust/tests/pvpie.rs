@@ -6,11 +6,11 @@ use crate::host::Skb;
 use crate::node::NodeRig;
 use crate::rig::{ECT_0, NOT_ECT};
 use crate::{assert_near, for_seeds};
-use dualpi2_core::aqm::packet::Stamp;
-use dualpi2_core::aqm::ppv::QUEUE;
-use dualpi2_core::aqm::queues::{Enqueue, Loss};
-use dualpi2_core::aqm::units::Nanos;
-use dualpi2_core::control::ppv::Kind;
+use dualpi2_core::common::packet::Stamp;
+use dualpi2_core::common::queues::{Enqueue, Loss};
+use dualpi2_core::common::units::Nanos;
+use dualpi2_core::ppv::control::Kind;
+use dualpi2_core::ppv::QUEUE;
 use dualpi2_core::uapi::ppv::*;
 use dualpi2_core::uapi::stats::{Counter::*, Group};
 

@@ -3,16 +3,18 @@
 //! A `dualpi2` instance, driven as the module drives it.
 
 use crate::host::{Fifos, Skb, MTU};
-use dualpi2_core::aqm::dualq::DualQ;
-use dualpi2_core::aqm::units::Nanos;
-use dualpi2_core::control::dualpi2::{create, dump, Change};
-use dualpi2_core::control::{dualpi2_stats, Limits, Memory};
+use dualpi2_core::classify::ecn::Class;
+use dualpi2_core::common::control::{Limits, Memory};
+use dualpi2_core::common::units::Nanos;
+use dualpi2_core::dualpi2::change::Change;
+use dualpi2_core::dualpi2::{settings, stats, DualPi2};
 use dualpi2_core::heap::Heap;
 use dualpi2_core::uapi::dualpi2::{ALPHA, BETA, TABLE, TARGET};
 use dualpi2_core::uapi::netlink::Writer;
-use dualpi2_core::uapi::options::{Spec, Table, Values};
+use dualpi2_core::uapi::options::{Spec, Values};
 use dualpi2_core::uapi::refusal::Refusal;
 use dualpi2_core::uapi::stats::{Counter, Counters, Group, Mainline};
+use dualpi2_core::uapi::table::Table;
 
 pub const NOT_ECT: u8 = 0;
 pub const ECT_1: u8 = 1;
@@ -39,22 +41,22 @@ pub fn request(table: &Table, options: &[(&Spec, i64)]) -> Vec<u8> {
 }
 
 pub struct Rig {
-    pub dualq: DualQ<Heap>,
+    pub qdisc: DualPi2<Heap>,
     pub fifos: Fifos,
     pub limits: Limits,
     pub now: Nanos,
-    pub fast_path: bool,
+    pub short_cut: bool,
 }
 
 impl Rig {
     pub fn new(options: &[(&Spec, i64)]) -> Self {
         let now = Nanos::SECOND;
         let mut rig = Self {
-            dualq: create(MTU, now).expect("there is memory"),
+            qdisc: DualPi2::new(MTU, now).expect("there is memory"),
             fifos: Fifos::default(),
             limits: Limits::initial(MTU),
             now,
-            fast_path: true,
+            short_cut: true,
         };
         rig.set(options);
         rig
@@ -69,24 +71,24 @@ impl Rig {
         let mut rig = Self::new(&[&[(&TARGET, 0), (&ALPHA, 100_000)], options].concat());
         rig.send(ECT_0, frames);
         rig.wait(32_000);
-        rig.dualq.advance(rig.now, &rig.fifos);
+        rig.mainline();
         rig
     }
 
     pub fn change(&mut self, request: &[u8]) -> Result<(), Refusal> {
-        let mut change = Change::default();
-        self.dualq.follow_siblings(self.now, &self.fifos);
-        change.begin(&self.dualq, self.limits);
-        change.plan(request, MTU)?;
-        change.commit(&mut self.dualq, self.now, &mut self.fifos);
-        self.limits = change.limits;
+        let mut change = Change::new(MTU)?;
+        self.qdisc.follow_siblings(self.now, &self.fifos);
+        change.begin(&self.qdisc);
+        change.plan(request)?;
+        self.limits = change.limits();
+        change.commit(&mut self.qdisc, self.now, &mut self.fifos);
         self.fifos.limit = Some(self.limits.packets);
-        self.dualq.trim(&mut self.fifos);
+        self.qdisc.trim(self.now, &mut self.fifos);
         Ok(())
     }
 
     pub fn options(&self) -> Vec<u8> {
-        written(|out| dump(&self.dualq, self.limits, out))
+        written(|out| settings::dump(self.qdisc.settings(), out))
     }
 
     pub fn dumped(&self) -> Values {
@@ -100,8 +102,8 @@ impl Rig {
 
     pub fn stats(&mut self, only: Option<u16>) -> Vec<u8> {
         written(|out| {
-            dualpi2_stats::dump(
-                &mut self.dualq,
+            stats::dump(
+                &mut self.qdisc,
                 only,
                 Memory::default(),
                 self.now,
@@ -129,15 +131,13 @@ impl Rig {
         self.now = self.now.plus(Nanos::from_micros(micros));
     }
 
-    fn choose_path(&mut self) {
-        if !self.fast_path {
-            self.dualq.stages.fast = Default::default();
-        }
+    pub fn offer(&mut self, skb: Skb) {
+        self.offer_in(skb, None);
     }
 
-    pub fn offer(&mut self, skb: Skb) {
-        self.choose_path();
-        self.dualq.enqueue(skb, None, self.now, &mut self.fifos);
+    pub fn offer_in(&mut self, skb: Skb, class: Option<Class>) {
+        self.qdisc.is_plain &= self.short_cut;
+        self.qdisc.enqueue(skb, class, self.now, &mut self.fifos);
     }
 
     pub fn send(&mut self, ecn: u8, count: usize) {
@@ -145,8 +145,8 @@ impl Rig {
     }
 
     pub fn take(&mut self) -> Option<Skb> {
-        self.choose_path();
-        self.fifos.send(|fifos| self.dualq.dequeue(self.now, fifos))
+        self.qdisc.is_plain &= self.short_cut;
+        self.fifos.send(|fifos| self.qdisc.dequeue(self.now, fifos))
     }
 
     /// All that can leave now.

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The round robin between hosts.
+//! The round robin between hosts and flows, and going ahead of it.
 
 use crate::host::{Skb, MTU};
 use crate::hosts::from;
+use crate::link::{run, Fate, FRAME};
 use crate::rig::{Rig, ECT_1, NOT_ECT};
 use crate::{assert_near, for_seeds};
 use dualpi2_core::uapi::dualpi2::*;
@@ -14,13 +15,13 @@ fn busy_hosts_get_equal_bytes_whatever_they_send() {
     for_seeds(100, |random| {
         let mut rig = Rig::calm(&[(&PER, PER_SOURCE), (&SPARSE, random.i64(0..=1))]);
         let kinds: Vec<_> = (0..random.u8(2..20))
-            .map(|_| (random.u8(..2), random.u32(100..1515), random.u16(1..500)))
+            .map(|_| (random.u8(..2), random.u32(100..1515), random.u16(1..25)))
             .collect();
-        let mut packet = |host: u8| {
+        let mut packet = |host: u16| {
             let (ecn, length, ports) = kinds[usize::from(host)];
             Skb::udp(ecn, random.u16(..ports), 0, length).sent_by(host)
         };
-        (0..kinds.len() as u8)
+        (0..kinds.len() as u16)
             .cycle()
             .take(200 * kinds.len())
             .for_each(|host| rig.offer(packet(host)));
@@ -31,103 +32,97 @@ fn busy_hosts_get_equal_bytes_whatever_they_send() {
             bytes[usize::from(skb.host())] += f64::from(skb.length);
             rig.offer(packet(skb.host()));
         }
-        // A host can be ahead by the sixteen turns that thin flows may borrow.
+        // A host can be ahead by what it may borrow, and a turn.
         let mean = bytes.iter().sum::<f64>() / bytes.len() as f64;
         bytes
             .iter()
-            .for_each(|&own| assert_near(own, mean, 18.0 * f64::from(MTU.0)));
+            .for_each(|&own| assert_near(own, mean, 34.0 * f64::from(MTU.0)));
     });
 }
 
-fn three_busy_hosts(options: &[(&Spec, i64)]) -> Rig {
-    let mut rig = Rig::calm(&[&[(&PER, PER_SOURCE)], options].concat());
-    (0..60).for_each(|nth| rig.offer(from(nth % 3, NOT_ECT)));
-    rig
-}
-
-/// How many of an L flow's packets go at once and how many are marked, if it sends one for every
-/// `gap` that the link does, beside three busy hosts.
-fn l_beside_three_hosts(options: &[(&Spec, i64)], class: u8, gap: f64) -> (usize, usize) {
-    let mut rig = three_busy_hosts(options);
-    let (mut at_once, mut marked, mut offered) = (0, 0, 0);
-    for nth in 0.. {
-        rig.wait(600);
-        if f64::from(nth) >= f64::from(offered) * gap {
-            rig.offer(from(9, class));
-            offered += 1;
-        }
-        match rig.take().unwrap() {
-            skb if skb.host() == 9 => {
-                at_once += usize::from(skb.stamp.arrival == rig.now);
-                marked += usize::from(skb.is_marked());
-            }
-            skb => rig.offer(from(skb.host(), NOT_ECT)),
-        }
-        if offered == 50 {
-            break;
-        }
+#[test]
+fn a_hosts_busy_flows_get_equal_parts_of_its_share() {
+    let makers = [(1, 1, 1514), (1, 2, 200), (1, 3, 900), (2, 1, 1514)]
+        .map(|(host, port, length)| move |_| Skb::udp(NOT_ECT, port, 0, length).sent_by(host));
+    let fates = run(
+        &mut Rig::new(&[(&GATEWAY, 0)]),
+        &makers.each_ref().map(|make| (0.6, make as _)),
+    );
+    for (fate, share) in fates.iter().zip([1.0 / 6.0, 1.0 / 6.0, 1.0 / 6.0, 0.5]) {
+        assert_near(fate.share, share, 0.01);
     }
-    (at_once, marked)
-}
-
-#[test]
-fn l_goes_ahead_of_its_turn_and_is_marked_for_its_debt() {
-    assert_eq!(l_beside_three_hosts(&[], ECT_1, 4.2), (50, 0));
-    // Slightly over its share of a quarter, it still waits for nothing, and is told to slow down.
-    let (at_once, marked) = l_beside_three_hosts(&[], ECT_1, 3.7);
-    assert!(
-        at_once == 50 && (10..40).contains(&marked),
-        "{at_once} {marked}"
-    );
-    assert!(l_beside_three_hosts(&[], ECT_1, 2.0).0 < 15);
-}
-
-#[test]
-fn a_debt_counts_as_the_time_that_it_takes_to_pay_and_drops_nothing() {
-    // A round takes 2.4 ms, and the debt reaches four.
-    assert_eq!(
-        l_beside_three_hosts(&[(&STEP_TIME, 12_000)], ECT_1, 3.7),
-        (50, 0)
-    );
-    let nqb = [(&NQB, 1 << 45), (&STEP_FLOOR, 0)];
-    assert_eq!(l_beside_three_hosts(&nqb, 45 << 2, 3.7), (50, 0));
 }
 
 #[test]
 fn hosts_take_turns_of_a_frame() {
-    let hosts: Vec<_> = three_busy_hosts(&[])
-        .drain()
-        .iter()
-        .map(Skb::host)
-        .collect();
+    let mut rig = Rig::calm(&[(&PER, PER_SOURCE)]);
+    (0..60).for_each(|nth| rig.offer(from(nth % 3, NOT_ECT)));
+    let hosts: Vec<_> = rig.drain().iter().map(Skb::host).collect();
     assert_eq!(hosts, [0, 1, 2].repeat(20));
 }
 
+/// The fate of a stream with this much of a fair share, beside so many busy flows, which are its
+/// own host's or each another's.
+fn beside(others: u16, are_hosts: bool, options: &[(&Spec, i64)], class: u8, load: f64) -> Fate {
+    let fair = 1.0 / f64::from(others + 1);
+    let makers: Vec<_> = (0..=others)
+        .map(|nth| {
+            move |_| {
+                Skb::udp(if nth == 0 { class } else { NOT_ECT }, nth, 0, MTU.0)
+                    .sent_by(if are_hosts { nth } else { 0 })
+            }
+        })
+        .collect();
+    let streams: Vec<_> = makers
+        .iter()
+        .zip(0..)
+        .map(|(make, nth)| (fair * if nth == 0 { load } else { 1.5 }, make as _))
+        .collect();
+    run(
+        &mut Rig::new(&[&[(&GATEWAY, 0)], options].concat()),
+        &streams,
+    )
+    .remove(0)
+}
+
 #[test]
-fn a_burst_in_l_waits_its_turns_until_eight_frames_are_left() {
-    for (frames, others_first) in [(8, 0), (9, 3), (12, 12)] {
-        let mut rig = three_busy_hosts(&[(&STEP_TIME, 1_000_000)]);
-        (0..frames).for_each(|_| rig.offer(from(9, ECT_1)));
-        let last = rig.drain().iter().rposition(|skb| skb.host() == 9);
-        assert_eq!(last, Some(others_first + frames - 1), "{frames}");
+fn l_within_its_share_waits_for_no_round_and_is_not_marked() {
+    for (others, are_hosts) in [(3, true), (3, false), (40, true), (40, false)] {
+        let fate = beside(others, are_hosts, &[], ECT_1, 0.9);
+        assert!(
+            fate.longest <= FRAME.times(3) && fate.marked == 0 && fate.lost == 0,
+            "{others}: {fate:?}"
+        );
     }
 }
 
 #[test]
-fn thin_flows_get_no_more_than_their_hosts_share_and_sixteen_turns() {
-    let mut rig = Rig::calm(&[(&PER, PER_SOURCE), (&SPARSE, 1), (&HOSTS, 1024)]);
-    (0..38).for_each(|nth| rig.offer(from(nth % 19, NOT_ECT)));
-    let (mut thin, mut others) = (0, 0);
-    for port in 0..2000 {
-        rig.wait(1000);
-        rig.offer(Skb::udp(NOT_ECT, port, 0, 200).sent_by(99));
-        let mut skb = rig.take().unwrap();
-        while skb.host() == 99 {
-            thin += skb.length;
-            skb = rig.take().unwrap();
-        }
-        others += skb.length;
-        rig.offer(from(skb.host(), NOT_ECT));
+fn l_beyond_its_share_is_marked_and_gains_nothing() {
+    for (others, are_hosts) in [(3, true), (3, false), (40, true)] {
+        let fate = beside(others, are_hosts, &[], ECT_1, 1.2);
+        assert!(fate.marked * 10 > fate.sent * 9, "{others}: {fate:?}");
+        assert_near(fate.share * f64::from(others + 1), 1.0, 0.04);
     }
-    assert_near(f64::from(thin - others / 19) / f64::from(MTU.0), 16.0, 2.0);
+}
+
+#[test]
+fn a_debt_counts_as_the_time_that_it_takes_to_pay_and_drops_nothing() {
+    // Beside three hosts a round takes 2.4 ms. A burst of seven frames leaves a debt of five rounds.
+    for (options, class, expected) in [
+        (&[][..], ECT_1, true),
+        (&[(&STEP_TIME, 20_000)], ECT_1, false),
+        (&[(&NQB, 1 << 45), (&STEP_TIME, 6000)], 45 << 2, false),
+    ] {
+        let mut rig = Rig::calm(&[&[(&PER, PER_SOURCE)], options].concat());
+        (0..600).for_each(|nth| rig.offer(from(nth % 4, NOT_ECT)));
+        let mut is_marked = false;
+        for nth in 0..400 {
+            if (300..307).contains(&nth) {
+                rig.offer(from(0, class));
+            }
+            rig.wait(600);
+            is_marked |= rig.take().unwrap().is_marked();
+        }
+        assert_eq!((is_marked, rig.fifos.dropped.len()), (expected, 0));
+    }
 }

@@ -3,7 +3,7 @@
 use crate::host::Skb;
 use crate::rig::{Rig, ECT_0, ECT_1};
 use crate::{assert_near, for_seeds};
-use dualpi2_core::aqm::queues::{Queue, Queues};
+use dualpi2_core::common::queues::{Queue, Queues};
 use dualpi2_core::uapi::dualpi2::*;
 
 #[test]

@@ -3,8 +3,8 @@
 use crate::host::{Skb, MTU};
 use crate::rig::{request, Rig, ECT_0};
 use crate::{any_size, assert_near, for_seeds};
-use dualpi2_core::aqm::shaper::{Framing, Link};
-use dualpi2_core::aqm::units::Nanos;
+use dualpi2_core::common::units::Nanos;
+use dualpi2_core::sched::shaper::{Framing, Link, Shaper};
 use dualpi2_core::uapi::dualpi2::*;
 
 /// Keeps the shaper busy for `count` packets, with each wake-up late by `lateness()`.
@@ -138,8 +138,14 @@ fn each_segment_of_an_aggregate_has_its_own_overhead() {
 #[test]
 fn fractions_of_a_nanosecond_add_up() {
     // Each packet takes 1.2 ns.
-    let mut rig = Rig::calm(&[(&BANDWIDTH, MAX_RATE)]);
-    let shaper = rig.dualq.stages.shaper.as_mut().expect("there is a rate");
+    let (rig, mut shaper) = (Rig::new(&[]), Shaper::default());
+    shaper.set_link(
+        Link {
+            rate: MAX_RATE as u64,
+            ..Link::UNLIMITED
+        },
+        rig.now,
+    );
     shaper.wake(rig.now);
     let small = Skb::udp(0, 0, 0, 60);
     (0..10_000).for_each(|_| shaper.sent(&small, rig.now));

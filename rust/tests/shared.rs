@@ -5,8 +5,7 @@
 use crate::host::MTU;
 use crate::rig::{request, Rig, ECT_0, ECT_1};
 use crate::{any_size, assert_near, for_seeds};
-use dualpi2_core::aqm::units::Nanos;
-use dualpi2_core::control::dualpi2::settings;
+use dualpi2_core::common::units::Nanos;
 use dualpi2_core::uapi::dualpi2::*;
 
 fn siblings(count: usize, rate: i64, make: fn() -> Rig) -> Vec<Rig> {
@@ -23,11 +22,17 @@ fn siblings(count: usize, rate: i64, make: fn() -> Rig) -> Vec<Rig> {
 /// Keeps them busy until they have sent `total` packets. Returns how many each did, and the seconds.
 fn run(rigs: &mut [Rig], total: usize) -> (Vec<usize>, f64) {
     let began = rigs.iter().map(|rig| rig.now).max().unwrap();
+    rigs.iter_mut().for_each(|rig| rig.now = began);
+    let (sent, ended) = run_from(rigs, total);
+    (sent, ended.since(began).0 as f64 / 1e9)
+}
+
+/// As `run`, with each from its own time. Returns the time of the last packet.
+fn run_from(rigs: &mut [Rig], total: usize) -> (Vec<usize>, Nanos) {
     for rig in rigs.iter_mut() {
-        rig.now = began;
         rig.send(ECT_0, 50usize.saturating_sub(rig.fifos.count() as usize));
     }
-    let (mut sent, mut now) = (vec![0; rigs.len()], began);
+    let (mut sent, mut now) = (vec![0; rigs.len()], Nanos::ZERO);
     while sent.iter().sum::<usize>() < total {
         let (rig, count) = rigs
             .iter_mut()
@@ -43,7 +48,7 @@ fn run(rigs: &mut [Rig], total: usize) -> (Vec<usize>, f64) {
             None => rig.now = rig.fifos.wake.unwrap(),
         }
     }
-    (sent, now.since(began).0 as f64 / 1e9)
+    (sent, now)
 }
 
 fn calm() -> Rig {
@@ -83,7 +88,9 @@ fn a_rate_set_on_one_is_every_ones() {
     // A change of something else, where the new rate is not known yet, must not bring the old one back.
     rigs[1].change(&request(&TABLE, &[(&LIMIT, 999)])).unwrap();
     assert_near(run(&mut rigs[..2], 10_000).1, 1.0, 0.01);
-    assert_eq!(settings(&rigs[0].dualq).get(&BANDWIDTH), 15_140_000);
+    let rig = &mut rigs[0];
+    rig.qdisc.follow_siblings(rig.now, &rig.fifos);
+    assert_eq!(rig.dumped().get(&BANDWIDTH), 15_140_000);
 }
 
 #[test]
@@ -114,4 +121,17 @@ fn one_that_loses_the_race_for_a_slice_books_the_next() {
     rig.send(ECT_0, 1);
     assert!(rig.take().is_none());
     assert_eq!(rig.fifos.wake, Some(booked_until));
+}
+
+#[test]
+fn changing_the_rate_often_does_not_raise_it() {
+    let (mut rigs, mut seconds) = (siblings(4, 125_000, calm), 0.0);
+    for nth in 0..200 {
+        let now = rigs.iter().map(|rig| rig.now).min().unwrap();
+        let asleep = std::mem::replace(&mut rigs[0].now, now);
+        rigs[0].set(&[(&BANDWIDTH, 125_000 + nth % 2 * 125)]);
+        rigs[0].now = asleep;
+        seconds = run_from(&mut rigs, 4).1.since(Nanos::SECOND).0 as f64 / 1e9;
+    }
+    assert_near(800.0 * f64::from(MTU.0) / seconds / 125_000.0, 1.0, 0.01);
 }

@@ -2,13 +2,14 @@
 
 //! The square law and its exceptions, against RFC 9332.
 
+use crate::classify::route;
 use crate::host::Skb;
 use crate::rig::{Rig, ECT_0, ECT_1, NOT_ECT};
 use crate::{assert_near, for_seeds};
-use dualpi2_core::aqm::dualq::classify::Class;
-use dualpi2_core::aqm::dualq::signal::Signal;
-use dualpi2_core::aqm::random::Trigger;
-use dualpi2_core::aqm::units::Probability;
+use dualpi2_core::aqm::signal::{Coupling, Signal, Signaller};
+use dualpi2_core::classify::ecn::Class;
+use dualpi2_core::common::random::Trigger;
+use dualpi2_core::common::units::Probability;
 use dualpi2_core::uapi::dualpi2::*;
 use dualpi2_core::uapi::options::Spec;
 use dualpi2_core::uapi::stats::{Counter, Group};
@@ -20,21 +21,26 @@ fn fixed(probability: f64) -> Probability {
 }
 
 /// The shares of packets that are told to be marked, and dropped.
-fn shares(rig: &mut Rig, ecn: u8, class: Option<Class>, base: f64, native: f64) -> (f64, f64) {
-    let route = rig
-        .dualq
-        .place(&Skb::udp(ecn, 0, 0, 100), class, rig.now, &mut rig.fifos)
-        .route;
+fn shares(
+    options: &[(&Spec, i64)],
+    ecn: u8,
+    minor: Option<u16>,
+    base: f64,
+    native: f64,
+) -> (f64, f64) {
+    let (route, shown) = (
+        route(options, &Skb::udp(ecn, 0, 0, 100), minor),
+        Rig::new(options).dumped(),
+    );
+    let thousandths = shown
+        .given(&FINE_COUPLING)
+        .unwrap_or(1000 * shown.get(&COUPLING));
+    let (coupling, mut signaller) = (
+        Coupling::new(thousandths as u32, shown.read(&L_DROP), true),
+        Signaller::new(7),
+    );
     let signals: Vec<_> = (0..TRIALS)
-        .filter_map(|_| {
-            rig.dualq.stages.signaller.judge(
-                &mut rig.dualq.pair.triggers,
-                route,
-                fixed(base),
-                fixed(native),
-                Some,
-            )
-        })
+        .filter_map(|_| signaller.judge(&coupling, route, fixed(base), fixed(native)))
         .collect();
     let share = |wanted: fn(&&Signal) -> bool| {
         signals.iter().filter(wanted).count() as f64 / f64::from(TRIALS)
@@ -56,7 +62,7 @@ fn classic_gets_the_square_and_l4s_k_times_the_base() {
                 random.i64(1..100)
             },
         );
-        let mut rig = Rig::new(&[(&FINE_COUPLING, thousandths), (&L_DROP, percent)]);
+        let options = [(&FINE_COUPLING, thousandths), (&L_DROP, percent)];
         let (base, native) = (random.f64(), if random.bool() { 0.0 } else { random.f64() });
         let (coupled, classic) = (base * thousandths as f64 / 1000.0, base * base);
         let l4s = coupled.max(native).min(1.0);
@@ -65,7 +71,7 @@ fn classic_gets_the_square_and_l4s_k_times_the_base() {
             false => [(classic, 0.0), (l4s, 0.0)],
         };
         for ((ecn, native), expected) in [(ECT_0, 0.0), (ECT_1, native)].into_iter().zip(expected) {
-            let (marked, dropped) = shares(&mut rig, ecn, None, base, native);
+            let (marked, dropped) = shares(&options, ecn, None, base, native);
             assert_near(marked, expected.0, 0.001);
             assert_near(dropped, expected.1, 0.001);
         }
@@ -74,27 +80,27 @@ fn classic_gets_the_square_and_l4s_k_times_the_base() {
 
 #[test]
 fn unexpected_codepoints_are_treated_as_section_2_5_1_1_says() {
-    let mut rig = Rig::new(&[(&RFC_CODEPOINTS, 1), (&FILTER_FIRST, 1)]);
+    let options = [(&RFC_CODEPOINTS, 1), (&FILTER_FIRST, 1)];
     for ecn in [ECT_0, NOT_ECT] {
         assert_near(
-            shares(&mut rig, ecn, Some(Class::L), 0.1, 0.0).0,
+            shares(&options, ecn, Some(CLASS_L), 0.1, 0.0).0,
             0.01,
             0.001,
         );
         assert_near(
-            shares(&mut rig, ecn, Some(Class::L), 0.1, 0.8).0,
+            shares(&options, ecn, Some(CLASS_L), 0.1, 0.8).0,
             0.16,
             0.001,
         );
     }
     assert_near(
-        shares(&mut rig, ECT_1, Some(Class::Classic), 0.1, 0.0).0,
+        shares(&options, ECT_1, Some(CLASS_CLASSIC), 0.1, 0.0).0,
         0.2,
         0.001,
     );
-    let mut rig = Rig::new(&[(&RFC_CODEPOINTS, 1), (&QPROT, 1)]);
+    let options = [(&RFC_CODEPOINTS, 1), (&QPROT, 1)];
     assert_eq!(
-        shares(&mut rig, NOT_ECT, Some(Class::L), 0.9, 1.0),
+        shares(&options, NOT_ECT, Some(CLASS_L), 0.9, 1.0),
         (0.0, 0.0)
     );
 }
@@ -211,9 +217,13 @@ fn overload_drops_both_kinds_and_all_sizes_alike_down_to_two_frames() {
 }
 
 #[test]
-fn overload_is_the_same_within_a_host_and_beside_qprot() {
-    for option in [(&PER, PER_SOURCE), (&QPROT, 1)] {
-        assert_eq!(survivors(&[option], ECT_0, 1514), 2);
+fn in_a_tree_overload_only_marks_a_queue_within_the_floor() {
+    for (option, ecn, expected) in [
+        ((&QPROT, 1), ECT_0, 2),
+        ((&PER, PER_SOURCE), ECT_0, 4),
+        ((&PER, PER_SOURCE), NOT_ECT, 2),
+    ] {
+        assert_eq!(survivors(&[option], ecn, 1514), expected);
     }
 }
 
@@ -239,9 +249,9 @@ fn no_signal_is_given_with_under_two_frames_behind() {
 
 #[test]
 fn not_ect_in_l_gets_overloads_drops_in_place_of_the_coupled_ones() {
-    let mut rig = Rig::new(&[]);
+    let options = [];
     for (base, expected) in [(0.1, (0.2, 0.0)), (0.6, (0.0, 0.36))] {
-        let (marked, dropped) = shares(&mut rig, NOT_ECT, Some(Class::L), base, 0.0);
+        let (marked, dropped) = shares(&options, NOT_ECT, Some(CLASS_L), base, 0.0);
         assert_near(marked, expected.0, 0.001);
         assert_near(dropped, expected.1, 0.001);
     }
@@ -252,12 +262,7 @@ fn the_floor_spares_not_ect_that_leaves_no_queue_behind() {
     for (floor, drops) in [(1, 2), (0, 3)] {
         let mut rig = Rig::new(&[(&STEP_FLOOR, floor)]);
         for _ in 0..3 {
-            rig.dualq.enqueue(
-                Skb::udp(NOT_ECT, 0, 0, 1514),
-                Some(Class::L),
-                rig.now,
-                &mut rig.fifos,
-            );
+            rig.offer_in(Skb::udp(NOT_ECT, 0, 0, 1514), Some(Class::L));
         }
         rig.send(ECT_0, 1);
         rig.wait(2000);

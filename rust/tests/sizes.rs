@@ -78,6 +78,10 @@ fn the_chance_of_a_signal_follows_the_square_law_at_any_size() {
         );
         for tally in tallies.as_flattened() {
             // Five standard deviations of independent draws.
+            eprintln!(
+                "{} {} {} k={coupling} {sizes:?} {gap} {depth}",
+                tally.packets, tally.signals, tally.expected
+            );
             assert_near(tally.signals, tally.expected, 2.5 * tally.packets.sqrt());
         }
     });

@@ -4,14 +4,14 @@
 
 use crate::host::{Skb, MTU};
 use crate::rig::{Rig, ECT_0, ECT_1, NOT_ECT};
-use dualpi2_core::control::dualpi2_stats::{class, next_host};
+use dualpi2_core::dualpi2::stats::{class, next_host};
 use dualpi2_core::uapi::dualpi2::*;
 use dualpi2_core::uapi::options::Spec;
 use dualpi2_core::uapi::stats::{Counter::*, Counters, Group, Mainline};
 
 /// Packets and bytes that wait, packets and bytes sent, and drops.
 fn class_counters(rig: &Rig, minor: u16) -> [u64; 5] {
-    let stats = class(&rig.dualq, minor, &rig.fifos);
+    let stats = class(&rig.qdisc, minor, rig.now, &rig.fifos);
     [
         stats.length.into(),
         stats.backlog.into(),
@@ -94,7 +94,7 @@ fn each_host_is_a_class() {
     let mut rig = waiting(&[(&SPARSE, 1)]);
     assert_eq!(
         (
-            next_host(&rig.dualq, 0),
+            next_host(&rig.qdisc, 0),
             rig.shown(None, Group::Hosts, Busy)
         ),
         (None, None)
@@ -103,7 +103,7 @@ fn each_host_is_a_class() {
 
 #[test]
 fn a_hosts_drops_count_the_segments_of_aggregates() {
-    let mut rig = Rig::calm(&[(&PER, PER_SOURCE), (&LIMIT, 3)]);
+    let mut rig = Rig::calm(&[(&PER, PER_SOURCE), (&LIMIT, 3), (&SPLIT_GSO, 0)]);
     let aggregate = Skb {
         segments: 10,
         ..Skb::udp(NOT_ECT, 0, 0, 10 * MTU.0)
@@ -125,17 +125,16 @@ fn a_hosts_drops_count_the_segments_of_aggregates() {
 }
 
 #[test]
-fn thin_flows_count_as_l() {
+fn what_goes_ahead_of_its_turn_is_counted_and_stays_classic() {
     let mut rig = Rig::calm(&[(&SPARSE, 1)]);
-    rig.wait(1000);
-    rig.offer(Skb::udp(NOT_ECT, 0, 0, 100));
-    assert_eq!(class_counters(&rig, CLASS_L), [1, 100, 0, 0, 0]);
-    assert_eq!(class_counters(&rig, CLASS_CLASSIC), [0; 5]);
-    rig.set(&[(&LIMIT, 1)]);
+    rig.send(NOT_ECT, 20);
     rig.offer(Skb::udp(NOT_ECT, 1, 0, 100));
     rig.drain();
-    assert_eq!(class_counters(&rig, CLASS_L), [0, 0, 1, 100, 1]);
-    assert_eq!(rig.counter(Group::Sparse, ForwardedBytes), 100);
+    assert_eq!(class_counters(&rig, CLASS_L), [0; 5]);
+    assert_eq!(
+        [ForwardedPackets, ForwardedBytes].map(|it| rig.counter(Group::Sparse, it)),
+        [2, 100 + 1514]
+    );
 }
 
 #[test]
@@ -224,13 +223,13 @@ fn a_reset_leaves_a_new_instance() {
         }
         assert_ne!(rig.mainline().prob, 0);
         rig.fifos = Default::default();
-        rig.dualq.reset();
+        rig.qdisc.reset(rig.now);
         let mut new = Rig::new(options);
         assert_eq!(
             (rig.stats(None), rig.options()),
             (new.stats(None), new.options())
         );
-        assert_eq!(next_host(&rig.dualq, 0), None);
+        assert_eq!(next_host(&rig.qdisc, 0), None);
         for rig in [&mut rig, &mut new] {
             rig.send(ECT_1, 5);
             rig.send(NOT_ECT, 5);

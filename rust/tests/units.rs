@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 use crate::{any_size, assert_near, for_seeds};
-use dualpi2_core::aqm::ppv::tvf::log2;
-use dualpi2_core::aqm::units::{long_divide, Nanos, Probability, Slope};
+use dualpi2_core::common::units::{long_divide, Nanos, Probability, Slope};
+use dualpi2_core::ppv::tvf::log2;
 
 #[test]
 fn division_by_shifts_is_division() {

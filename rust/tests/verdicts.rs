@@ -5,8 +5,8 @@
 use crate::assert_near;
 use crate::host::{Skb, MTU};
 use crate::rig::{Rig, ECT_1};
-use dualpi2_core::aqm::dualq::protection::{Conditions, Protection, Verdict};
-use dualpi2_core::aqm::units::{Bytes, Nanos, Pace};
+use dualpi2_core::common::units::{Bytes, Nanos, Pace};
+use dualpi2_core::dualpi2::protection::{Conditions, Protection, Verdict};
 use dualpi2_core::heap::Heap;
 use dualpi2_core::uapi::dualpi2::*;
 use dualpi2_core::uapi::options::Spec;
@@ -15,7 +15,7 @@ use dualpi2_core::uapi::stats::{Counter, Group};
 const RATE: u32 = 10_000_000;
 
 struct Screen {
-    protection: Protection<Heap>,
+    protection: Box<Protection<Heap>>,
     rate: u32,
     strained: bool,
     micros: u32,
@@ -24,15 +24,16 @@ struct Screen {
 impl Screen {
     /// With the RFC's defaults, after a calm moment.
     fn new() -> Self {
-        let mut protection = Protection::new().expect("there is memory");
+        let mut protection = Protection::<Heap>::new().expect("there is memory");
         protection.critical_score = Nanos::from_micros(4000);
-        protection.stays_calm(Nanos::SECOND);
-        Self {
+        let mut screen = Self {
             protection,
             rate: RATE,
             strained: false,
             micros: 0,
-        }
+        };
+        screen.frame(0, 0);
+        screen
     }
 
     /// The verdict on a full frame that would wait for `wait` µs.
@@ -43,15 +44,11 @@ impl Screen {
             known_pace: Some(Pace::from_rate(self.rate.into())),
             threshold: None,
             strained: self.strained,
+            is_link_wanted: true,
         };
         let now = Nanos::SECOND.plus(Nanos::from_micros(self.micros));
-        self.protection.screen(
-            &Skb::udp(ECT_1, port, 0, MTU.0),
-            false,
-            &conditions,
-            |_| true,
-            now,
-        )
+        self.protection
+            .screen(&Skb::udp(ECT_1, port, 0, MTU.0), false, &conditions, now)
     }
 
     fn burst(&mut self, port: u16, wait: u32) {
@@ -168,7 +165,7 @@ fn a_reset_forgets_the_scores() {
         rig.send(ECT_1, 50);
         rig.fifos = Default::default();
         if is_reset {
-            rig.dualq.reset();
+            rig.qdisc.reset(rig.now);
         }
         assert_eq!(redirected(&mut rig, 0..1), expected);
     }
@@ -176,10 +173,15 @@ fn a_reset_forgets_the_scores() {
 
 #[test]
 fn the_critical_delay_is_the_top_of_the_threshold() {
-    let top = |options| Rig::new(options).dualq.stages.signaller.threshold.top();
-    assert_eq!(
-        top(&[(&STEP_TIME, 800), (&RAMP, 400)]),
-        Some(Nanos::from_micros(1200))
-    );
-    assert_eq!(top(&[(&STEP_PACKETS, 5)]), None);
+    // Seven frames take 1.06 ms.
+    for (options, expected) in [
+        (&[(&STEP_TIME, 800), (&RAMP, 200)][..], 1),
+        (&[(&STEP_TIME, 800), (&RAMP, 400)], 0),
+        (&[(&STEP_PACKETS, 5)], 1),
+    ] {
+        let mut rig = Rig::new(&[&SHAPED, options].concat());
+        rig.send(ECT_1, 50);
+        rig.fifos = Default::default();
+        assert_eq!(redirected(&mut rig, 0..1), expected);
+    }
 }

@@ -4,208 +4,110 @@
 
 #![allow(missing_docs)]
 
-use super::options::{Spec, Table, Unit::*, Values, U32_MAX};
+use super::options::{options, Spec, Unit::*, Values, U32_MAX};
+use super::table::Table;
+use crate::common::units::Nanos;
 
-// Mainline's attributes.
+/// Every setting of an instance. Its parts are built from this, and dumps show nothing else.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Settings(pub Values);
 
-pub const LIMIT: Spec = Spec::number(1, "limit", Packets, 1, U32_MAX).initially(10_000);
-pub const MEMLIMIT: Spec = Spec::number(2, "memlimit", Bytes, 1, U32_MAX);
-pub const TARGET: Spec = Spec::number(3, "target", Micros, 0, U32_MAX)
-    .initially(15_000)
-    .unless(not_pi2);
-pub const TUPDATE: Spec = Spec::number(4, "tupdate", Micros, 1, 4_294_967)
-    .initially(16_000)
-    .unless(not_pi2);
-pub const ALPHA: Spec = Spec::number(5, "alpha", Gain, 1, 0x7fff_ffff)
-    .initially(41)
-    .unless(not_pi2);
-pub const BETA: Spec = Spec::number(6, "beta", Gain, 1, 0x7fff_ffff)
-    .initially(819)
-    .unless(not_pi2);
-pub const STEP_PACKETS: Spec = Spec::number(7, "step_thresh", Packets, 0, U32_MAX).unless(single);
-pub const STEP_TIME: Spec = Spec::number(8, "step_thresh", Micros, 0, U32_MAX)
-    .initially(1000)
-    .unless(single);
-pub const MIN_QLEN_STEP: Spec = Spec::number(9, "min_qlen_step", Packets, 0, U32_MAX)
-    .initially(0)
-    .unless(single);
-pub const COUPLING: Spec = Spec::number(10, "coupling_factor", Count, 1, 255)
-    .byte()
-    .initially(2);
-pub const DROP_OVERLOAD: Spec =
-    Spec::switch(11, "drop_overload", &["overflow", "drop_on_overload"]).initially(1);
-pub const DROP_EARLY: Spec = Spec::switch(12, "drop_early", &["drop_dequeue", "drop_enqueue"]);
-pub const CLASSIC_PROTECTION: Spec = Spec::number(13, "classic_protection", Percent, 0, 100)
-    .byte()
-    .initially(10)
-    .unless(not_wrr);
-/// A mask over the ECN field. Mask 2, for ECT(0) and CE, has no keyword; `tc` shows it as mask 3.
-pub const ECN_MASK: Spec = Spec {
-    min: 1,
-    ..Spec::switch(14, "ecn_mask", &["", "l4s_ect", "any_ect", "any_ect"])
-}
-.initially(1)
-.unless(no_l4s);
-pub const SPLIT_GSO: Spec =
-    Spec::switch(15, "split_gso", &["no_split_gso", "split_gso"]).initially(1);
+options! { impl Settings; {
+    // Mainline's attributes.
+    LIMIT, limit: u32 = Spec::number(1, "limit", Packets, 1, U32_MAX).initially(10_000);
+    MEMLIMIT, memlimit: u32 = Spec::number(2, "memlimit", Bytes, 1, U32_MAX);
+    /// A flow that is alone in its queue gets CoDel's target (RFC 8289 4.3).
+    TARGET, target: Nanos = Spec::number(3, "target", Micros, 0, U32_MAX)
+        .initially(15_000).or_implied(|values| has_flows(values).then_some(5000)).unless(not_pi2);
+    TUPDATE, tupdate: Nanos = Spec::number(4, "tupdate", Micros, 1, 4_294_967).initially(16_000).unless(not_pi2);
+    ALPHA, alpha: u32 = Spec::number(5, "alpha", Gain, 1, 0x7fff_ffff).initially(41).unless(not_pi2);
+    BETA, beta: u32 = Spec::number(6, "beta", Gain, 1, 0x7fff_ffff).initially(819).unless(not_pi2);
+    STEP_PACKETS, step_packets: Option<u64> = Spec::number(7, "step_thresh", Packets, 0, U32_MAX).unless(single);
+    STEP_TIME, step_time: Nanos = Spec::number(8, "step_thresh", Micros, 0, U32_MAX).initially(1000).unless(not_timed_step);
+    MIN_QLEN_STEP, min_qlen_step: u32 = Spec::number(9, "min_qlen_step", Packets, 0, U32_MAX).initially(0).unless(single);
+    COUPLING, coupling: u32 = Spec::number(10, "coupling_factor", Count, 1, 255).byte().initially(2);
+    DROP_OVERLOAD, drop_overload: bool = Spec::switch(11, "drop_overload", &["overflow", "drop_on_overload"]).initially(1);
+    DROP_EARLY, drop_early: bool = Spec::switch(12, "drop_early", &["drop_dequeue", "drop_enqueue"]);
+    CLASSIC_PROTECTION, classic_protection: u8 = Spec::number(13, "classic_protection", Percent, 0, 100)
+        .byte().initially(10).unless(not_wrr);
+    /// A mask over the ECN field. Mask 2, for ECT(0) and CE, has no keyword; `tc` shows it as mask 3.
+    ECN_MASK, ecn_mask: u8 = Spec { min: 1, ..Spec::switch(14, "ecn_mask", &["", "l4s_ect", "any_ect", "any_ect"]) }
+        .initially(1).unless(no_l4s);
+    SPLIT_GSO, split_gso: bool = Spec::switch(15, "split_gso", &["no_split_gso", "split_gso"]).initially(1);
 
-// Ours.
+    // Ours.
+    STEP_FLOOR, step_floor: bool = Spec::switch(1, "step_floor", &["no_step_floor", "step_floor"])
+        .extended().initially(1).unless(single);
+    SCHEDULER, scheduler: u8 = Spec::choice(2, "scheduler", &["wrr", "tshift", "strict"]).extended().unless(single);
+    TSHIFT, tshift: Nanos = Spec::number(3, "tshift", Micros, 0, U32_MAX)
+        .extended().initially(50_000).always_shown().unless(not_tshift);
+    TSPEED, tspeed: u8 = Spec::number(4, "tspeed", Count, 0, 16).extended().initially(0).unless(not_tshift);
+    SINGLE_QUEUE, single_queue: bool = Spec::switch(5, "single_queue", &["dual_queue", "single_queue"]).extended();
+    AQM, is_curvy_red: bool = Spec::choice(6, "aqm", &["pi2", "curvy_red"]).extended();
+    RED_MIN, red_min: Nanos = Spec::number(7, "red_min", Micros, 0, 4_000_000)
+        .extended().initially(0).always_shown().unless(not_red);
+    RED_RANGE, red_range: Nanos = Spec::number(8, "red_range", Micros, 1, 4_000_000)
+        .extended().initially(500_000).always_shown().unless(not_red);
+    RED_SMOOTHING, red_smoothing: u32 = Spec::number(9, "red_smoothing", Packets, 1, 65_536)
+        .extended().initially(32).always_shown().unless(not_red);
+    CURVINESS, curviness: u8 = Spec::number(10, "curviness", Count, 1, 4).extended().initially(1).always_shown().unless(not_red);
+    RAMP, ramp: Nanos = Spec::number(11, "ramp", Micros, 0, 4_000_000).extended().initially(0).unless(not_timed_step);
+    /// Takes the place of [`COUPLING`], which then shows the nearest whole number.
+    FINE_COUPLING, fine_coupling: Option<u32> = Spec::number(12, "coupling_factor", Thousandths, 100, 255_000).extended();
+    L_DROP, l_drop: u8 = Spec::number(13, "l_drop", Percent, 1, 100).extended().initially(100).unless(overflow);
+    MARKING, marking: u8 = Spec::choice(14, "marking", &["auto", "l4s_ect", "classic", "any_ect"]).extended().unless(no_l4s);
+    NO_L4S, no_l4s: bool = Spec::switch(15, "no_l4s", &["l4s", "no_l4s"]).extended();
+    RFC_CODEPOINTS, rfc_codepoints: bool = Spec::switch(16, "rfc_codepoints", &["no_rfc_codepoints", "rfc_codepoints"])
+        .extended().unless(single);
+    HISTOGRAM, histogram: Nanos = Spec::number(17, "histogram", Micros, 0, 4_000_000).extended().initially(0);
+    BANDWIDTH, bandwidth: u64 = Spec::number(18, "bandwidth", Rate("unlimited"), 0, MAX_RATE).extended().initially(0);
+    /// Alone, it removes the [`OVERHEAD`]. Beside one, that is added to the kernel's length.
+    RAW, raw: Option<u8> = Spec { default: None, ..Spec::switch(20, "raw", &["raw"]).extended() };
+    OVERHEAD, overhead: Option<i32> = Spec::number(19, "overhead", Count, -64, 256).extended().unless(unshaped);
+    MPU, mpu: u32 = Spec::number(21, "mpu", Count, 0, 256).extended().initially(0).unless(unshaped);
+    FRAMING, framing: u8 = Spec::switch(22, "framing", &["noatm", "atm", "ptm"]).extended().unless(unshaped);
+    INGRESS, ingress: bool = Spec::switch(23, "ingress", &["egress", "ingress"]).extended().unless(unshaped);
+    QPROT, qprot: bool = Spec::switch(24, "qprot", &["no_qprot", "qprot"]).extended().unless(single);
+    /// RFC 9957 has 4 ms, which a responsive flow passes in the round trip that it needs to respond.
+    QPROT_SCORE, qprot_score: Nanos = Spec::number(27, "qprot_score", Micros, 1, 5_000_000)
+        .extended().initially(100_000).unless(unprotected);
+    NQB, nqb: u64 = Spec::number(25, "nqb", Dscps, i64::MIN, i64::MAX).extended().initially(0).unless(single);
+    FILTER_FIRST, filter_first: bool = Spec::switch(26, "filter_first", &["ecn_first", "filter_first"]).extended();
+    /// TCP's least window is two packets (RFC 5681 3.1), and there is room for two such flows.
+    /// On ingress each flow has a floor of its own.
+    TARGET_FLOOR, target_floor: u8 = Spec::number(28, "target_floor", Count, 0, 100)
+        .extended().initially(4).or_implied(|values| (has_flows(values) && values.on(&INGRESS) && values.on(&BANDWIDTH)).then_some(2)).unless(not_pi2);
+    IDLE_RESET, idle_reset: bool = Spec::switch(29, "idle_reset", &["no_idle_reset", "idle_reset"])
+        .extended().initially(1).unless(not_pi2);
+    LINK_CONTROL, link_control: bool = Spec::switch(30, "link_control", &["no_link_control", "link_control"]).extended().initially(1);
+    SPARSE = Spec::switch(31, "sparse", &["no_sparse", "sparse"]).extended().unless(single);
+    PER, per: u8 = Spec::choice(32, "per", &["none", "src", "dst"]).extended();
+    HOSTS, hosts: u16 = Spec::number(33, "hosts", Count, 1, 1024).extended().initially(64).always_shown().unless(no_hosts);
+    NAT, nat: bool = Spec::switch(34, "nat", &["no_nat", "nat"]).extended().unless(no_hosts);
+    /// Beside it [`SPLIT_GSO`] is shown as on. A request that gives only that one turns this off.
+    AUTO_SPLIT_GSO, auto_split_gso: bool = Spec::switch(35, "auto_split_gso", &["no_auto_split_gso", "auto_split_gso"])
+        .extended().unless(unsplit);
+    SHARED, shared: bool = Spec::switch(36, "shared", &["no_shared", "shared"]).extended().unless(unshaped);
+    /// Only in requests: stands for those of [`GATEWAY_OPTIONS`] and of [`PER`] that are not given.
+    GATEWAY = Spec { default: None, ..Spec::switch(37, "gateway", &["gateway"]).extended() };
+    /// Takes the place of [`STEP_TIME`] or [`STEP_PACKETS`].
+    STEP_BYTES, step_bytes: Option<u64> = Spec::number(38, "step_thresh", Bytes, 0, U32_MAX).extended().unless(single);
+    RED_COUPLING, red_couples_instantly: bool = Spec::choice(39, "red_coupling", &["smoothed", "instant"]).extended().unless(not_dual_red);
+    LIMIT_TIME, limit_time: Nanos = Spec::number(40, "limit_time", Micros, 0, 4_000_000).extended().initially(0).unless(unshaped);
+    NQB_LIMIT, nqb_limit: Nanos = Spec::number(41, "nqb_limit", Micros, 0, 4_000_000).extended().initially(0).unless(no_nqb);
+    MAX_FLOWS, max_flows: u16 = Spec::number(42, "max_flows", Count, 8, 16_384)
+        .extended().initially(512).or_implied(|values| Some(values.get(&HOSTS).saturating_mul(8).max(512))).unless(no_flows);
+}}
 
-pub const STEP_FLOOR: Spec = Spec::switch(1, "step_floor", &["no_step_floor", "step_floor"])
-    .extended()
-    .initially(1)
-    .unless(single);
-pub const SCHEDULER: Spec = Spec::choice(2, "scheduler", &["wrr", "tshift", "strict"])
-    .extended()
-    .unless(single);
-pub const TSHIFT: Spec = Spec::number(3, "tshift", Micros, 0, U32_MAX)
-    .extended()
-    .unless(not_tshift);
-pub const TSPEED: Spec = Spec::number(4, "tspeed", Count, 0, 16)
-    .extended()
-    .initially(0)
-    .unless(not_tshift);
-pub const SINGLE_QUEUE: Spec =
-    Spec::switch(5, "single_queue", &["dual_queue", "single_queue"]).extended();
-pub const AQM: Spec = Spec::choice(6, "aqm", &["pi2", "curvy_red"]).extended();
-pub const RED_MIN: Spec = Spec::number(7, "red_min", Micros, 0, 4_000_000)
-    .extended()
-    .unless(not_red);
-pub const RED_RANGE: Spec = Spec::number(8, "red_range", Micros, 1, 4_000_000)
-    .extended()
-    .unless(not_red);
-pub const RED_SMOOTHING: Spec = Spec::number(9, "red_smoothing", Packets, 1, 65_536)
-    .extended()
-    .unless(not_red);
-pub const CURVINESS: Spec = Spec::number(10, "curviness", Count, 1, 4)
-    .extended()
-    .unless(not_red);
-pub const RAMP: Spec = Spec::number(11, "ramp", Micros, 0, 4_000_000)
-    .extended()
-    .initially(0)
-    .unless(not_timed_step);
-/// Takes the place of [`COUPLING`], which then shows the nearest whole number.
-pub const FINE_COUPLING: Spec =
-    Spec::number(12, "coupling_factor", Thousandths, 100, 255_000).extended();
-pub const L_DROP: Spec = Spec::number(13, "l_drop", Percent, 1, 100)
-    .extended()
-    .initially(100)
-    .unless(overflow);
-pub const MARKING: Spec = Spec::choice(14, "marking", &["auto", "l4s_ect", "classic", "any_ect"])
-    .extended()
-    .unless(no_l4s);
-pub const NO_L4S: Spec = Spec::switch(15, "no_l4s", &["l4s", "no_l4s"]).extended();
-pub const RFC_CODEPOINTS: Spec = Spec::switch(
-    16,
-    "rfc_codepoints",
-    &["no_rfc_codepoints", "rfc_codepoints"],
-)
-.extended()
-.unless(single);
-pub const HISTOGRAM: Spec = Spec::number(17, "histogram", Micros, 0, 4_000_000)
-    .extended()
-    .initially(0);
-pub const BANDWIDTH: Spec = Spec::number(18, "bandwidth", Rate("unlimited"), 0, MAX_RATE)
-    .extended()
-    .initially(0);
-pub const OVERHEAD: Spec = Spec::number(19, "overhead", Count, -64, 256)
-    .extended()
-    .unless(unshaped);
-/// Only in requests: forgets [`OVERHEAD`].
-/// Alone, it removes the overhead. Beside one, that is added to the kernel's length.
-pub const RAW: Spec = Spec {
-    default: None,
-    ..Spec::switch(20, "raw", &["raw"]).extended()
+pub const TABLE: Table = Table {
+    specs: SPECS,
+    opaque: None,
 };
-pub const MPU: Spec = Spec::number(21, "mpu", Count, 0, 256)
-    .extended()
-    .initially(0)
-    .unless(unshaped);
-pub const FRAMING: Spec = Spec::switch(22, "framing", &["noatm", "atm", "ptm"])
-    .extended()
-    .unless(unshaped);
-pub const INGRESS: Spec = Spec::switch(23, "ingress", &["egress", "ingress"])
-    .extended()
-    .unless(unshaped);
-pub const QPROT: Spec = Spec::switch(24, "qprot", &["no_qprot", "qprot"])
-    .extended()
-    .unless(single);
-pub const NQB: Spec = Spec::number(25, "nqb", Dscps, i64::MIN, i64::MAX)
-    .extended()
-    .initially(0)
-    .unless(single);
-pub const FILTER_FIRST: Spec =
-    Spec::switch(26, "filter_first", &["ecn_first", "filter_first"]).extended();
-/// RFC 9957 has 4 ms, which a responsive flow passes in the round trip that it needs to respond.
-pub const QPROT_SCORE: Spec = Spec::number(27, "qprot_score", Micros, 1, 5_000_000)
-    .extended()
-    .initially(100_000)
-    .unless(unprotected);
-pub const TARGET_FLOOR: Spec = Spec::number(28, "target_floor", Count, 0, 100)
-    .extended()
-    .initially(4)
-    .unless(not_pi2);
-pub const IDLE_RESET: Spec = Spec::switch(29, "idle_reset", &["no_idle_reset", "idle_reset"])
-    .extended()
-    .initially(1)
-    .unless(not_pi2);
-pub const LINK_CONTROL: Spec =
-    Spec::switch(30, "link_control", &["no_link_control", "link_control"])
-        .extended()
-        .initially(1);
-pub const SPARSE: Spec = Spec::switch(31, "sparse", &["no_sparse", "sparse"])
-    .extended()
-    .unless(single);
-pub const PER: Spec = Spec::choice(32, "per", &["none", "src", "dst"]).extended();
-pub const HOSTS: Spec = Spec::number(33, "hosts", Count, 1, 1024)
-    .extended()
-    .unless(no_hosts);
-pub const NAT: Spec = Spec::switch(34, "nat", &["no_nat", "nat"])
-    .extended()
-    .unless(no_hosts);
-/// Beside it [`SPLIT_GSO`] is shown as on. A request that gives only that one turns this off.
-pub const AUTO_SPLIT_GSO: Spec = Spec::switch(
-    35,
-    "auto_split_gso",
-    &["no_auto_split_gso", "auto_split_gso"],
-)
-.extended()
-.unless(unsplit);
-pub const SHARED: Spec = Spec::switch(36, "shared", &["no_shared", "shared"])
-    .extended()
-    .unless(unshaped);
-/// Only in requests: stands for those of [`GATEWAY_OPTIONS`] and of [`PER`] that are not given.
-pub const GATEWAY: Spec = Spec {
-    default: None,
-    ..Spec::switch(37, "gateway", &["gateway"]).extended()
-};
+
 pub const GATEWAY_OPTIONS: [(&Spec, i64); 4] =
     [(&SPARSE, 1), (&NAT, 1), (&AUTO_SPLIT_GSO, 1), (&QPROT, 0)];
-/// Takes the place of [`STEP_TIME`] or [`STEP_PACKETS`].
-pub const STEP_BYTES: Spec = Spec::number(38, "step_thresh", Bytes, 0, U32_MAX)
-    .extended()
-    .unless(single);
-pub const RED_COUPLING: Spec = Spec::choice(39, "red_coupling", &["smoothed", "instant"])
-    .extended()
-    .unless(not_dual_red);
-pub const LIMIT_TIME: Spec = Spec::number(40, "limit_time", Micros, 0, 4_000_000)
-    .extended()
-    .initially(0)
-    .unless(unshaped);
-pub const NQB_LIMIT: Spec = Spec::number(41, "nqb_limit", Micros, 0, 4_000_000)
-    .extended()
-    .initially(0)
-    .unless(no_nqb);
-
 /// The forms of `step_thresh`, of which one is in force.
 pub const STEPS: [&Spec; 3] = [&STEP_TIME, &STEP_PACKETS, &STEP_BYTES];
-
-// The defaults of a variant's own options, which are always shown while it is chosen.
-
-pub const DEFAULT_HOSTS: i64 = 64;
-pub const DEFAULT_TSHIFT: i64 = 50_000;
-pub const DEFAULT_RED_RANGE: i64 = 500_000;
-pub const DEFAULT_RED_SMOOTHING: i64 = 32;
 
 /// 8 kb/s, in bytes per second.
 pub const MIN_RATE: i64 = 1000;
@@ -226,67 +128,10 @@ pub const CLASS_CLASSIC: u16 = 3;
 /// With [`PER`], `tc class show` lists the hosts from here on. The first is shared by all others.
 pub const CLASS_FIRST_HOST: u16 = 0x1000;
 
-pub const TABLE: Table = Table {
-    specs: &[
-        &LIMIT,
-        &MEMLIMIT,
-        &TARGET,
-        &TUPDATE,
-        &ALPHA,
-        &BETA,
-        &STEP_PACKETS,
-        &STEP_TIME,
-        &MIN_QLEN_STEP,
-        &COUPLING,
-        &DROP_OVERLOAD,
-        &DROP_EARLY,
-        &CLASSIC_PROTECTION,
-        &ECN_MASK,
-        &SPLIT_GSO,
-        &STEP_FLOOR,
-        &SCHEDULER,
-        &TSHIFT,
-        &TSPEED,
-        &SINGLE_QUEUE,
-        &AQM,
-        &RED_MIN,
-        &RED_RANGE,
-        &RED_SMOOTHING,
-        &CURVINESS,
-        &RAMP,
-        &FINE_COUPLING,
-        &L_DROP,
-        &MARKING,
-        &NO_L4S,
-        &RFC_CODEPOINTS,
-        &HISTOGRAM,
-        &BANDWIDTH,
-        &RAW,
-        &OVERHEAD,
-        &MPU,
-        &FRAMING,
-        &INGRESS,
-        &QPROT,
-        &QPROT_SCORE,
-        &NQB,
-        &FILTER_FIRST,
-        &TARGET_FLOOR,
-        &IDLE_RESET,
-        &LINK_CONTROL,
-        &SPARSE,
-        &PER,
-        &HOSTS,
-        &NAT,
-        &AUTO_SPLIT_GSO,
-        &SHARED,
-        &GATEWAY,
-        &STEP_BYTES,
-        &RED_COUPLING,
-        &LIMIT_TIME,
-        &NQB_LIMIT,
-    ],
-    opaque: None,
-};
+/// Whether each flow has a queue of its own.
+pub fn has_flows(values: &Values) -> bool {
+    values.on(&SPARSE) && !values.on(&SINGLE_QUEUE)
+}
 
 type Other = Option<&'static str>;
 
@@ -356,4 +201,8 @@ fn no_hosts(values: &Values) -> Other {
 
 fn unsplit(values: &Values) -> Other {
     (!values.on(&SPLIT_GSO)).then_some("no_split_gso")
+}
+
+fn no_flows(values: &Values) -> Other {
+    single(values).or((!values.on(&SPARSE)).then_some("no_sparse"))
 }

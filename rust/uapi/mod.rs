@@ -11,6 +11,7 @@ pub mod options;
 pub mod ppv;
 pub mod refusal;
 pub mod stats;
+pub mod table;
 
 /// The nested attribute that holds everything mainline lacks, in options and in statistics.
 pub const EXTENSION: u16 = 0x2000;

@@ -1,10 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Options as tables, from which the kernel and `tc` both parse, check and print.
+//! What an option is, and how the values of a qdisc's options are kept.
 
-use super::netlink::{Attributes, Writer};
-use super::refusal::Refusal;
-use super::EXTENSION;
+use crate::common::units::Nanos;
 
 /// The largest 32-bit value, as a bound.
 pub const U32_MAX: i64 = 0xffff_ffff;
@@ -60,6 +58,12 @@ pub struct Spec {
     pub default: Option<i64>,
     /// When it is refused.
     pub conflict: Conflict,
+    /// The default that other settings give it, in place of its own.
+    pub implied: fn(&Values) -> Option<i64>,
+    /// Whether it is shown even at its default, as mainline's options and a variant's own are.
+    pub is_always_shown: bool,
+    /// Where [`Values`] keeps it.
+    pub slot: usize,
 }
 
 impl Spec {
@@ -75,6 +79,9 @@ impl Spec {
             max,
             default: None,
             conflict: |_| None,
+            implied: |_| None,
+            is_always_shown: false,
+            slot: 0,
         }
     }
 
@@ -120,6 +127,19 @@ impl Spec {
         Self { conflict, ..self }
     }
 
+    /// Sets the rule by which other settings change its default.
+    pub const fn or_implied(self, implied: fn(&Values) -> Option<i64>) -> Self {
+        Self { implied, ..self }
+    }
+
+    /// Has it shown even at its default.
+    pub const fn always_shown(self) -> Self {
+        Self {
+            is_always_shown: true,
+            ..self
+        }
+    }
+
     /// The word that selects `value`, for options that have words.
     pub fn word(&self, value: i64) -> Option<&'static str> {
         match self.unit {
@@ -134,58 +154,52 @@ impl Spec {
     pub fn allows(&self, value: i64) -> bool {
         (self.min..=self.max).contains(&value)
     }
+}
 
-    fn slot(&self) -> usize {
-        usize::from(self.id).saturating_add(if self.extension { MAINLINE_SLOTS } else { 0 })
-    }
-
-    fn bit(&self) -> u64 {
-        1u64.wrapping_shl(self.slot() as u32)
-    }
-
-    /// A test checks that no two wide options of a table share one.
-    fn high_slot(&self) -> usize {
-        usize::from(self.id) % WIDE
-    }
-
-    fn decode(&self, payload: &[u8]) -> Option<i64> {
-        Some(match (self.width, self.min < 0) {
-            (1, _) => u8::from_ne_bytes(payload.try_into().ok()?).into(),
-            (4, false) => u32::from_ne_bytes(payload.try_into().ok()?).into(),
-            (4, true) => i32::from_ne_bytes(payload.try_into().ok()?).into(),
-            _ => i64::from_ne_bytes(payload.try_into().ok()?),
-        })
-    }
-
-    fn encode(&self, value: i64, out: &mut Writer<'_>) {
-        match self.width {
-            1 => out.put(self.id, &[value as u8]),
-            4 => out.put(self.id, &(value as u32).to_ne_bytes()),
-            _ => out.put(self.id, &value.to_ne_bytes()),
+/// Declares options, in the order in which they are shown: a [`Spec`] for each, and their list
+/// `SPECS`. With a type named first, each `field: Type` becomes a method of it that reads the option.
+macro_rules! options {
+    ($(impl $settings:ident;)? { $($(#[$doc:meta])* $name:ident $(, $field:ident: $type:ty)? = $spec:expr;)* }) => {
+        #[allow(non_camel_case_types, clippy::upper_case_acronyms)]
+        enum Position { $($name,)* }
+        const WIDTHS: &[usize] = &[$($spec.width,)*];
+        $(
+            $(#[$doc])*
+            pub const $name: Spec = Spec { slot: $crate::uapi::options::slot(WIDTHS, Position::$name as usize), ..$spec };
+        )*
+        pub const SPECS: &[&Spec] = &[$(&$name,)*];
+        $crate::uapi::options::options!(@readers $($settings)? { $($($name $field $type;)?)* });
+    };
+    (@readers {}) => {};
+    (@readers $settings:ident { $($name:ident $field:ident $type:ty;)* }) => {
+        impl $settings {
+            $(pub fn $field(&self) -> $type { self.0.read(&$name) })*
         }
+    };
+}
+pub(super) use options;
+
+/// The 32-bit slots of [`Values`]. The build fails if a qdisc's options need more.
+const SLOTS: usize = 80;
+
+/// Where the option at `position` is kept, behind those of the `widths` before it.
+#[allow(clippy::indexing_slicing, clippy::arithmetic_side_effects)] // It runs at compile time.
+pub(super) const fn slot(widths: &[usize], position: usize) -> usize {
+    let (mut before, mut slot) = (0, 0);
+    while before < position {
+        slot += widths[before].div_ceil(4);
+        before += 1;
     }
+    assert!(slot + widths[position].div_ceil(4) <= SLOTS, "raise SLOTS");
+    slot
 }
 
-/// A qdisc's options.
-pub struct Table {
-    /// In the order they are shown.
-    pub specs: &'static [&'static Spec],
-    /// A top-level attribute that is not a number, and that the caller reads for itself.
-    pub opaque: Option<u16>,
-}
-
-const MAINLINE_SLOTS: usize = 16;
-const SLOTS: usize = 58;
-/// How many of a table's options can be 64 bits wide.
-const WIDE: usize = 3;
-
-/// A value for some of a table's options. Several lie on the kernel's stack at once, so it is packed.
+/// A value for some of a qdisc's options. Several lie on the kernel's stack at once, so it is packed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Values {
-    /// One bit for each slot.
-    present: u64,
-    low: [u32; SLOTS],
-    high: [u32; WIDE],
+    /// A bit for each slot at which a value starts.
+    present: [u8; SLOTS.div_ceil(8)],
+    slots: [u32; SLOTS],
 }
 
 impl Default for Values {
@@ -197,39 +211,49 @@ impl Default for Values {
 impl Values {
     /// With none set, so that every option has its default.
     pub const NONE: Self = Self {
-        present: 0,
-        low: [0; SLOTS],
-        high: [0; WIDE],
+        present: [0; SLOTS.div_ceil(8)],
+        slots: [0; SLOTS],
     };
 
     /// The value, if one was set.
     #[inline(never)]
     pub fn given(&self, spec: &Spec) -> Option<i64> {
-        let low = *self
-            .low
-            .get(spec.slot())
-            .filter(|_| self.present & spec.bit() != 0)?;
-        Some(match (spec.width, spec.min < 0) {
-            (8, _) => (i64::from(*self.high.get(spec.high_slot())?) << 32) | i64::from(low),
-            (_, true) => (low as i32).into(),
-            (_, false) => low.into(),
-        })
+        self.present
+            .get(spec.slot / 8)
+            .filter(|&&bits| bits & (1 << (spec.slot % 8)) != 0)?;
+        match (self.slots.get(spec.slot..)?, spec.width, spec.min < 0) {
+            (&[low, high, ..], 8, _) => Some((i64::from(high) << 32) | i64::from(low)),
+            (&[low, ..], _, true) => Some((low as i32).into()),
+            (slots, ..) => slots.first().map(|&low| low.into()),
+        }
+    }
+
+    /// The value that it has beside these settings unless one is set.
+    pub fn default_of(&self, spec: &Spec) -> Option<i64> {
+        (spec.implied)(self).or(spec.default)
     }
 
     /// The value, or else the default, or else zero.
     #[inline(never)]
     pub fn get(&self, spec: &Spec) -> i64 {
-        self.given(spec).or(spec.default).unwrap_or(0)
+        self.given(spec)
+            .or_else(|| self.default_of(spec))
+            .unwrap_or(0)
+    }
+
+    /// As [`Values::get`], in the type that suits the option.
+    pub fn read<T: Setting>(&self, spec: &Spec) -> T {
+        T::read(self, spec)
     }
 
     /// As [`Values::get`], for an option of at most 32 bits.
     pub fn u32(&self, spec: &Spec) -> u32 {
-        self.get(spec) as u32
+        self.read(spec)
     }
 
     /// Whether the value is not zero.
     pub fn on(&self, spec: &Spec) -> bool {
-        self.get(spec) != 0
+        self.read(spec)
     }
 
     /// Sets a value.
@@ -241,119 +265,51 @@ impl Values {
     /// Sets or clears a value, which must fit the option's width.
     #[inline(never)]
     pub fn assign(&mut self, spec: &Spec, value: Option<i64>) {
-        let number = value.unwrap_or(0);
-        self.present = (self.present & !spec.bit()) | value.map_or(0, |_| spec.bit());
-        if let Some(low) = self.low.get_mut(spec.slot()) {
-            *low = number as u32;
+        if let Some(bits) = self.present.get_mut(spec.slot / 8) {
+            let bit = 1 << (spec.slot % 8);
+            *bits = (*bits & !bit) | value.map_or(0, |_| bit);
         }
-        if let (8, Some(high)) = (spec.width, self.high.get_mut(spec.high_slot())) {
-            *high = (number >> 32) as u32;
+        let number = value.unwrap_or(0);
+        match (self.slots.get_mut(spec.slot..), spec.width) {
+            (Some([low, high, ..]), 8) => (*low, *high) = (number as u32, (number >> 32) as u32),
+            (Some([low, ..]), _) => *low = number as u32,
+            _ => {}
         }
     }
 }
 
-impl Table {
-    /// Reads a request, refusing whatever is unknown, misshapen or out of range.
-    #[inline(never)]
-    pub fn parse(&self, bytes: &[u8]) -> Result<Values, Refusal> {
-        let mut values = Values::default();
-        self.each(bytes, |kind, spec, payload| {
-            let spec = spec.ok_or(Refusal::Unknown(kind))?;
-            let value = spec.decode(payload).ok_or(Refusal::Width(spec))?;
-            values.set(spec, value);
-            spec.allows(value).then_some(()).ok_or(Refusal::Range(spec))
-        })?;
-        Ok(values)
-    }
+/// A type that options can be read as. Their ranges make sure that it holds their values.
+pub trait Setting {
+    /// Reads one.
+    fn read(values: &Values, spec: &Spec) -> Self;
+}
 
-    /// Reads a dump, which may come from a newer module or from mainline's.
-    pub fn parse_dump(&self, bytes: &[u8]) -> Result<Values, Refusal> {
-        let mut values = Values::default();
-        self.each(bytes, |_, spec, payload| {
-            if let Some(spec) = spec {
-                values.assign(spec, spec.decode(payload));
-            }
-            Ok(())
-        })?;
-        Ok(values)
-    }
-
-    fn each(
-        &self,
-        bytes: &[u8],
-        mut visit: impl FnMut(u16, Option<&'static Spec>, &[u8]) -> Result<(), Refusal>,
-    ) -> Result<(), Refusal> {
-        let find = |kind, extension| {
-            self.specs
-                .iter()
-                .copied()
-                .find(|spec| spec.id == kind && spec.extension == extension)
-        };
-        for attribute in Attributes(bytes) {
-            match attribute? {
-                (EXTENSION, nested) => {
-                    for attribute in Attributes(nested) {
-                        let (kind, payload) = attribute?;
-                        visit(kind, find(kind, true), payload)?;
-                    }
-                }
-                (kind, _) if Some(kind) == self.opaque => {}
-                (kind, payload) => visit(kind, find(kind, false), payload)?,
+macro_rules! whole_numbers {
+    ($($type:ty),*) => {$(
+        impl Setting for $type {
+            fn read(values: &Values, spec: &Spec) -> Self {
+                values.get(spec) as Self
             }
         }
-        Ok(())
-    }
+    )*};
+}
+whole_numbers!(u8, u16, u32, u64, i32);
 
-    /// Lays `request` over `settings`, and refuses what has no meaning in the result.
-    #[inline(never)]
-    pub fn merge(&self, settings: &mut Values, request: &Values) -> Result<(), Refusal> {
-        for (spec, value) in self.given(request) {
-            settings.set(spec, value);
-        }
-        for (spec, value) in self.given(request) {
-            let switches_off = spec.extension
-                && (value, spec.default) == (0, Some(0))
-                && !matches!(spec.unit, Unit::Choice(_));
-            if let (false, Some(other)) = (switches_off, (spec.conflict)(settings)) {
-                let name = match spec.unit {
-                    Unit::Switch(_) => spec.word(value),
-                    _ => None,
-                };
-                return Err(Refusal::Conflict(name.unwrap_or(spec.name), other));
-            }
-        }
-        Ok(())
+impl Setting for bool {
+    fn read(values: &Values, spec: &Spec) -> Self {
+        values.get(spec) != 0
     }
+}
 
-    /// The options that have a value.
-    pub fn given<'a>(&self, values: &'a Values) -> impl Iterator<Item = (&'static Spec, i64)> + 'a {
-        self.specs
-            .iter()
-            .filter_map(|&spec| Some((spec, values.given(spec)?)))
+impl Setting for Nanos {
+    fn read(values: &Values, spec: &Spec) -> Self {
+        Self::from_micros(values.read(spec))
     }
+}
 
-    /// Writes a request.
-    pub fn write(&self, values: &Values, out: &mut Writer<'_>) {
-        self.write_if(values, out, |_, _| true);
-    }
-
-    /// Writes the settings in force. An extension at its default is left out, so that a qdisc
-    /// that uses none looks exactly like mainline's.
-    pub fn dump(&self, settings: &Values, out: &mut Writer<'_>) {
-        self.write_if(settings, out, |spec, value| {
-            (spec.conflict)(settings).is_none() && !(spec.extension && spec.default == Some(value))
-        });
-    }
-
-    fn write_if(&self, values: &Values, out: &mut Writer<'_>, wanted: impl Fn(&Spec, i64) -> bool) {
-        let level = |extension: bool, out: &mut Writer<'_>| {
-            for (spec, value) in self.given(values) {
-                if spec.extension == extension && wanted(spec, value) {
-                    spec.encode(value, out);
-                }
-            }
-        };
-        level(false, out);
-        out.nest(EXTENSION, |out| level(true, out));
+/// For an option that has no default.
+impl<T: Setting> Setting for Option<T> {
+    fn read(values: &Values, spec: &Spec) -> Self {
+        values.given(spec).map(|_| values.read(spec))
     }
 }

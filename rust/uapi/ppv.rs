@@ -4,33 +4,43 @@
 
 #![allow(missing_docs)]
 
-use super::dualpi2::MAX_RATE;
-pub use super::dualpi2::{LIMIT, MEMLIMIT};
+use super::dualpi2::{self, MAX_RATE};
 use super::netlink::{words, Writer};
-use super::options::{Spec, Table, Unit::*, Values};
+use super::options::{options, Spec, Unit::*, Values};
 use super::refusal::Refusal;
+use super::table::Table;
 
-pub const DSCP: Spec = Spec::number(3, "dscp", Count, 1, 63).initially(7);
-pub const DEFAULT_VALUE: Spec = Spec::number(4, "default_value", Count, 0, 65_535)
-    .initially(0)
-    .unless(edge);
-pub const EDGE: Spec = Spec::switch(5, "edge", &["core", "edge"]);
+options! {{
+    // These two come first, as for `dualpi2`, so that `Limits` finds them in the values of either.
+    LIMIT = dualpi2::LIMIT;
+    MEMLIMIT = dualpi2::MEMLIMIT;
+    DSCP = Spec::number(3, "dscp", Count, 1, 63).initially(7);
+    DEFAULT_VALUE = Spec::number(4, "default_value", Count, 0, 65_535).initially(0).unless(edge);
+    EDGE = Spec::switch(5, "edge", &["core", "edge"]);
 
-// The marker.
+    // The marker.
 
-pub const PER: Spec = Spec::choice(6, "per", &["flow", "src", "dst"]).unless(core);
-pub const FLOWS: Spec = Spec::number(7, "flows", Count, 4, 1 << 20)
-    .initially(1024)
-    .unless(core);
-pub const AVERAGE: Spec = Spec::number(8, "average", Micros, 1000, 1_000_000)
-    .initially(100_000)
-    .unless(core);
-pub const CLASS: Spec = Spec {
-    min: 1,
-    ..Spec::choice(9, "class", CLASS_NAMES)
-}
-.initially(2)
-.unless(core);
+    PER = Spec::choice(6, "per", &["flow", "src", "dst"]).unless(core);
+    FLOWS = Spec::number(7, "flows", Count, 4, 1 << 20).initially(1024).unless(core);
+    AVERAGE = Spec::number(8, "average", Micros, 1000, 1_000_000).initially(100_000).unless(core);
+    CLASS = Spec { min: 1, ..Spec::choice(9, "class", CLASS_NAMES) }.initially(2).unless(core);
+    // `csaqm`.
+
+    THRESHOLD = Spec::number(11, "threshold", Micros, 1, 4_000_000).initially(20_000);
+    MAX_DELAY = Spec::number(12, "max_delay", Micros, 1, 4_000_000).initially(200_000);
+    INTERVAL = Spec::number(13, "interval", Micros, 0, 1_000_000).initially(1000);
+    CAPACITY = Spec::number(14, "capacity", Rate("auto"), 0, MAX_RATE).initially(0);
+
+    // `pvpie`.
+
+    TARGET = Spec::number(15, "target", Micros, 1, 4_000_000).initially(20_000);
+    TUPDATE = Spec::number(16, "tupdate", Micros, 1000, 1_000_000).initially(30_000);
+    ALPHA = Spec::number(17, "alpha", Gain, 1, 1 << 20).initially(32);
+    BETA = Spec::number(18, "beta", Gain, 1, 1 << 20).initially(320);
+    MAX_BURST = Spec::number(19, "max_burst", Micros, 0, 4_000_000).initially(100_000);
+    ECN = Spec::switch(20, "ecn", &["noecn", "ecn"]).initially(1);
+}}
+
 /// Repeatable: a class as a 64-bit word, then each point's bits per second and value likewise.
 pub const TVF: u16 = 10;
 
@@ -47,22 +57,6 @@ pub const CLASS_NAMES: &[&str] = &[
 ];
 pub const CLASSES: usize = 8;
 pub const MAX_POINTS: usize = 8;
-
-// `csaqm`.
-
-pub const THRESHOLD: Spec = Spec::number(11, "threshold", Micros, 1, 4_000_000).initially(20_000);
-pub const MAX_DELAY: Spec = Spec::number(12, "max_delay", Micros, 1, 4_000_000).initially(200_000);
-pub const INTERVAL: Spec = Spec::number(13, "interval", Micros, 0, 1_000_000).initially(1000);
-pub const CAPACITY: Spec = Spec::number(14, "capacity", Rate("auto"), 0, MAX_RATE).initially(0);
-
-// `pvpie`.
-
-pub const TARGET: Spec = Spec::number(15, "target", Micros, 1, 4_000_000).initially(20_000);
-pub const TUPDATE: Spec = Spec::number(16, "tupdate", Micros, 1000, 1_000_000).initially(30_000);
-pub const ALPHA: Spec = Spec::number(17, "alpha", Gain, 1, 1 << 20).initially(32);
-pub const BETA: Spec = Spec::number(18, "beta", Gain, 1, 1 << 20).initially(320);
-pub const MAX_BURST: Spec = Spec::number(19, "max_burst", Micros, 0, 4_000_000).initially(100_000);
-pub const ECN: Spec = Spec::switch(20, "ecn", &["noecn", "ecn"]).initially(1);
 
 pub const PVMARK: Table = Table {
     specs: &[&LIMIT, &MEMLIMIT, &DSCP, &PER, &FLOWS, &AVERAGE, &CLASS],

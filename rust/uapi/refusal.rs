@@ -4,7 +4,7 @@
 
 use super::netlink::Malformed;
 use super::options::{Spec, Unit};
-use crate::aqm::units::divide;
+use crate::common::units::divide;
 use core::fmt::{self, Write};
 
 /// A reason to leave the qdisc as it was.

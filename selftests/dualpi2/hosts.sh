@@ -1,6 +1,6 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# sparse, per, hosts, nat and gateway.
+# The tree: sparse, per, hosts, max_flows, nat and gateway.
 
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/../lib.sh"
@@ -25,25 +25,57 @@ test_gateway_is_shown_as_what_it_stands_for() {
 	refuses "nat has no meaning with per none" change dualpi2 nat
 }
 
-# The bulk flow's first packet counts as thin too.
-test_thin_flows_go_first_in_order_and_unmarked() {
-	hold dualpi2 "$SATURATE overflow sparse"
+# The bulk flow's first packet finds its leaf empty too.
+test_new_flows_go_first_in_order_and_unmarked() {
+	hold dualpi2 "target 1ms tupdate 1ms alpha 100000 overflow sparse"
 	send tag=0,count=50,ecn=ect0,size=1500
-	send tag=1,count=5,ecn=ect0,size=100,port=7 tag=2,count=5,size=100,v6,encap=vlan+pppoe tag=3,size=100,encap=arp
 	sleep 0.1
+	send tag=1,count=5,size=100,port=7,ecn=ect1 tag=2,count=5,size=100,v6,ecn=ect0,encap=vlan+pppoe tag=3,size=100,encap=arp
 	release
-	received '(.[:12] | map(.tag) == [0, 1, 1, 1, 1, 1, 2, 2, 2, 2, 2, 3] and marked == 0) and (tag(0) | marked > 0 and map(.nth) == [range(50)])'
-	stats '.sparse."forwarded-packets" == 12 and ."l-queue"."forwarded-packets" == 12'
+	received '(.[:12] | map(.tag) | sort == [0, 1, 1, 1, 1, 1, 2, 2, 2, 2, 2, 3]) and (tag(0) | marked > 0 and map(.nth) == [range(50)])'
+	stats '.sparse."forwarded-packets" == 7 and ."l-queue"."forwarded-packets" == 5'
 	drained
 }
 
-# Halfway through the backlog the flow has earned its share again, but its burst still waits.
-test_a_flow_that_becomes_thin_does_not_overtake_its_own_packets() {
-	hold dualpi2 "$CALM bandwidth 8mbit sparse"
-	send tag=0,count=500,size=1000 tag=1,count=30,size=400,port=7
-	capture sh -c 'tc qdisc change dev d0 handle 2: plug release_indefinite; sleep 0.25
-		dualpi2-testtool send d0 tag=2,size=400,port=7; sleep 0.5'
-	received 'length == 531 and .[-1].tag == 2'
+test_each_flow_has_a_probability_of_its_own() {
+	hold dualpi2 "$SATURATE sparse"
+	send tag=0,count=200
+	sleep 0.1
+	send tag=1,count=2,port=7
+	release
+	received '(tag(0) | length) <= 3 and (tag(1) | length) == 2'
+}
+
+test_flows_beyond_the_table_take_a_leaf_from_the_host_that_has_most() {
+	hold dualpi2 "$CALM gateway max_flows 16"
+	send tag=1,host=1,count=3,ports=3 tag=2,host=2,count=100,ports=100 tag=3,host=3,count=2
+	stats '.qlen <= 17 and .sparse.pooled > 80 and .sparse."drops-pushout" == .drops'
+	release
+	received '(tag(1) | length) == 3 and (tag(3) | length) == 2'
+	drained
+}
+
+test_link_control_is_not_pushed_out() {
+	hold dualpi2 "$CALM gateway limit 20"
+	send tag=1,count=2,size=46,encap=pppoe-lcp tag=1,count=2,size=46,encap=arp count=200,ports=200,size=100
+	release
+	received '(tag(1) | length) == 4'
+}
+
+# The kernel cuts every fifth datagram into fragments, which a packet socket on the far end counts back together.
+test_fragments_keep_their_place_in_their_flow() {
+	batch_ip "address add 192.0.2.1/24 dev d0" "neighbour add 192.0.2.9 lladdr 02:00:00:00:00:09 dev d0"
+	tc qdisc add dev d0 root handle 10: dualpi2 target 1000s bandwidth 2mbit gateway
+	python3 -S - <<-'END' | check '. == [range(40)]'
+		import socket
+		tap = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM)
+		tap.bind(("d1", 0x800))
+		tap.settimeout(5)
+		out = socket.socket(type=socket.SOCK_DGRAM)
+		for n in range(40):
+		    out.sendto(bytes([n]) * (100 if n % 5 else 3000), ("192.0.2.9", 4500))
+		print([ip[-1] for ip in (tap.recv(2000) for _ in range(56)) if not ip[6] & 0x20])
+	END
 }
 
 test_hosts_take_turns_in_either_family_and_inside_any_header() {

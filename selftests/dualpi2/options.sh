@@ -92,4 +92,28 @@ test_an_idle_instance_arms_no_timer() {
 	(($(timers) < before + 10))
 }
 
+# offered LINE: what Tab offers at its end.
+offered() {
+	read -ra COMP_WORDS <<<"$1"
+	[[ $1 != *" " ]] || COMP_WORDS+=("")
+	# shellcheck disable=SC2034
+	COMP_CWORD=$((${#COMP_WORDS[@]} - 1))
+	_dualpi2_tc tc
+	echo "<${COMPREPLY[*]}>"
+}
+
+test_completion_comes_from_the_table_of_options() {
+	local completion line="tc qdisc add dev d0 root"
+	completion=$(dirname "$0")/../../tc/completion.bash
+	[[ -e $completion ]] || skip "there is no completion beside the tests"
+	# shellcheck source=/dev/null
+	. "$completion"
+	says "<max_flows max_rtt>" offered "$line dualpi2 max_"
+	says "<no_split_gso no_sparse>" offered "$line dualpi2 no_sp"
+	says "<wrr tshift strict>" offered "$line dualpi2 scheduler "
+	says "<unlimited>" offered "$line dualpi2 bandwidth "
+	says "<>" offered "$line dualpi2 target "
+	says "<flow src dst>" offered "$line pvmark per "
+}
+
 run_tests "$@"

@@ -85,7 +85,7 @@ test_the_gateway_by_hand_shapes_both_ways() {
 	reachable -Q 1
 	says "per src" tc qdisc show dev eth0
 	says "per dst" tc qdisc show dev ifb0
-	tc -s -j qdisc show | check 'map(select(.kind == "dualpi2") | ."l-queue"."forwarded-packets" - .sparse."forwarded-packets") == [1, 1]'
+	tc -s -j qdisc show | check 'map(select(.kind == "dualpi2") | ."l-queue"."forwarded-packets") == [1, 1]'
 	kill "$far"
 }
 

@@ -4,9 +4,9 @@
 
 #![no_main]
 
-use dualpi2_core::control::ppv::{create, Change, Kind};
-use dualpi2_core::control::Limits;
+use dualpi2_core::common::control::Limits;
 use dualpi2_core::heap::Heap;
+use dualpi2_core::ppv::control::{create, Change, Kind};
 use dualpi2_tc::Qdisc;
 use fixtures::host::MTU;
 use fixtures::rig::{Rig, ECT_1};

@@ -4,9 +4,9 @@
 
 #![no_main]
 
-use dualpi2_core::aqm::flow::FlowKey;
-use dualpi2_core::aqm::header::{set_ce, Ip};
-use dualpi2_core::aqm::ppv::{carrier::Carrier, Value};
+use dualpi2_core::common::flow::Flow;
+use dualpi2_core::common::header::{set_ce, Ip};
+use dualpi2_core::ppv::{carrier::Carrier, Value};
 use fixtures::host::Skb;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -20,7 +20,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Some(ip) = Ip::find(&before) else {
         return;
     };
-    FlowKey::of(&before, ip);
+    Flow::dissect(&before, ip).key(&before);
 
     let (mut after, carrier, start) = (before.clone(), Carrier { dscp: 7 }, usize::from(ip.offset));
     assert!(set_ce(&mut after, ip.offset, ip.v6));

@@ -6,7 +6,7 @@ use crate::argument::{argument, complaint, Words};
 use crate::request::Request;
 use crate::show::{self, Json, Shown};
 use crate::units;
-use dualpi2_core::control::ppv::Kind;
+use dualpi2_core::ppv::control::Kind;
 use dualpi2_core::uapi::netlink::Attributes;
 use dualpi2_core::uapi::options::{Spec, Values};
 use dualpi2_core::uapi::ppv::{Tvf, CLASS, TVF};

@@ -2,8 +2,8 @@
 
 //! Our qdiscs, by name.
 
-use dualpi2_core::control::ppv::Kind;
-use dualpi2_core::uapi::{self, options::Table};
+use dualpi2_core::ppv::control::Kind;
+use dualpi2_core::uapi::{self, table::Table};
 
 /// One of our qdiscs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

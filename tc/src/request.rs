@@ -4,9 +4,10 @@
 
 use crate::qdisc::Qdisc;
 use crate::{show, Settings};
-use dualpi2_core::aqm::units::Bytes;
-use dualpi2_core::control::{self, Limits};
+use dualpi2_core::common::control::Limits;
+use dualpi2_core::common::units::Bytes;
 use dualpi2_core::heap::{encode, Heap};
+use dualpi2_core::ppv::control;
 use dualpi2_core::uapi::options::Values;
 use dualpi2_core::uapi::ppv::Tvf;
 
@@ -50,10 +51,10 @@ impl Request {
             return Settings::of_new(self).map(drop);
         };
         let mtu = Bytes(1514);
-        let outcome = control::ppv::create::<Heap>(kind)
+        let outcome = control::create::<Heap>(kind)
             .map_err(Into::into)
             .and_then(|node| {
-                let mut change = control::ppv::Change::default();
+                let mut change = control::Change::default();
                 change.begin(&node, Limits::initial(mtu));
                 change.plan(kind, &self.encode(), mtu)
             });

@@ -3,8 +3,8 @@
 //! Every setting of a `dualpi2`, where a request names only some.
 
 use crate::{dualpi2, Qdisc, Request};
-use dualpi2_core::aqm::units::{Bytes, Nanos};
-use dualpi2_core::control::{self, Limits};
+use dualpi2_core::common::units::Bytes;
+use dualpi2_core::dualpi2::settings;
 use dualpi2_core::heap::{encode, Heap};
 use dualpi2_core::uapi::dualpi2::{ALPHA, BETA, MEMLIMIT, OVERHEAD, RAW, TABLE};
 use dualpi2_core::uapi::options::{Spec, Unit, Values};
@@ -37,7 +37,7 @@ impl Settings {
         let mut request = Request::new(Qdisc::DualPi2);
         for spec in TABLE.specs {
             if (spec.conflict)(&self.0).is_none() {
-                let left_out = spec.default.filter(|_| spec.extension);
+                let left_out = self.0.default_of(spec).filter(|_| spec.extension);
                 request.values.assign(spec, self.0.given(spec).or(left_out));
             }
         }
@@ -73,12 +73,7 @@ impl fmt::Display for Settings {
 
 fn dump_of_new(request: &[u8]) -> Result<Vec<u8>, Refusal> {
     let mtu = Bytes(1514);
-    let mut dualq = control::dualpi2::create::<Heap>(mtu, Nanos(0))?;
-    let mut change = control::dualpi2::Change::default();
-    change.begin(&dualq, Limits::initial(mtu));
-    change.plan(request, mtu)?;
-    change.install(&mut dualq, Nanos(0));
-    Ok(encode(|out| {
-        control::dualpi2::dump(&dualq, change.limits, out)
-    }))
+    let mut values = settings::initial::<Heap>(mtu)?;
+    settings::apply(&mut values, request, mtu)?;
+    Ok(encode(|out| settings::dump(&values, out)))
 }

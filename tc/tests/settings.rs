@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-use dualpi2_core::aqm::units::{Bytes, Nanos};
-use dualpi2_core::control::{dualpi2, Limits};
+use dualpi2_core::common::units::Bytes;
+use dualpi2_core::dualpi2::settings;
 use dualpi2_core::heap::Heap;
 use dualpi2_core::uapi::netlink::Writer;
 use dualpi2_tc::{Qdisc, Request, Settings};
@@ -22,7 +22,7 @@ const LINES: [&str; 17] = [
     "bandwidth 7mbit",
     "bandwidth 7mbit shared auto_split_gso",
     "bandwidth 7mbit gateway",
-    "bandwidth 7mbit gateway ingress hosts 9",
+    "bandwidth 7mbit gateway ingress hosts 9 max_flows 99",
     "per src",
     "sparse",
 ];
@@ -34,18 +34,13 @@ fn request(line: &str) -> Request {
 
 fn dump_after(requests: &[Vec<u8>]) -> Settings {
     let mtu = Bytes(1514);
-    let mut dualq = dualpi2::create::<Heap>(mtu, Nanos(0)).unwrap();
-    let mut limits = Limits::initial(mtu);
+    let mut values = settings::initial::<Heap>(mtu).unwrap();
     for request in requests {
-        let mut change = dualpi2::Change::default();
-        change.begin(&dualq, limits);
-        change.plan(request, mtu).unwrap();
-        change.install(&mut dualq, Nanos(0));
-        limits = change.limits;
+        settings::apply(&mut values, request, mtu).unwrap();
     }
     let mut bytes = [0; 4096];
     let mut writer = Writer::new(&mut bytes);
-    dualpi2::dump(&dualq, limits, &mut writer);
+    settings::dump(&values, &mut writer);
     let length = writer.finish().unwrap();
     Settings::from_dump(&bytes[..length])
 }

@@ -232,8 +232,7 @@ fn times_are_shown_as_printf_shows_them() {
 }
 
 #[test]
-fn the_manual_and_the_completion_know_every_word() {
-    let completion = include_str!("../completion.bash");
+fn the_manual_knows_every_word() {
     for qdisc in Qdisc::ALL {
         let page = if qdisc == Qdisc::DualPi2 {
             include_str!("../man/tc-dualpi2.8")
@@ -250,7 +249,6 @@ fn the_manual_and_the_completion_know_every_word() {
                 page.replace("\\-", "-").contains(word),
                 "the man page lacks {word}"
             );
-            assert!(completion.contains(word), "the completion lacks {word}");
         }
     }
 }

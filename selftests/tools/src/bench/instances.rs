@@ -77,7 +77,7 @@ pub fn memory() -> Result<()> {
         ("mainline tupdate 4s", 5000),
         ("dualpi2", 5000),
         ("dualpi2 bandwidth 1mbit qprot histogram 100ms", 5000),
-        ("dualpi2 sparse", 5000),
+        ("dualpi2 sparse max_flows 32", 5000),
         ("dualpi2 bandwidth 1mbit gateway", 1000),
         ("cake bandwidth 1mbit besteffort", 1000),
         ("csaqm", 200),

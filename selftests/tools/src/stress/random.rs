@@ -76,6 +76,7 @@ const DUALPI2: &[&str] = &[
     "per none",
     "per none no_sparse",
     "sparse",
+    "sparse max_flows 8",
     "auto_split_gso",
     "bandwidth 40mbit shared per none",
     "bandwidth 5gbit shared",

@@ -1,0 +1,20 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What both modules' algorithms are made of.
+//!
+//! Time is an argument, and packets and queues are traits, so the same code runs in a module and in
+//! host tests.
+
+#![forbid(unsafe_code)]
+
+pub mod bucket;
+pub mod control;
+pub mod flow;
+pub mod frame_size;
+pub mod header;
+pub mod meter;
+pub mod packet;
+pub mod platform;
+pub mod queues;
+pub mod random;
+pub mod units;

@@ -1,0 +1,168 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the algorithms need of the queues that hold their packets.
+
+use super::packet::{Packet, Stamp};
+use super::platform::Words;
+use super::units::{Bytes, Nanos};
+use core::net::IpAddr;
+
+/// Why a packet is dropped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Loss {
+    /// There was no room.
+    Limit,
+    /// The AQM signalled, and the packet could not be marked.
+    Aqm,
+    /// The L queue's own threshold signalled, and the packet could not be marked.
+    Step,
+    /// The AQM has stopped trusting ECN.
+    Overload,
+}
+
+/// One of the two FIFOs. An algorithm that needs one uses [`Queue::Classic`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Queue {
+    /// The queue for everything else.
+    Classic = 0,
+    /// The low-latency queue.
+    L = 1,
+}
+
+/// A value for each queue.
+#[derive(Clone, Debug, Default)]
+pub struct PerQueue<T>(pub [T; 2]);
+
+impl<T> PerQueue<T> {
+    /// The queue's value.
+    pub fn of(&self, queue: Queue) -> &T {
+        let [classic, l] = &self.0;
+        if queue == Queue::L {
+            l
+        } else {
+            classic
+        }
+    }
+
+    /// The queue's value.
+    #[inline]
+    pub fn of_mut(&mut self, queue: Queue) -> &mut T {
+        let [classic, l] = &mut self.0;
+        if queue == Queue::L {
+            l
+        } else {
+            classic
+        }
+    }
+}
+
+/// The FIFOs, which keep their own accounts. They are numbered, and the first two are the [`Queue`]s.
+pub trait Queues {
+    /// What they hold.
+    type Packet: Packet;
+
+    /// The packets in a FIFO.
+    fn length_of(&self, fifo: usize) -> u32;
+    /// The bytes in a FIFO.
+    fn bytes_of(&self, fifo: usize) -> Bytes;
+    /// When a FIFO's oldest packet arrived.
+    fn head_arrival_of(&self, fifo: usize) -> Option<Nanos>;
+    /// Takes a FIFO's oldest packet.
+    fn pop_from(&mut self, fifo: usize) -> Option<Self::Packet>;
+    /// The packets in the whole qdisc.
+    fn qlen(&self) -> u32;
+    /// The bytes in the whole qdisc.
+    fn backlog(&self) -> Bytes;
+    /// Drops a packet. One that left the queues empty on its way out is given back, to be sent.
+    fn discard(&mut self, packet: Self::Packet, loss: Loss) -> Result<(), Self::Packet>;
+    /// Asks to be polled for a report in a second or so.
+    fn request_report(&self);
+    /// What is shared with the instances on the device's other transmit queues, if anything.
+    fn shared_words(&self) -> Option<&impl Words>;
+
+    /// The packets in a queue.
+    #[inline]
+    fn length(&self, queue: Queue) -> u32 {
+        self.length_of(queue as usize)
+    }
+
+    /// The bytes in a queue.
+    #[inline]
+    fn bytes(&self, queue: Queue) -> Bytes {
+        self.bytes_of(queue as usize)
+    }
+
+    /// When a queue's oldest packet arrived.
+    #[inline]
+    fn head_arrival(&self, queue: Queue) -> Option<Nanos> {
+        self.head_arrival_of(queue as usize)
+    }
+
+    /// Takes a queue's oldest packet.
+    #[inline]
+    fn pop(&mut self, queue: Queue) -> Option<Self::Packet> {
+        self.pop_from(queue as usize)
+    }
+
+    /// Runs a slow path in a way that costs the fast path nothing.
+    fn out_of_line<R>(&mut self, work: impl FnOnce(&mut Self) -> R) -> R {
+        work(self)
+    }
+
+    /// Whether both queues are empty.
+    #[inline]
+    fn is_empty(&self) -> bool {
+        self.length(Queue::L) == 0 && self.length(Queue::Classic) == 0
+    }
+
+    /// A queue's delay: the age of its oldest packet.
+    #[inline]
+    fn delay(&self, queue: Queue, now: Nanos) -> Nanos {
+        self.head_arrival(queue)
+            .map_or(Nanos::ZERO, |arrival| now.since(arrival))
+    }
+}
+
+/// The packets, of 2 KiB of memory each, by which link control may pass the limits.
+pub const RESERVE: u32 = 8;
+
+/// The queues while a packet arrives.
+pub trait Enqueue: Queues {
+    /// Whether the limits allow one more.
+    fn has_room(&self, packet: &Self::Packet) -> bool;
+    /// Whether it would pass the limits by no more than the [`RESERVE`].
+    fn has_reserve(&self, packet: &Self::Packet) -> bool;
+    /// Appends a packet for which there is room.
+    fn push_to(&mut self, fifo: usize, packet: Self::Packet, stamp: Stamp);
+
+    /// Calls `each` with every segment of an aggregate, or drops it if it cannot be split.
+    fn split(&mut self, packet: Self::Packet, each: impl FnMut(Self::Packet, &mut Self));
+
+    /// As [`Enqueue::push_to`], to a queue.
+    #[inline]
+    fn push(&mut self, queue: Queue, packet: Self::Packet, stamp: Stamp) {
+        self.push_to(queue as usize, packet, stamp);
+    }
+}
+
+/// What connection tracking knows of an arriving packet.
+pub trait Conntrack: Enqueue {
+    /// Its source before any NAT, if it still carries its connection.
+    fn original_source(&self, packet: &Self::Packet) -> Option<IpAddr>;
+    /// Where NAT would deliver a packet that came in with this IPv4 header and next eight bytes.
+    fn translated_destination(&mut self, headers: &[u8; 28]) -> Option<IpAddr>;
+}
+
+/// The queues while packets leave.
+pub trait Dequeue: Queues {
+    /// Whether more is held than the limits allow.
+    fn over_limit(&self) -> bool;
+    /// Asks for another dequeue at `time`.
+    fn wake_at(&mut self, time: Nanos);
+}
+
+/// The queues during a change of settings.
+pub trait Rearrange: Dequeue {
+    /// Moves all the packets of one FIFO to the end of another.
+    fn splice(&mut self, from: usize, to: usize);
+}

@@ -1,0 +1,335 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A packet's way in.
+
+use super::parts::Splitting;
+use super::protection::{self, Conditions};
+use super::DualPi2;
+use crate::aqm::fifos::Fifos;
+use crate::aqm::route::Route;
+use crate::aqm::Verdict;
+use crate::classify::ecn::Class;
+use crate::classify::link_control::Protocol;
+use crate::common::flow::Flow;
+use crate::common::header::Ip;
+use crate::common::packet::Packet;
+use crate::common::platform::Platform;
+use crate::common::queues::{Conntrack, Enqueue, Loss, Queue, Queues, RESERVE};
+use crate::common::units::{count, Bytes, Nanos, Probability};
+use crate::sched::placement::COMMON_LEAF;
+use crate::sched::tree::Id;
+
+impl<P: Platform> DualPi2<P> {
+    /// Queues or drops a packet, which a filter or its priority may have put in a `class`.
+    #[inline(always)]
+    pub fn enqueue<Q: Conntrack>(
+        &mut self,
+        packet: Q::Packet,
+        class: Option<Class>,
+        now: Nanos,
+        queues: &mut Q,
+    ) {
+        let is_ordinary = class.is_none() && !packet.is_gso() && !self.dualq.controller.is_due(now);
+        if self.is_plain && is_ordinary && queues.has_room(&packet) {
+            if let Some(route) =
+                Ip::find_linear(&packet, |ip| Some(self.classifier.route_by_ecn(ip)))
+            {
+                self.count_queued(route, queues);
+                return self.dualq.enqueue(
+                    &self.parameters,
+                    packet,
+                    route,
+                    now,
+                    &mut Fifos::of(COMMON_LEAF, queues),
+                );
+            }
+        }
+        queues.out_of_line(move |queues| self.arrive(packet, class, now, queues));
+    }
+
+    #[inline(always)]
+    fn arrive<Q: Conntrack>(
+        &mut self,
+        packet: Q::Packet,
+        class: Option<Class>,
+        now: Nanos,
+        queues: &mut Q,
+    ) {
+        let ip = Ip::find(&packet);
+        let mut route = self.classifier.route(ip, class);
+        let leaf = self
+            .find_leaf(&packet, ip, now, queues)
+            .unwrap_or(COMMON_LEAF);
+        self.update(leaf, now, queues);
+        if packet.is_gso() && !self.keeps_whole(leaf, &packet, &mut route, now, queues) {
+            queues.split(packet, |segment, queues| {
+                self.admit(leaf, segment, route, now, queues)
+            });
+        } else {
+            self.admit(leaf, packet, route, now, queues);
+        }
+    }
+
+    /// The leaf of a packet's flow, which is then in a round. There is none without a tree.
+    #[inline]
+    fn find_leaf<Q: Conntrack>(
+        &mut self,
+        packet: &Q::Packet,
+        ip: Option<Ip>,
+        now: Nanos,
+        queues: &mut Q,
+    ) -> Option<Id> {
+        let whole = self.largest_whole();
+        let flows = self.flows.as_mut()?;
+        flows.fit_quantum(packet, whole);
+        // What holds the link up has a leaf that no flood can take.
+        if Protocol::of(packet, ip).is_some() {
+            flows.place(COMMON_LEAF, false, packet, None, now, queues);
+            return Some(COMMON_LEAF);
+        }
+        let flow = ip.map(|ip| Flow::dissect(packet, ip));
+        let key = flows.keys.leaf(packet, flow.as_ref(), queues);
+        let (leaf, is_new) = match flows.placement.find(key) {
+            Some(leaf) if flows.placement.is_placed(leaf) => return Some(leaf),
+            Some(leaf) => (leaf, false),
+            None => (self.claim_leaf(key, now, queues)?, true),
+        };
+        self.flows
+            .as_mut()?
+            .place(leaf, is_new, packet, flow.as_ref(), now, queues);
+        Some(leaf)
+    }
+
+    /// Gives a new flow a leaf, and drops whatever was in that.
+    #[inline(never)]
+    fn claim_leaf(&mut self, key: u64, now: Nanos, queues: &mut impl Queues) -> Option<Id> {
+        let leaf = self.flows.as_ref()?.placement.spare_leaf(key);
+        while !Fifos::of(leaf, &*queues).is_empty() {
+            let segments = self.push_out(leaf, now, queues)?;
+            count(&mut self.flows.as_mut()?.counters.pushed_out, segments);
+        }
+        let flows = self.flows.as_mut()?;
+        flows.placement.assign(leaf, key);
+        flows.dualq_mut(leaf)?.reset(&self.parameters, now);
+        Some(leaf)
+    }
+
+    /// The largest aggregate that [`Splitting::Auto`] can leave whole. Without a rate there is none.
+    #[inline]
+    fn largest_whole(&self) -> Bytes {
+        match (self.splitting, &self.shaper) {
+            (Splitting::Auto, Some(shaper)) => shaper.harmless(),
+            _ => Bytes(0),
+        }
+    }
+
+    /// Whether an aggregate is admitted as it is. One that might be is judged by p′ now, as a whole
+    /// or else segment by segment, so that each segment has the chance of a signal that a packet has.
+    fn keeps_whole<Q: Queues>(
+        &mut self,
+        leaf: Id,
+        packet: &Q::Packet,
+        route: &mut Route,
+        now: Nanos,
+        queues: &Q,
+    ) -> bool {
+        if packet.is_fraglist() || packet.pkt_len() > self.largest_whole() {
+            return self.splitting == Splitting::Never && !packet.is_fraglist();
+        }
+        *route = route.judged();
+        let base = self.base_on_arrival(leaf, *route, now, queues);
+        let (dualq, parameters) = self.leaf(leaf);
+        let passes = dualq.passes(parameters, *route, base, packet.segments());
+        if passes {
+            *route = route.passed();
+        }
+        passes
+    }
+
+    fn base_on_arrival(
+        &mut self,
+        leaf: Id,
+        route: Route,
+        now: Nanos,
+        queues: &impl Queues,
+    ) -> Probability {
+        let borrowed = self.borrowed_probability();
+        let (dualq, parameters) = self.leaf(leaf);
+        dualq
+            .base(parameters, route.queue(), now, &Fifos::of(leaf, queues))
+            .max(borrowed)
+    }
+
+    /// Queues or drops a packet that has been classified, or one segment of it.
+    #[inline(never)]
+    fn admit<Q: Enqueue>(
+        &mut self,
+        leaf: Id,
+        mut packet: Q::Packet,
+        mut route: Route,
+        now: Nanos,
+        queues: &mut Q,
+    ) {
+        if let Err(loss) = self.screen(leaf, &mut packet, &mut route, now, queues) {
+            self.counters
+                .of_mut(route.queue())
+                .unqueued(packet.segments());
+            let _ = self.discard(leaf, packet, route, loss, queues);
+            return;
+        }
+        if let (Some(shaper), 0) = (&mut self.shaper, queues.qlen()) {
+            shaper.wake(now);
+        }
+        if let Some(flows) = &mut self.flows {
+            flows.count_queued(leaf, route.queue());
+        }
+        self.count_queued(route, queues);
+        self.counters
+            .of_mut(route.queue())
+            .unqueued(packet.segments().saturating_sub(1));
+        let (dualq, parameters) = self.leaf(leaf);
+        dualq.enqueue(parameters, packet, route, now, &mut Fifos::of(leaf, queues));
+    }
+
+    #[inline(always)]
+    fn count_queued(&mut self, route: Route, queues: &impl Queues) {
+        self.counters.of_mut(route.queue()).queued();
+        if queues.qlen() > self.max_qlen {
+            self.max_qlen = queues.qlen();
+        }
+    }
+
+    /// All that can keep a packet out: queue protection, the limits, and p′ if that applies on arrival.
+    #[inline]
+    fn screen<Q: Enqueue>(
+        &mut self,
+        leaf: Id,
+        packet: &mut Q::Packet,
+        route: &mut Route,
+        now: Nanos,
+        queues: &mut Q,
+    ) -> Result<(), Loss> {
+        if self.protection.is_some() && route.queue() == Queue::L {
+            self.protect(leaf, packet, route, now, queues)?;
+        }
+        let has_room = !self.is_too_deep(leaf, queues)
+            && (queues.has_room(packet) || self.make_room(leaf, packet, now, queues));
+        if !(has_room
+            || (queues.has_reserve(packet) && self.guards.link_control.spares(packet, now)))
+        {
+            return Err(Loss::Limit);
+        }
+        match (self.signals_on_arrival || route.is_judged()) && !route.has_passed() {
+            true => self.signal_on_arrival(leaf, packet, route, now, queues),
+            false => Ok(()),
+        }
+    }
+
+    #[inline(never)]
+    fn protect<Q: Queues>(
+        &mut self,
+        leaf: Id,
+        packet: &Q::Packet,
+        route: &mut Route,
+        now: Nanos,
+        queues: &Q,
+    ) -> Result<(), Loss> {
+        // A flow that has a leaf to itself can hurt no other.
+        if self
+            .flows
+            .as_ref()
+            .is_some_and(|flows| flows.keys.isolation.flows)
+        {
+            return Ok(());
+        }
+        let (fifos, known_pace) = (
+            Fifos::of(leaf, queues),
+            self.shaper.as_ref().map(|shaper| shaper.pace()),
+        );
+        let (dualq, parameters) = self.leaf(leaf);
+        let conditions = Conditions::of(dualq, parameters, known_pace, now, &fifos);
+        let verdict = self
+            .protection
+            .as_mut()
+            .map(|protection| protection.screen(packet, route.is_trusted(), &conditions, now));
+        *route = match verdict {
+            Some(protection::Verdict::Shield) => route.shielded(),
+            Some(protection::Verdict::Admit) | None => *route,
+            Some(protection::Verdict::Redirect | protection::Verdict::Drop) => route.redirected(),
+        };
+        match verdict {
+            Some(protection::Verdict::Drop) => Err(Loss::Overload),
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether a leaf has reached `limit_time`.
+    #[inline]
+    fn is_too_deep(&mut self, leaf: Id, queues: &impl Queues) -> bool {
+        if self
+            .shaper
+            .as_ref()
+            .is_none_or(|shaper| shaper.link().buffer == Nanos::ZERO)
+        {
+            return false;
+        }
+        let frame = self.leaf(leaf).0.frame.times(1);
+        self.shaper
+            .as_ref()
+            .is_some_and(|shaper| shaper.is_full(Fifos::of(leaf, queues).backlog(), frame))
+    }
+
+    /// Drops from the fullest leaf until a packet fits, unless that is the packet's own. Link control
+    /// is never pushed out, as long as it keeps within its reserve.
+    #[cold]
+    fn make_room<Q: Enqueue>(
+        &mut self,
+        leaf: Id,
+        packet: &Q::Packet,
+        now: Nanos,
+        queues: &mut Q,
+    ) -> bool {
+        let mut push_one_out = |queues: &mut Q| {
+            let flows = self.flows.as_mut()?;
+            let fullest = flows.fullest().filter(|&fullest| fullest != leaf)?;
+            (fullest != COMMON_LEAF || flows.placement.tree.packets(fullest) > RESERVE)
+                .then_some(())?;
+            let segments = self.push_out(fullest, now, queues)?;
+            count(&mut self.flows.as_mut()?.counters.pushed_out, segments);
+            Some(())
+        };
+        while !queues.has_room(packet) {
+            if push_one_out(queues).is_none() {
+                return false;
+            }
+        }
+        true
+    }
+
+    #[inline(never)]
+    fn signal_on_arrival<Q: Queues>(
+        &mut self,
+        leaf: Id,
+        packet: &mut Q::Packet,
+        route: &mut Route,
+        now: Nanos,
+        queues: &Q,
+    ) -> Result<(), Loss> {
+        *route = route.judged();
+        let base = self.base_on_arrival(leaf, *route, now, queues);
+        let (dualq, parameters) = self.leaf(leaf);
+        match dualq.signal(parameters, packet, *route, base, Probability::NEVER) {
+            Verdict::Drop(loss) if !self.guards.link_control.spares(packet, now) => {
+                return Err(loss)
+            }
+            Verdict::Marked(cause) => {
+                self.counters
+                    .of_mut(route.queue())
+                    .marked(cause, packet.segments());
+                *route = route.marked();
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,267 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Per Packet Value: an edge gives each packet a value by the operator's policy, and a bottleneck
+//! that knows nothing of flows sheds the lowest values first.
+
+#![forbid(unsafe_code)]
+
+pub mod carrier;
+pub mod control;
+pub mod csaqm;
+pub mod marker;
+pub mod pvpie;
+pub mod stats;
+pub mod tally;
+pub mod tvf;
+
+use crate::common::header::{set_ce, Ecn, Ip};
+use crate::common::packet::{Packet, Stamp};
+use crate::common::platform::Platform;
+use crate::common::queues::{Dequeue, Enqueue, Loss, Queue, Queues};
+use crate::common::units::{count, Bytes, Nanos};
+use carrier::Carrier;
+use csaqm::Csaqm;
+use marker::Marker;
+use pvpie::PvPie;
+
+/// The one FIFO.
+pub const QUEUE: Queue = Queue::Classic;
+
+/// A packet's value, on the logarithmic scale of [`tvf::code`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Value(pub u16);
+
+/// What a node does with values.
+pub enum Bottleneck<P: Platform> {
+    /// Only writes them into the packets, for a bottleneck further on.
+    None,
+    /// CSAQM.
+    Csaqm(Csaqm<P>),
+    /// PVPIE.
+    PvPie(PvPie<P>),
+}
+
+/// Counts since the last reset.
+#[derive(Clone, Debug, Default)]
+#[allow(missing_docs)]
+pub struct Counters {
+    pub forwarded_packets: u64,
+    pub forwarded_bytes: u64,
+    pub delay_sum: u64,
+    pub marks: u64,
+    pub drops_limit: u64,
+    pub drops_aqm: u64,
+    pub drops_pushout: u64,
+    /// Packets that came without a value, and got the default.
+    pub unmarked: u64,
+    /// Packets that had no room for their value.
+    pub uncarried: u64,
+}
+
+/// An edge, a bottleneck, or both.
+pub struct Node<P: Platform> {
+    /// Present at an edge.
+    pub marker: Option<Marker<P>>,
+    /// How values travel between nodes.
+    pub carrier: Carrier,
+    /// The value of a packet that has none.
+    pub default_value: Value,
+    /// The queue's discipline.
+    pub bottleneck: Bottleneck<P>,
+    /// What has happened.
+    pub counters: Counters,
+}
+
+impl<P: Platform> Node<P> {
+    /// Queues or drops a packet, which a filter may have put in a marker's `class`.
+    #[inline(always)]
+    pub fn enqueue<Q: Enqueue>(
+        &mut self,
+        packet: Q::Packet,
+        class: Option<u16>,
+        now: Nanos,
+        queues: &mut Q,
+    ) {
+        // At a core CSAQM node, most packets have a value and room.
+        if let (None, Bottleneck::Csaqm(csaqm), true) =
+            (&self.marker, &mut self.bottleneck, queues.has_room(&packet))
+        {
+            let value = Ip::find_linear(&packet, |ip| self.carrier.read(&packet, ip));
+            if let Some(value) =
+                value.filter(|&value| csaqm.admit_if_roomy(value, packet.pkt_len()))
+            {
+                return push(packet, value, now, queues);
+            }
+        }
+        queues.out_of_line(
+            #[inline(always)]
+            move |queues| self.admit(packet, class, now, queues),
+        );
+    }
+
+    /// As [`Node::enqueue`], without its fast path.
+    #[inline(always)]
+    pub fn admit<Q: Enqueue>(
+        &mut self,
+        mut packet: Q::Packet,
+        class: Option<u16>,
+        now: Nanos,
+        queues: &mut Q,
+    ) {
+        let ip = Ip::find(&packet);
+        let Some(value) = self.value_of(&mut packet, ip, class, now) else {
+            return self.discard(packet, Loss::Limit, queues);
+        };
+        if let Bottleneck::PvPie(pie) = &mut self.bottleneck {
+            if pie.arrives(value, packet.pkt_len(), now, queues)
+                && !(pie.ecn && self.mark(&mut packet))
+            {
+                return self.discard(packet, Loss::Aqm, queues);
+            }
+        }
+        let admitted = queues.has_room(&packet)
+            && match &mut self.bottleneck {
+                Bottleneck::Csaqm(csaqm) => csaqm.admit(value, packet.pkt_len()),
+                _ => true,
+            };
+        match admitted {
+            true => push(packet, value, now, queues),
+            false => self.discard(packet, Loss::Limit, queues),
+        }
+    }
+
+    /// `None` if the packet must not go on: it holds its sender's value and cannot be written to.
+    #[inline(always)]
+    fn value_of(
+        &mut self,
+        packet: &mut impl Packet,
+        ip: Option<Ip>,
+        class: Option<u16>,
+        now: Nanos,
+    ) -> Option<Value> {
+        let Some(marker) = &mut self.marker else {
+            let carried = ip.and_then(|ip| self.carrier.read(packet, ip));
+            count(&mut self.counters.unmarked, carried.is_none());
+            return Some(carried.unwrap_or(self.default_value));
+        };
+        let value = marker.value(packet, ip, class, now);
+        let claims_value = ip.is_some_and(|ip| self.carrier.flags(ip));
+        if claims_value || matches!(self.bottleneck, Bottleneck::None) {
+            let carried = ip.is_some_and(|ip| self.carrier.write(packet, ip, value));
+            count(&mut self.counters.uncarried, !carried);
+            if !carried && claims_value && !Carrier::erase(packet, ip?) {
+                return None;
+            }
+        }
+        Some(value)
+    }
+
+    /// Takes the next packet to send. A node that has packets always yields one.
+    #[inline(always)]
+    pub fn dequeue<Q: Dequeue>(&mut self, now: Nanos, queues: &mut Q) -> Option<Q::Packet> {
+        loop {
+            let mut packet = queues.pop(QUEUE)?;
+            let (stamp, length) = (packet.stamp(), packet.pkt_len());
+            let value = Value(stamp.metadata as u16);
+            if let Bottleneck::Csaqm(csaqm) = &mut self.bottleneck {
+                let pushed_out = csaqm.remove(value, length);
+                if pushed_out || (value < csaqm.threshold_value(now) && !self.mark(&mut packet)) {
+                    let segments = packet.segments();
+                    let (loss, counter) = match pushed_out {
+                        true => (Loss::Limit, &mut self.counters.drops_pushout),
+                        false => (Loss::Aqm, &mut self.counters.drops_aqm),
+                    };
+                    let Err(last) = queues.discard(packet, loss) else {
+                        count(counter, segments);
+                        continue;
+                    };
+                    packet = last;
+                }
+            }
+            match &mut self.bottleneck {
+                Bottleneck::Csaqm(csaqm) => csaqm.sent(now, length, !queues.is_empty()),
+                Bottleneck::PvPie(pie) => pie.meter.sent(now, length, !queues.is_empty()),
+                Bottleneck::None => {}
+            }
+            count(&mut self.counters.forwarded_packets, packet.segments());
+            count(&mut self.counters.forwarded_bytes, length);
+            count(
+                &mut self.counters.delay_sum,
+                now.since(stamp.arrival)
+                    .0
+                    .wrapping_mul(packet.segments().into()),
+            );
+            return Some(packet);
+        }
+    }
+
+    #[inline(never)]
+    fn mark(&mut self, packet: &mut impl Packet) -> bool {
+        let marked = Ip::find(packet)
+            .is_some_and(|ip| ip.ecn() != Ecn::NOT_ECT && set_ce(packet, ip.offset, ip.v6));
+        count(
+            &mut self.counters.marks,
+            if marked { packet.segments() } else { 0 },
+        );
+        marked
+    }
+
+    #[inline(always)]
+    fn discard<Q: Queues>(&mut self, packet: Q::Packet, loss: Loss, queues: &mut Q) {
+        count(
+            if loss == Loss::Limit {
+                &mut self.counters.drops_limit
+            } else {
+                &mut self.counters.drops_aqm
+            },
+            packet.segments(),
+        );
+        let _ = queues.discard(packet, loss);
+    }
+
+    /// Takes the oldest packet out of the queue and out of the bottleneck's accounts.
+    fn withdraw<Q: Dequeue>(&mut self, queues: &mut Q) -> Option<Q::Packet> {
+        let packet = queues.pop(QUEUE)?;
+        match &mut self.bottleneck {
+            Bottleneck::Csaqm(csaqm) => {
+                csaqm.remove(Value(packet.stamp().metadata as u16), packet.pkt_len());
+                csaqm.meter.interrupt();
+            }
+            Bottleneck::PvPie(pie) => pie.meter.interrupt(),
+            Bottleneck::None => {}
+        }
+        Some(packet)
+    }
+
+    /// Drops the oldest packets until the limits hold.
+    pub fn trim(&mut self, queues: &mut impl Dequeue) {
+        while let Some(packet) = queues.over_limit().then(|| self.withdraw(queues)).flatten() {
+            self.discard(packet, Loss::Limit, queues);
+        }
+    }
+
+    /// Frees the packets, and forgets all but the settings and the flows' rates, which age.
+    pub fn reset(&mut self, queues: &mut impl Dequeue) {
+        while self.withdraw(queues).is_some() {}
+        self.counters = Counters::default();
+        match &mut self.bottleneck {
+            Bottleneck::Csaqm(csaqm) => csaqm.reset(),
+            Bottleneck::PvPie(pie) => pie.reset(),
+            Bottleneck::None => {}
+        }
+    }
+}
+
+#[inline(always)]
+fn push<Q: Enqueue>(packet: Q::Packet, value: Value, now: Nanos, queues: &mut Q) {
+    let stamp = Stamp {
+        arrival: now,
+        metadata: value.0.into(),
+    };
+    queues.push(QUEUE, packet, stamp);
+}
+
+/// The bytes in the one FIFO.
+fn waiting(queues: &impl Queues) -> Bytes {
+    queues.bytes(QUEUE)
+}

@@ -1,0 +1,243 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A leaf for each flow: order, isolation, and full tables.
+
+use crate::frames::ethernet;
+use crate::host::{Skb, MTU};
+use crate::link::{run, Fate, FRAME};
+use crate::rig::{Rig, ECT_0, ECT_1, NOT_ECT};
+use crate::{assert_near, for_seeds};
+use dualpi2_core::classify::ecn::Class;
+use dualpi2_core::common::units::Nanos;
+use dualpi2_core::uapi::dualpi2::*;
+use dualpi2_core::uapi::options::Spec;
+use dualpi2_core::uapi::stats::{Counter, Group};
+use std::cell::Cell;
+use std::collections::HashMap;
+
+const GATEWAY_LINE: [(&Spec, i64); 1] = [(&GATEWAY, 0)];
+/// 80 kb/s of the link's 20 Mb/s.
+const CALL_SHARE: f64 = 0.004;
+
+fn call(host: u16) -> impl Fn(u32) -> Skb {
+    move |_| Skb::udp(NOT_ECT, 9999, 0, 200).sent_by(host)
+}
+
+#[track_caller]
+fn assert_unharmed(fate: &Fate, frames: u64) {
+    assert!(
+        fate.sent > 0 && fate.lost == 0 && fate.longest <= FRAME.times(frames),
+        "{fate:?}"
+    );
+}
+
+#[test]
+fn no_flow_is_ever_reordered_within_a_codepoint() {
+    let (overtakings, evictions) = (Cell::new(0), Cell::new(0));
+    for_seeds(400, |random| {
+        let (per, sparse) = [(0, 1), (PER_SOURCE, 1), (PER_SOURCE, 0)][random.usize(..3)];
+        let mut options = vec![
+            (&SPARSE, sparse),
+            (&PER, per),
+            (&LIMIT, [20, 300, 10_000][random.usize(..3)]),
+        ];
+        options.extend((sparse == 1).then(|| (&MAX_FLOWS, 8 << random.u8(..7))));
+        options.extend((per != 0).then(|| (&HOSTS, 1 << random.u8(..7))));
+        let mut rig = Rig::new(&options);
+        let (ports, hosts, load) = (
+            1 << random.u16(..12),
+            1 << random.u16(..9),
+            random.u8(35..55),
+        );
+        let longest_gap = 1 << random.u32(..12);
+        let (mut flows, mut latest, mut newest) = (Vec::new(), HashMap::new(), 0);
+        for id in 0..20_000 {
+            rig.wait(random.u32(..longest_gap));
+            if random.u8(..100) < load {
+                // A few flows send much, and many send little.
+                let flow = (
+                    random.u16(..hosts) >> random.u16(..9),
+                    random.u16(..ports) >> random.u16(..12),
+                    random.u8(..3),
+                );
+                let (host, port, ecn) = flow;
+                let length = if random.u8(..4) == 0 {
+                    MTU.0
+                } else {
+                    random.u32(60..300)
+                };
+                let fragments = match random.u8(..8) {
+                    0 => vec![
+                        (port, 0x2000),
+                        (random.u16(..), 0x2000 + 185),
+                        (random.u16(..), 370),
+                    ],
+                    _ => vec![(port, 0x4000)],
+                };
+                for (payload, position) in fragments {
+                    rig.offer(Skb {
+                        tag: flows.len() as u32,
+                        ..Skb::udp(ecn, payload, id, length)
+                            .sent_by(host)
+                            .fragment(position)
+                    });
+                    flows.push(flow);
+                }
+            } else if let Some(skb) = rig.take() {
+                let before = latest.insert(flows[skb.tag as usize], skb.tag);
+                assert!(before < Some(skb.tag), "{} left after {before:?}", skb.tag);
+                overtakings.set(overtakings.get() + usize::from(skb.tag < newest));
+                newest = newest.max(skb.tag);
+            } else {
+                assert_eq!(rig.fifos.count(), 0, "the queue stalled");
+            }
+        }
+        if rig.limits.packets == 10_000 {
+            evictions.set(
+                evictions.get()
+                    + rig
+                        .shown(None, Group::Sparse, Counter::DropsPushout)
+                        .unwrap_or(0),
+            );
+        }
+    });
+    assert!(
+        overtakings.get() > 100_000 && evictions.get() > 1000,
+        "{overtakings:?} {evictions:?}"
+    );
+}
+
+#[test]
+fn a_flow_under_its_share_loses_nothing_beside_its_own_hosts_flood() {
+    for ecn in [NOT_ECT, ECT_0, ECT_1] {
+        let flood = |_| Skb::udp(ecn, 1, 0, MTU.0);
+        let video = |_| Skb::udp(NOT_ECT, 2, 0, 1200);
+        let fates = run(
+            &mut Rig::new(&GATEWAY_LINE),
+            &[(2.0, &flood), (CALL_SHARE, &call(1)), (0.4, &video)],
+        );
+        assert_unharmed(&fates[1], 2);
+        assert_unharmed(&fates[2], 3);
+        assert!(
+            fates[0].longest < Nanos::from_micros(50_000),
+            "{:?}",
+            fates[0]
+        );
+    }
+}
+
+#[test]
+fn a_flood_from_thousands_of_ports_gets_its_hosts_share_and_spares_a_call() {
+    for length in [100, MTU.0] {
+        let flood = |nth: u32| Skb::udp(NOT_ECT, (nth % 5000) as u16, 0, length);
+        let other = |_| Skb::udp(NOT_ECT, 1, 0, MTU.0).sent_by(2);
+        let streams = [
+            (2.0, &flood as _),
+            (1.0, &other as _),
+            (CALL_SHARE, &call(1) as _),
+            (CALL_SHARE, &call(3) as _),
+        ];
+        let fates = run(&mut Rig::new(&GATEWAY_LINE), &streams);
+        assert_near(fates[1].share, 0.5, 0.01);
+        assert_eq!(fates[2].lost, 0, "{length}");
+        assert_unharmed(&fates[3], 3);
+    }
+}
+
+#[test]
+fn a_newcomers_call_and_link_control_get_through_a_flood_from_any_number_of_addresses() {
+    for (addresses, is_random) in [(100u32, false), (2000, false), (5000, true), (60_000, true)] {
+        for (length, limit) in [(MTU.0, 10_000), (MTU.0, 100), (300, 10_000)] {
+            let flood = |nth: u32| {
+                let nth = if is_random {
+                    fastrand::Rng::with_seed(nth.into()).u32(..)
+                } else {
+                    nth
+                };
+                Skb::udp(NOT_ECT, 1, 0, length).sent_by(10 + (nth % addresses) as u16)
+            };
+            let arp = |_| ethernet(&[&[0x08, 0x06], &[0; 46]]);
+            // The tables are full by the time that the call starts.
+            let mut rig = Rig::new(&[(&GATEWAY, 0), (&LIMIT, limit)]);
+            run(&mut rig, &[(2.0, &flood)]);
+            let fates = run(
+                &mut rig,
+                &[(2.0, &flood), (CALL_SHARE, &call(1)), (0.0002, &arp)],
+            );
+            assert!(
+                fates[1].lost * 100 <= fates[1].sent && fates[2].lost == 0,
+                "{addresses} {length} {limit}: {fates:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn more_flows_than_leaves_all_get_through() {
+    let mut rig = Rig::new(&[(&SPARSE, 1), (&MAX_FLOWS, 32)]);
+    let makers: Vec<_> = (0..50)
+        .map(|port| move |_| Skb::udp(NOT_ECT, port, 0, MTU.0))
+        .collect();
+    let streams: Vec<_> = makers
+        .iter()
+        .zip(0..)
+        .map(|(make, nth)| (0.022 + 0.0001 * f64::from(nth), make as _))
+        .collect();
+    let fates = run(&mut rig, &streams);
+    assert!(fates.iter().all(|fate| fate.share > 0.01), "{fates:?}");
+}
+
+#[test]
+fn no_class_queues_for_long_above_its_share() {
+    let nqb = [(&GATEWAY, 0), (&NQB, 1 << 45), (&QPROT, 1)];
+    for (options, traffic_class, class) in [
+        (&nqb[..], 45 << 2, None),
+        (&GATEWAY_LINE, 0, Some(Class::Exempt)),
+        (&[(&PER, PER_SOURCE)], 0, Some(Class::Exempt)),
+    ] {
+        let (mut rig, mut longest) = (Rig::new(options), Nanos::ZERO);
+        for _ in 0..20_000 {
+            rig.offer_in(Skb::udp(traffic_class, 1, 0, MTU.0), class);
+            rig.offer(Skb::udp(NOT_ECT, 1, 0, MTU.0).sent_by(2));
+            rig.wait(600);
+            longest = longest.max(rig.now.since(rig.take().unwrap().stamp.arrival));
+        }
+        assert!(longest < Nanos::from_micros(400_000), "{longest:?}");
+    }
+}
+
+#[test]
+fn a_burst_that_drains_within_a_round_trip_is_not_signalled() {
+    for (options, frames, is_signalled) in [
+        (&[(&SPARSE, 1)], 150, false),
+        (&[(&SPARSE, 1)], 600, true),
+        (&[(&TARGET, 5000)], 150, true),
+    ] {
+        let mut rig = Rig::new(options);
+        rig.send(ECT_0, frames);
+        let sent = std::iter::from_fn(|| {
+            rig.wait(600);
+            rig.take()
+        });
+        assert_eq!(
+            sent.filter(Skb::is_marked).count() != 0,
+            is_signalled,
+            "{frames}"
+        );
+    }
+}
+
+#[test]
+fn one_flow_with_both_kinds_is_coupled() {
+    let stream = |ecn| move |_| Skb::udp(ecn, 1, 0, MTU.0);
+    let fates = run(
+        &mut Rig::new(&GATEWAY_LINE),
+        &[(0.3, &stream(ECT_1)), (0.73, &stream(NOT_ECT))],
+    );
+    let (marks, losses) = (
+        f64::from(fates[0].marked) / f64::from(fates[0].sent),
+        f64::from(fates[1].lost) / f64::from(fates[1].sent + fates[1].lost),
+    );
+    assert_near(marks, 2.0 * losses.sqrt(), 0.03);
+    assert_unharmed(&fates[0], 2);
+}
