@@ -39,6 +39,8 @@ pub struct Controller {
     due: Nanos,
     /// By how many nanoseconds the link has lately been idle for longer than busy.
     idle: u32,
+    /// Until then a queue is taken for a burst, and reads as none.
+    burst_until: Nanos,
 }
 
 impl Controller {
@@ -49,6 +51,7 @@ impl Controller {
             probability: Probability::NEVER,
             due: now.plus(tupdate),
             idle: 0,
+            burst_until: Nanos::ZERO,
         }
     }
 
@@ -64,13 +67,10 @@ impl Controller {
         now >= self.due
     }
 
-    /// Puts the next update off by `allowance`, unless signals are being given already.
+    /// Overlooks any queue until `end`.
     #[inline]
-    pub fn allow_burst(&mut self, allowance: Nanos, now: Nanos) {
-        if self.probability == Probability::NEVER {
-            self.due = now.plus(allowance);
-            self.integrator.delay = Nanos::ZERO;
-        }
+    pub fn allow_burst(&mut self, end: Nanos) {
+        self.burst_until = end;
     }
 
     /// Makes all due updates, and returns the time that they cover. Through all of them, the
@@ -84,6 +84,25 @@ impl Controller {
         floor: Nanos,
         now: Nanos,
     ) -> Nanos {
+        let first_due = self.due;
+        for (oldest, until) in [(None, self.burst_until.min(now)), (oldest, now)] {
+            if self.is_due(until) {
+                self.advance(law, tupdate, ceiling, oldest, floor, until);
+            }
+        }
+        self.due.since(first_due)
+    }
+
+    #[inline(never)]
+    fn advance(
+        &mut self,
+        law: &Law,
+        tupdate: Nanos,
+        ceiling: Probability,
+        oldest: Option<Nanos>,
+        floor: Nanos,
+        now: Nanos,
+    ) {
         let further = divide(now.since(self.due).0, tupdate.0);
         let elapsed = tupdate.times(further.saturating_add(1));
         let integrator = &mut self.integrator;
@@ -125,7 +144,6 @@ impl Controller {
         };
         self.due = self.due.plus(elapsed);
         self.probability = probability.min(ceiling);
-        elapsed
     }
 
     /// Gives Curvy RED the delay at a departure.

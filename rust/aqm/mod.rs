@@ -51,8 +51,8 @@ pub struct Parameters {
     pub step: Step,
     /// Which queue is served.
     pub scheduler: Scheduler,
-    /// For how many updates a queue that starts from calm may stand before p′ rises. It is PIE's
-    /// burst allowance (RFC 8033 4.4), and zero in RFC 9332.
+    /// For how many updates a queue must have stood before the controller sees it, as for CoDel's
+    /// interval (RFC 8289 4.1). Zero in RFC 9332.
     pub burst_updates: u8,
     /// A queue of fewer frames is spared the drops of overload. One flow's least window can be that
     /// much, however it is marked. Zero in RFC 9332.
@@ -160,10 +160,8 @@ impl DualQ {
         if fifos.is_empty() {
             self.credit = parameters.scheduler.initial_credit();
             if parameters.burst_updates != 0 {
-                self.controller.allow_burst(
-                    parameters.tupdate.times(parameters.burst_updates.into()),
-                    now,
-                );
+                let allowance = parameters.tupdate.times(parameters.burst_updates.into());
+                self.controller.allow_burst(now.plus(allowance));
             }
         }
         let stamp = |Route(metadata)| Stamp {

@@ -12,7 +12,7 @@
 //!
 //! Nobody gains bandwidth by it, since debts are bounded and are paid from later turns.
 
-use super::tree::{Id, Tree, NONE};
+use super::tree::{Debt, Id, Tree, NONE};
 use crate::common::platform::{NoMemory, Platform};
 use crate::common::units::{count, Bytes, Nanos};
 use core::mem::replace;
@@ -20,6 +20,10 @@ use core::mem::replace;
 /// The quanta that debt and queue together may come to. Counting the queue keeps a flood from
 /// borrowing anew whenever its debt has fallen.
 const MOST_QUANTA: u32 = 16;
+/// Beyond the slack, they must also be paid within this time, which so bounds the wait that all
+/// borrowers together cost the others. It lets a sender that does not pace borrow a window at a
+/// typical round trip (RFC 9332 A.1).
+const HORIZON: Nanos = Nanos::from_micros(25_000);
 /// A debt of fewer quanta is no queue, as two frames are none to the DualQ.
 const SLACK_QUANTA: u32 = 2;
 /// An urgent packet whose leaf owes a quantum lets others go first for so long, and at least once.
@@ -39,6 +43,18 @@ pub struct Claim {
     pub urgent_since: Option<Nanos>,
 }
 
+impl Claim {
+    /// Whether it can be added to a debt. A leaf within its own quantum may go twice as far, lest
+    /// a sibling's borrowing shut it out.
+    #[inline]
+    fn fits(self, debt: Debt, quantum: Bytes) -> bool {
+        let owed = u64::from(debt.bytes.plus(self.bytes)) >> u8::from(self.urgent_since.is_none());
+        let is_within = |quanta: u32| owed <= quantum.0.wrapping_mul(quanta).into();
+        is_within(SLACK_QUANTA)
+            || (is_within(MOST_QUANTA) && debt.round.times(owed) <= HORIZON.times(quantum.into()))
+    }
+}
+
 /// A leaf that may send now, though it is not its turn.
 #[derive(Clone, Copy)]
 pub struct Pass {
@@ -48,12 +64,48 @@ pub struct Pass {
     pub wait: Nanos,
 }
 
-/// The leaves that may have a claim, in the order in which they are asked.
-pub struct Ahead<P: Platform> {
-    /// For each leaf, the one that follows it.
-    next: P::Table<Id>,
+/// A list of leaves, linked through [`Ahead::next`].
+#[derive(Clone, Copy)]
+struct List {
     first: Id,
     last: Id,
+}
+
+const EMPTY: List = List {
+    first: NONE,
+    last: NONE,
+};
+
+impl List {
+    #[inline]
+    fn push(&mut self, leaf: Id, next: &mut [Id]) -> Option<()> {
+        *next
+            .get_mut(usize::from(leaf))
+            .filter(|next| **next == UNLISTED)? = NONE;
+        match self.first {
+            NONE => self.first = leaf,
+            _ => *next.get_mut(usize::from(self.last))? = leaf,
+        }
+        self.last = leaf;
+        Some(())
+    }
+
+    #[inline]
+    fn pop(&mut self, next: &mut [Id]) -> Option<Id> {
+        let leaf = self.first;
+        self.first = replace(next.get_mut(usize::from(leaf))?, UNLISTED);
+        Some(leaf)
+    }
+}
+
+/// The leaves that may have a claim, in the order in which they are asked.
+pub struct Ahead<P: Platform> {
+    /// For each leaf, the one that follows it in its list.
+    next: P::Table<Id>,
+    /// These are asked first,
+    clear: List,
+    /// and then those that were found to owe a quantum, or to have an ancestor that does.
+    owing: List,
     /// How many claims within a leaf's own quantum were refused, as an ancestor owed too much.
     pub refused: u64,
     /// When a leaf was last picked.
@@ -65,8 +117,8 @@ impl<P: Platform> Ahead<P> {
     pub fn new(leaves: usize) -> Result<Self, NoMemory> {
         Ok(Self {
             next: P::table(leaves, UNLISTED)?,
-            first: NONE,
-            last: NONE,
+            clear: EMPTY,
+            owing: EMPTY,
             refused: 0,
             picked_at: Nanos::ZERO,
         })
@@ -75,32 +127,16 @@ impl<P: Platform> Ahead<P> {
     /// Makes it as new.
     pub fn clear(&mut self) {
         self.next.fill(UNLISTED);
-        (self.first, self.last, self.refused) = (NONE, NONE, 0);
+        (self.clear, self.owing, self.refused) = (EMPTY, EMPTY, 0);
     }
 
     /// Has a leaf asked for its claim, until it has none that can be granted.
     #[inline]
-    pub fn list(&mut self, leaf: Id) -> Option<()> {
-        *self
-            .next
-            .get_mut(usize::from(leaf))
-            .filter(|next| **next == UNLISTED)? = NONE;
-        match self.first {
-            NONE => self.first = leaf,
-            _ => *self.next.get_mut(usize::from(self.last))? = leaf,
-        }
-        self.last = leaf;
-        Some(())
+    pub fn list(&mut self, leaf: Id) {
+        self.clear.push(leaf, &mut self.next);
     }
 
-    #[inline]
-    fn take_first(&mut self) -> Option<Id> {
-        let leaf = self.first;
-        self.first = replace(self.next.get_mut(usize::from(leaf))?, UNLISTED);
-        Some(leaf)
-    }
-
-    /// The next leaf whose claim is granted. It goes to the end of the list.
+    /// The next leaf whose claim is granted. It goes to the end of its list.
     #[inline]
     pub fn grant(
         &mut self,
@@ -108,42 +144,42 @@ impl<P: Platform> Ahead<P> {
         now: Nanos,
         claim_of: impl Fn(Id) -> Option<Claim>,
     ) -> Option<Pass> {
-        let quantum = tree.quantum;
-        let quanta = |many: u32| Bytes(quantum.0.wrapping_mul(many));
         let patient_since = replace(&mut self.picked_at, now).min(now.since(PATIENCE));
         let mut first_patient = NONE;
-        while self.first != first_patient {
-            let leaf = self.take_first()?;
+        loop {
+            let (leaf, has_yielded) = match self.clear.pop(&mut self.next) {
+                Some(leaf) => (leaf, false),
+                None if self.owing.first == first_patient => return None,
+                None => (self.owing.pop(&mut self.next)?, true),
+            };
             let Some(claim) = claim_of(leaf)
                 .filter(|claim| claim.urgent_since.is_some() || tree.has_deficit(leaf))
             else {
                 continue;
             };
-            let debt = tree.debt(leaf, quanta(SLACK_QUANTA), now)?;
-            // A leaf that is within its own share must not be shut out by its sibling's borrowing.
-            let most = quanta(if claim.urgent_since.is_some() {
-                MOST_QUANTA
-            } else {
-                2 * MOST_QUANTA
-            });
-            if debt.bytes.plus(claim.bytes) > most {
+            let debt = tree.debt(leaf, Bytes(tree.quantum.0.wrapping_mul(SLACK_QUANTA)), now)?;
+            if !claim.fits(debt, tree.quantum) {
                 count(&mut self.refused, claim.urgent_since.is_none());
                 continue;
             }
-            self.list(leaf);
-            if debt.bytes < quantum
-                || claim
+            let pass = Some(Pass {
+                leaf,
+                wait: debt.time,
+            });
+            if debt.bytes < tree.quantum {
+                self.clear.push(leaf, &mut self.next);
+                return pass;
+            }
+            self.owing.push(leaf, &mut self.next);
+            if has_yielded
+                && claim
                     .urgent_since
                     .is_none_or(|arrival| arrival <= patient_since)
             {
-                return Some(Pass {
-                    leaf,
-                    wait: debt.time,
-                });
-            } else if first_patient == NONE {
+                return pass;
+            } else if has_yielded && first_patient == NONE {
                 first_patient = leaf;
             }
         }
-        None
     }
 }

@@ -127,7 +127,10 @@ impl<P: Platform> Placement<P> {
                 COMMON_LEAF => self.tree.house(id, others, Weight::One),
                 _ if id < layout.leaves() => self.tree.house(id, free_leaves, Weight::One),
                 _ if id < root => self.tree.house(id, free_hosts, Weight::One),
-                _ => self.tree.house(id, others, Weight::Pool),
+                _ if id == layout.pool_of(root) && layout.hosts != 0 => {
+                    self.tree.house(id, others, Weight::Pool)
+                }
+                _ => self.tree.house(id, others, Weight::Crowd),
             }
         }
     }

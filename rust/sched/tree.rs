@@ -22,6 +22,8 @@ const MOST_QUANTA_OWED: i32 = 256;
 pub enum Weight {
     /// A quantum.
     One,
+    /// A quantum, which it shares out among whoever found no better place.
+    Crowd,
     /// A quantum for each of its children, but no more than all its siblings together.
     Pool,
 }
@@ -78,6 +80,8 @@ pub struct Debt {
     pub bytes: Bytes,
     /// How long they will take to pay, leaving out debts of less than `slack`.
     pub time: Nanos,
+    /// The longest that any of them takes to pay off a quantum.
+    pub round: Nanos,
 }
 
 /// The nodes.
@@ -149,10 +153,14 @@ impl<P: Platform> Tree<P> {
         self.node(id).map_or(0, |node| node.packets)
     }
 
-    /// Whether it has some of its quantum left.
+    /// Whether it has some of its quantum left, and so has any crowd that it is in.
     #[inline]
     pub fn has_deficit(&self, id: Id) -> bool {
-        self.node(id).is_some_and(|node| node.deficit > 0)
+        self.node(id).is_some_and(|node| {
+            let is_crowded_out =
+                |parent: &Node| parent.weight == Weight::Crowd && parent.deficit <= 0;
+            node.deficit > 0 && !self.node(node.parent).is_some_and(is_crowded_out)
+        })
     }
 
     /// Takes a node out of its ring, and puts it at the end of `parent`'s.
@@ -224,7 +232,7 @@ impl<P: Platform> Tree<P> {
             }
             self.move_to(at, home);
             // What never got out of a pool is the first to be used again.
-            if self.node(parent)?.weight == Weight::Pool {
+            if self.node(parent)?.weight != Weight::One {
                 self.node_mut(home)?.first = at;
             }
             if at == id {
@@ -270,7 +278,7 @@ impl<P: Platform> Tree<P> {
     fn quantum_of(&self, id: Id) -> Option<i32> {
         let node = self.node(id)?;
         let quanta = match node.weight {
-            Weight::One => 1,
+            Weight::One | Weight::Crowd => 1,
             Weight::Pool => node
                 .children
                 .min(self.children(node.parent).saturating_sub(1))
@@ -334,6 +342,7 @@ impl<P: Platform> Tree<P> {
             if node.deficit <= 0 {
                 let bytes = Bytes(node.deficit.unsigned_abs());
                 debt.bytes = debt.bytes.max(bytes);
+                debt.round = debt.round.max(Nanos(node.period.into()));
                 if bytes >= slack {
                     let time = divide(
                         u64::from(node.period).wrapping_mul(bytes.into()),

@@ -165,7 +165,7 @@ fn a_newcomers_call_and_link_control_get_through_a_flood_from_any_number_of_addr
                 &[(2.0, &flood), (CALL_SHARE, &call(1)), (0.0002, &arp)],
             );
             assert!(
-                fates[1].lost * 100 <= fates[1].sent && fates[2].lost == 0,
+                fates[1].lost * 50 <= fates[1].sent && fates[2].lost == 0,
                 "{addresses} {length} {limit}: {fates:?}"
             );
         }

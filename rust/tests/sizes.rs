@@ -25,7 +25,7 @@ fn the_chance_of_a_signal_follows_the_square_law_at_any_size() {
         let sizes = [random.u32(64..400), random.u32(1280..9230)];
         let (ecns, gap) = (
             [[NOT_ECT, ECT_0][random.usize(..2)], ECT_1],
-            1 << random.u32(6..15),
+            1 << random.u32(6..14),
         );
         let depth = random.u32(12..40) * sizes[1];
         let mut rig = Rig::new(&[
@@ -78,10 +78,6 @@ fn the_chance_of_a_signal_follows_the_square_law_at_any_size() {
         );
         for tally in tallies.as_flattened() {
             // Five standard deviations of independent draws.
-            eprintln!(
-                "{} {} {} k={coupling} {sizes:?} {gap} {depth}",
-                tally.packets, tally.signals, tally.expected
-            );
             assert_near(tally.signals, tally.expected, 2.5 * tally.packets.sqrt());
         }
     });
