@@ -63,6 +63,21 @@ impl Qdisc {
         self.shapes() && self.0.split(' ').any(|word| word == "shared")
     }
 
+    /// The same line for a download, which a shaper of CAKE's kind must be told of.
+    pub fn for_download(&self) -> Self {
+        match self.0.contains("bandwidth {rate}")
+            && !self.0.split(' ').any(|word| word == "ingress")
+        {
+            true => Self(
+                self.0
+                    .replace("srchost", "dsthost")
+                    .replace("per src", "per dst")
+                    + " ingress",
+            ),
+            false => self.clone(),
+        }
+    }
+
     /// The arguments for `tc`.
     pub fn words(&self, rate: Rate) -> Vec<String> {
         let line = match self.0.as_str() {

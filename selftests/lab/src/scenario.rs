@@ -81,6 +81,9 @@ pub struct Mix {
     /// Whether TCP's packets reach the bottleneck as aggregates, as from TSO or GRO.
     #[serde(default, skip_serializing_if = "is_off")]
     pub aggregates: bool,
+    /// Whether the traffic has already crossed a provider's line and its FIFO, as a download has.
+    #[serde(default, skip_serializing_if = "is_off")]
+    pub provider: bool,
     /// The MTU of every port, where it is not Ethernet's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub mtu: Option<usize>,
@@ -293,6 +296,8 @@ impl Scenario {
                     .is_some_and(|&(rtt, _)| rtt > Some(Time::from_seconds(2)))
             {
                 format!("a mix may have {MAX_RTTS} different RTTs, of at most 2s; a download's rate makes one different")
+            } else if mix.provider && self.burst.is_some() {
+                "provider cannot go with burst, as there is one hop before the bottleneck".into()
             } else if !(1280..=LARGEST_MTU).contains(&mix.mtu()) {
                 format!("mtu must be 1280 to {LARGEST_MTU}")
             } else if let Some(flow) = mix.flows.iter().find(too_large) {

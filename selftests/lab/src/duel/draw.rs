@@ -165,7 +165,7 @@ pub fn case(seed: u32, number: u32, qdiscs: &[Qdisc; 2]) -> Scenario {
     let mut draw = Draw::link(Rng::with_seed((u64::from(seed) << 32) | u64::from(number)).fork());
     let rtt = Time(spread(&mut draw.random, 2.0, 200.0).round() as u64 * 1000);
     draw.traffic();
-    let mix = Mix {
+    let mut mix = Mix {
         flows: draw
             .flows
             .iter()
@@ -176,6 +176,13 @@ pub fn case(seed: u32, number: u32, qdiscs: &[Qdisc; 2]) -> Scenario {
         mtu: Some(draw.mtu).filter(|&mtu| mtu != ETHERNET_MTU),
         ..Mix::default()
     };
+    // Only a line that shapes for itself can take the queue from a provider.
+    mix.provider = qdiscs[0].shapes() && draw.chance(35);
+    if mix.provider {
+        mix.nat = false;
+        // The other direction is the slow one, and its ACKs are few.
+        mix.flows.retain(|flow| flow.download.is_none());
+    }
     let link = Rate(draw.link as u64);
     let third = ((PACKETS / mix.packet_rate(link)).clamp(SECONDS.0, SECONDS.1) / 3.0) as u64;
     Scenario {
@@ -184,7 +191,16 @@ pub fn case(seed: u32, number: u32, qdiscs: &[Qdisc; 2]) -> Scenario {
         description: String::new(),
         rates: vec![link],
         rtts: vec![rtt],
-        qdiscs: qdiscs.into(),
+        qdiscs: qdiscs
+            .iter()
+            .map(|qdisc| {
+                if mix.provider {
+                    qdisc.for_download()
+                } else {
+                    qdisc.clone()
+                }
+            })
+            .collect(),
         duration: Time::from_seconds(2 * third),
         warmup: Time::from_seconds(third),
         sample: Time::from_seconds(1),

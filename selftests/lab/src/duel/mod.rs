@@ -188,6 +188,7 @@ impl Case {
             mix.mtu.map(|mtu| format!(", MTU {mtu}")),
             mix.aggregates.then(|| ", TSO".into()),
             mix.nat.then(|| ", NAT".into()),
+            mix.provider.then(|| ", download".into()),
         ];
         let notes: String = notes.into_iter().flatten().collect();
         format!(

@@ -6,7 +6,7 @@
 //! senders            router                                      clients
 //!  tcp ──── tcp-in ─┐
 //!  udp ──── udp-in ─┴─ [air ── air-out] ─ neck ── neck-out ─ lan ───── nic
-//!  (fq)                (bursts)          (qdisc)                  (delay)
+//!  (fq)          (bursts, or a provider) (qdisc)                  (delay)
 //! ```
 //!
 //! The router forwards, which frees each packet from its socket: a queue on the sender's own
@@ -30,6 +30,9 @@ use std::process::{Child, Command, Stdio};
 const HANDLE: &str = "10:";
 /// The FIFO of the link that a download's data crosses.
 const DOWNLOAD_BUFFER: Time = Time(50_000);
+/// The part of a provider's line that a download is shaped to, and that line's FIFO.
+const SHAPED_SHARE: f64 = 0.92;
+const PROVIDERS_BUFFER: Time = Time(200_000);
 /// The router's own address, behind which NAT hides the senders.
 const PUBLIC: Ipv4Addr = Ipv4Addr::new(203, 0, 113, 1);
 
@@ -150,6 +153,17 @@ fn htb_class(verb: &str, rate: Rate) -> String {
     format!("class {verb} dev neck parent 1: classid 1:1 htb rate {rate} burst 1514 cburst 1514 quantum 1514")
 }
 
+fn providers_line(verb: &str, job: &Job, shaped: Rate) -> String {
+    let rate = Rate((shaped.0 as f64 / SHAPED_SHARE) as u64);
+    let frame = job.mix.mtu() + ETHERNET_HEADER;
+    let limit = (rate.0 as f64 / 8.0 * PROVIDERS_BUFFER.seconds()) as usize;
+    format!(
+        "qdisc {verb} dev air root tbf rate {rate} burst {} limit {}",
+        frame + 100,
+        limit.max(4 * frame)
+    )
+}
+
 pub struct Network {
     pub senders: Namespace,
     pub router: Namespace,
@@ -204,7 +218,11 @@ impl Network {
         ip.push("route add 192.0.2.0/24 dev tcp-in".into());
         ip.push(format!(
             "route add 198.51.100.0/24 dev {}",
-            if job.burst.is_some() { "air" } else { "neck" }
+            if job.burst.is_some() || job.mix.provider {
+                "air"
+            } else {
+                "neck"
+            }
         ));
         self.router.batch("ip", &ip)?;
 
@@ -215,6 +233,11 @@ impl Network {
                 gap / 2,
                 gap * 3 / 2
             ));
+        }
+        if job.mix.provider {
+            tc.push(providers_line("add", job, job.rate));
+        }
+        if job.burst.is_some() || job.mix.provider {
             tc.push("qdisc add dev air-out ingress".into());
             tc.push(
                 "filter add dev air-out ingress matchall action mirred egress redirect dev neck"
@@ -396,6 +419,10 @@ impl Network {
     }
 
     pub fn set_rate(&self, job: &Job, rate: Rate) -> Result<()> {
+        if job.mix.provider {
+            self.router
+                .batch("tc", &[providers_line("change", job, rate)])?;
+        }
         match job.qdisc.shapes() {
             true => self.set_qdisc("change", job, rate),
             false => self.router.batch("tc", &[htb_class("change", rate)]),

@@ -66,7 +66,11 @@ impl Probe {
             .load()
             .context("cannot load the probe")?;
         for (name, device, side) in [
-            ("enter", "neck", TC_EGRESS),
+            (
+                "enter",
+                if job.mix.provider { "air" } else { "neck" },
+                TC_EGRESS,
+            ),
             ("leave", "neck-out", TC_INGRESS),
         ] {
             let program = object
