@@ -93,8 +93,12 @@ impl net::Ops for DualPi2<Kernel> {
         Ok(())
     }
 
+    fn takes_class_from_priority(&self) -> bool {
+        !self.has_tiers()
+    }
+
     fn consults_filters(&self, packet: &Packet<'_>) -> bool {
-        self.heeds_class(packet)
+        self.has_tiers() || self.heeds_class(packet)
     }
 
     #[inline(always)]
@@ -137,7 +141,7 @@ impl net::Ops for DualPi2<Kernel> {
     }
 
     fn next_class(&self, after: u16) -> Option<u16> {
-        stats::next_host(self, after)
+        stats::next_class(self, after)
     }
 
     fn class_stats(&self, class: u16, queues: &Queues<'_, Maintenance>) -> ClassStats {

@@ -145,6 +145,11 @@ impl packet::Packet for net::Packet<'_> {
     }
 
     #[inline(always)]
+    fn mark(&self) -> u32 {
+        self.mark()
+    }
+
+    #[inline(always)]
     fn stamp(&self) -> Stamp {
         let (arrival, metadata) = self.stamp();
         Stamp {
@@ -173,6 +178,11 @@ impl<'a, P: Phase> queues::Queues for Queues<'a, P> {
     }
 
     #[inline(always)]
+    fn head_metadata_of(&self, fifo: usize) -> Option<u32> {
+        self.head_metadata_of(fifo)
+    }
+
+    #[inline(always)]
     fn pop_from(&mut self, fifo: usize) -> Option<Self::Packet> {
         self.pop_from(fifo)
     }
@@ -198,6 +208,7 @@ impl<'a, P: Phase> queues::Queues for Queues<'a, P> {
             Loss::Limit => DropReason::Overlimit,
             Loss::Aqm | Loss::Overload => DropReason::Congested,
             Loss::Step => DropReason::Threshold,
+            Loss::Redundant => DropReason::Other,
         };
         self.try_discard(packet, reason)
     }
@@ -217,6 +228,15 @@ impl queues::Enqueue for Queues<'_, Arrival> {
     #[inline(always)]
     fn has_room(&self, packet: &Self::Packet) -> bool {
         self.has_room(packet)
+    }
+
+    #[inline]
+    fn minor_by_priority(&self, packet: &Self::Packet) -> Option<u16> {
+        self.minor_by_priority(packet)
+    }
+
+    fn could_fit(&self, packet: &Self::Packet) -> bool {
+        packet.memory() <= self.limits().memory
     }
 
     fn has_reserve(&self, packet: &Self::Packet) -> bool {

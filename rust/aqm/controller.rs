@@ -39,8 +39,10 @@ pub struct Controller {
     due: Nanos,
     /// By how many nanoseconds the link has lately been idle for longer than busy.
     idle: u32,
-    /// Until then a queue is taken for a burst, and reads as none.
-    burst_until: Nanos,
+    /// For how many nanoseconds from `due` on a queue is taken for a burst, and reads as none.
+    burst: u32,
+    /// Whether [`Controller::take_slow_start_signal`] has been called.
+    has_ended_slow_start: bool,
 }
 
 impl Controller {
@@ -51,7 +53,8 @@ impl Controller {
             probability: Probability::NEVER,
             due: now.plus(tupdate),
             idle: 0,
-            burst_until: Nanos::ZERO,
+            burst: 0,
+            has_ended_slow_start: false,
         }
     }
 
@@ -67,10 +70,26 @@ impl Controller {
         now >= self.due
     }
 
-    /// Overlooks any queue until `end`.
+    /// Overlooks a queue that starts now for `allowance`, or for a third of that while signals are
+    /// being given. That keeps TCP's queue short, and still lets p′ fall to zero for a video whose
+    /// frames each drain before the next.
     #[inline]
-    pub fn allow_burst(&mut self, end: Nanos) {
-        self.burst_until = end;
+    pub fn allow_burst(&mut self, allowance: Nanos, now: Nanos) {
+        let parts = if self.probability == Probability::NEVER {
+            1
+        } else {
+            3
+        };
+        self.allow_burst_until(now.plus(Nanos(divide(allowance.0, parts))));
+    }
+
+    fn allow_burst_until(&mut self, end: Nanos) {
+        self.burst = u32::try_from(end.since(self.due).0).unwrap_or(u32::MAX);
+    }
+
+    /// Whether a flow has yet to get the one signal that ends its slow start, which it then gets.
+    pub fn take_slow_start_signal(&mut self) -> bool {
+        !core::mem::replace(&mut self.has_ended_slow_start, true)
     }
 
     /// Makes all due updates, and returns the time that they cover. Through all of them, the
@@ -85,12 +104,32 @@ impl Controller {
         now: Nanos,
     ) -> Nanos {
         let first_due = self.due;
-        for (oldest, until) in [(None, self.burst_until.min(now)), (oldest, now)] {
-            if self.is_due(until) {
-                self.advance(law, tupdate, ceiling, oldest, floor, until);
-            }
+        let burst_until = match self.burst {
+            0 => Nanos::ZERO,
+            // On a slow link the shortest wait can be longer than that.
+            burst => self
+                .due
+                .plus(Nanos(burst.into()))
+                .max(oldest.unwrap_or_default().plus(floor)),
+        };
+        // The updates within a burst's allowance see no queue, and the later ones the real one.
+        if self.is_due(burst_until.min(now)) {
+            self.advance(law, tupdate, ceiling, None, floor, burst_until.min(now));
         }
-        self.due.since(first_due)
+        if self.is_due(now) {
+            self.advance(law, tupdate, ceiling, oldest, floor, now);
+        }
+        self.allow_burst_until(burst_until);
+        let elapsed = self.due.since(first_due);
+        let idle = match oldest {
+            Some(_) => Nanos(self.idle.into()).since(elapsed),
+            None => Nanos(self.idle.into()).plus(elapsed).min(IDLE_RESET),
+        };
+        self.idle = idle.0 as u32;
+        if idle == IDLE_RESET && matches!(law, Law::Pi2(pi2) if pi2.resets_when_idle) {
+            (self.integrator.level, self.probability) = (0, Probability::NEVER);
+        }
+        elapsed
     }
 
     #[inline(never)]
@@ -114,20 +153,9 @@ impl Controller {
                     ..*pi2
                 };
                 pi2.update(integrator, first, ceiling);
-                let idle = Nanos(self.idle.into());
-                let idle = match oldest {
-                    Some(_) => {
-                        pi2.update_stalled(integrator, further, tupdate, ceiling);
-                        idle.since(elapsed)
-                    }
-                    None => {
-                        pi2.update_empty(integrator, further);
-                        idle.plus(elapsed).min(IDLE_RESET)
-                    }
-                };
-                self.idle = idle.0 as u32;
-                if pi2.resets_when_idle && idle == IDLE_RESET {
-                    integrator.level = 0;
+                match oldest {
+                    Some(_) => pi2.update_stalled(integrator, further, tupdate, ceiling),
+                    None => pi2.update_empty(integrator, further),
                 }
                 Probability::from_level(integrator.level)
             }

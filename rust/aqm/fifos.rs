@@ -2,6 +2,7 @@
 
 //! The two FIFOs of one DualQ, among all that a qdisc has.
 
+use super::route::Route;
 use crate::common::packet::Stamp;
 use crate::common::queues::{Enqueue, Queue, Queues};
 use crate::common::units::{Bytes, Nanos};
@@ -14,46 +15,54 @@ pub struct Fifos<R> {
 }
 
 /// The number of a queue's FIFO, for the DualQ with this index.
-#[inline]
+#[inline(always)]
 pub fn fifo(index: u16, queue: Queue) -> usize {
     (usize::from(index) << 1) | queue as usize
 }
 
 impl<R: Deref<Target: Queues>> Fifos<R> {
     /// Those of the DualQ with this index.
-    #[inline]
+    #[inline(always)]
     pub fn of(index: u16, queues: R) -> Self {
         Self { queues, index }
     }
 
     /// The packets in a queue.
-    #[inline]
+    #[inline(always)]
     pub fn qlen(&self, queue: Queue) -> u32 {
         self.queues.length_of(fifo(self.index, queue))
     }
 
     /// The bytes in a queue.
-    #[inline]
+    #[inline(always)]
     pub fn bytes(&self, queue: Queue) -> Bytes {
         self.queues.bytes_of(fifo(self.index, queue))
     }
 
     /// The bytes in both.
-    #[inline]
+    #[inline(always)]
     pub fn backlog(&self) -> Bytes {
         self.bytes(Queue::L).plus(self.bytes(Queue::Classic))
     }
 
     /// Whether neither has a packet.
-    #[inline]
+    #[inline(always)]
     pub fn is_empty(&self) -> bool {
         self.qlen(Queue::L) | self.qlen(Queue::Classic) == 0
     }
 
     /// When a queue's first packet arrived.
-    #[inline]
+    #[inline(always)]
     pub fn head_arrival(&self, queue: Queue) -> Option<Nanos> {
         self.queues.head_arrival_of(fifo(self.index, queue))
+    }
+
+    /// The route of a queue's first packet.
+    #[inline(always)]
+    pub fn head_route(&self, queue: Queue) -> Option<Route> {
+        self.queues
+            .head_metadata_of(fifo(self.index, queue))
+            .map(Route)
     }
 
     /// When the oldest packet of either arrived.
@@ -65,13 +74,13 @@ impl<R: Deref<Target: Queues>> Fifos<R> {
     }
 
     /// A queue's delay: the age of its first packet.
-    #[inline]
+    #[inline(always)]
     pub fn delay(&self, queue: Queue, now: Nanos) -> Nanos {
         now.since(self.head_arrival(queue).unwrap_or(now))
     }
 
     /// The longer of the two delays.
-    #[inline]
+    #[inline(always)]
     pub fn longest_delay(&self, now: Nanos) -> Nanos {
         self.delay(Queue::L, now)
             .max(self.delay(Queue::Classic, now))

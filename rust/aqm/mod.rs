@@ -4,13 +4,17 @@
 //!
 //! | Appendix A | Here |
 //! |---|---|
-//! | `dualpi2_params_init()` | [`Parameters`] |
-//! | `dualpi2_enqueue()` | [`DualQ::enqueue`] |
-//! | `dualpi2_dequeue()` | [`DualQ::dequeue`], with `signal.rs` for overload and the square law |
+//! | Figure 2, `dualpi2_params_init()` | [`Parameters`] |
+//! | Figure 3, `dualpi2_enqueue()` | [`DualQ::enqueue`]; its caller tests the limit and classifies |
+//! | Figures 4 and 7, `dualpi2_dequeue()` | [`DualQ::dequeue`], with `signal.rs`; its caller loops after a drop |
 //! | `scheduler()` | `scheduler.rs` |
-//! | `laqm()` | `step.rs` |
-//! | `dualpi2_update()` | [`DualQ::update`], with `pi2.rs` |
+//! | Figure 5, `laqm()` | `step.rs` |
+//! | Figure 8, `dualpi2_update()` | [`DualQ::update`], with `pi2.rs` |
 //! | `recur()` | [`Trigger`](crate::common::random::Trigger) |
+//!
+//! By default it adds three things to the RFC: a floor under the target on slow links, a reset of
+//! p′ on an idle link, and the step's allowance for short bursts. In a tree it adds
+//! [`Parameters::burst_updates`], [`Parameters::overload_frames`] and [`Elsewhere`].
 //!
 //! It knows nothing of hosts, flows or rates. A plain qdisc has one, and a tree one in each leaf.
 
@@ -54,18 +58,21 @@ pub struct Parameters {
     /// For how many updates a queue must have stood before the controller sees it, as for CoDel's
     /// interval (RFC 8289 4.1). Zero in RFC 9332.
     pub burst_updates: u8,
-    /// A queue of fewer frames is spared the drops of overload. One flow's least window can be that
-    /// much, however it is marked. Zero in RFC 9332.
+    /// A queue of fewer frames is spared the drops of overload. A flow that heeds its marks can
+    /// have that many, and in a leaf of its own hurts nobody. Zero in RFC 9332.
     pub overload_frames: u8,
 }
 
 /// Congestion that these two FIFOs cannot show. The default is none.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Elsewhere {
     /// A base probability that applies if it is higher than their own.
     pub probability: Probability,
     /// How much longer the next L packet would have waited, had it not been let go early.
     pub wait: Nanos,
+    /// Whether a longer queue stands further up the path. A new flow then gets one Classic signal at
+    /// once, since p′² would take seconds to end its slow start.
+    pub upstream_is_congested: bool,
 }
 
 /// What the AQM has made of a packet.
@@ -161,7 +168,7 @@ impl DualQ {
             self.credit = parameters.scheduler.initial_credit();
             if parameters.burst_updates != 0 {
                 let allowance = parameters.tupdate.times(parameters.burst_updates.into());
-                self.controller.allow_burst(now.plus(allowance));
+                self.controller.allow_burst(allowance, now);
             }
         }
         let stamp = |Route(metadata)| Stamp {
@@ -186,57 +193,89 @@ impl DualQ {
         now: Nanos,
         fifos: &mut Fifos<&mut Q>,
     ) -> Option<Departure<Q::Packet>> {
-        let is_contended = fifos.qlen(Queue::L) != 0 && fifos.qlen(Queue::Classic) != 0;
-        let queue = match is_contended {
-            true => parameters.scheduler.choose(self.credit, now, fifos),
-            false if fifos.qlen(Queue::L) != 0 => Queue::L,
-            false => Queue::Classic,
-        };
+        if fifos.qlen(Queue::L) == 0 {
+            return self.serve(parameters, Queue::Classic, elsewhere, now, fifos);
+        } else if fifos.qlen(Queue::Classic) == 0 {
+            return self.serve(parameters, Queue::L, elsewhere, now, fifos);
+        }
+        let queue = parameters.scheduler.choose(self.credit, now, fifos);
+        let departure = self.serve(parameters, queue, elsewhere, now, fifos)?;
+        if !matches!(departure.verdict, Verdict::Drop(_)) {
+            self.credit =
+                parameters
+                    .scheduler
+                    .charge(self.credit, queue, departure.packet.pkt_len());
+        }
+        Some(departure)
+    }
+
+    #[inline(always)]
+    fn serve<Q: Queues>(
+        &mut self,
+        parameters: &Parameters,
+        queue: Queue,
+        elsewhere: Elsewhere,
+        now: Nanos,
+        fifos: &mut Fifos<&mut Q>,
+    ) -> Option<Departure<Q::Packet>> {
         let mut packet = fifos.pop(queue)?;
         let (delay, mut route) = (
             now.since(packet.stamp().arrival),
             Route(packet.stamp().metadata),
         );
+        let departure = |packet, verdict| {
+            Some(Departure {
+                packet,
+                queue,
+                delay,
+                verdict,
+            })
+        };
         if let Law::CurvyRed(red) = &parameters.law {
             self.controller.observe(
                 red,
                 delay.max(fifos.longest_delay(now)),
                 parameters.coupling.ceiling(),
             );
+        } else if self.controller.probability() == Probability::NEVER
+            && !route.has_step()
+            && elsewhere == Elsewhere::default()
+        {
+            return departure(packet, Verdict::Forward);
         }
 
         let native = parameters
             .step
             .probability(route, delay, elsewhere.wait, fifos);
-        let base = match route.is_judged() {
+        let base = match route.is_judged_on_arrival() {
             true => Probability::NEVER,
             false => self
                 .base(parameters, queue, now, fifos)
                 .max(elsewhere.probability),
         };
-        let mut verdict = Verdict::Forward;
-        if native.0 | base.0 != 0 {
-            if fifos.bytes(queue) < self.frame.times(parameters.overload_frames) {
-                route = route.shielded();
-            }
-            verdict = self.signal(parameters, &mut packet, route, base, native);
+        let base = if elsewhere.upstream_is_congested
+            && queue == Queue::Classic
+            && self.controller.take_slow_start_signal()
+        {
+            route = route.shielded();
+            Probability::ALWAYS
+        } else {
+            base
+        };
+        if native.0 | base.0 == 0 {
+            return departure(packet, Verdict::Forward);
         }
-
-        if is_contended && !matches!(verdict, Verdict::Drop(_)) {
-            self.credit = parameters
-                .scheduler
-                .charge(self.credit, queue, packet.pkt_len());
+        if parameters.overload_frames != 0
+            && fifos.bytes(queue) < self.frame.times(parameters.overload_frames)
+        {
+            route = route.shielded();
         }
-        Some(Departure {
-            packet,
-            queue,
-            delay,
-            verdict,
-        })
+        let verdict = self.signal(parameters, &mut packet, route, base, native);
+        departure(packet, verdict)
     }
 
-    /// The p′ that applies to a packet of `queue`. With under two frames waiting, a signal could only
-    /// leave the link idle (RFC 8033 4.1).
+    /// The p′ that applies to a packet of `queue`. There is none with under two frames left behind it, as a
+    /// signal could then only leave the link idle. RFC 9332 A.1 counts the packet too, and goes by the MTU.
     #[inline(always)]
     pub fn base<R: Deref<Target: Queues>>(
         &self,

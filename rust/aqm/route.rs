@@ -54,17 +54,23 @@ flags! {
     /// Whether it found nothing ahead of it but the start of a short burst.
     7 is_in_burst in_burst;
     /// Whether the base probability applies to it on arrival, and so not as it leaves.
-    8 is_judged judged;
+    8 is_judged_on_arrival judged_on_arrival;
     /// Whether that is done already, for all the segments of an aggregate.
     13 has_passed passed;
     /// Whether that marked it.
     9 is_marked marked;
     /// Whether the operator has exempted it from queue protection.
     10 is_trusted trusted;
-    /// Whether it is spared the drops of overload.
-    11 is_shielded shielded;
+    /// Whether it is spared the drops of overload, which departs from RFC 9332 2.5.1.1. That is for the
+    /// exempt class, for those that queue protection finds innocent, for a leaf with only a few frames,
+    /// and for the signal that ends a slow start.
+    11 skips_overload_drops shielded;
     /// Whether only its DSCP put it in L.
     12 is_nqb nqb;
+    /// Whether it is an ACK that only advances on the one before it, so that the next can stand for it.
+    14 is_replaceable replaceable;
+    /// Whether it is an ACK that can stand for the one before it.
+    15 replaces replacing;
 }
 
 const TREATMENT: u32 = 3;
@@ -115,8 +121,9 @@ impl Route {
         }
     }
 
-    /// Moves it to the Classic queue, where a scalable packet keeps its scalable marking,
-    /// by the step too, so that a flow that does respond is told to.
+    /// Moves it to the Classic queue, where a scalable packet keeps its scalable marking. Beyond
+    /// RFC 9332 2.5.1.1 the step applies too, so nearly all are marked, and a flow that responds slows
+    /// until it may return to L.
     pub fn redirected(self) -> Self {
         let classic = Self(self.0 & !(IN_L | TREATMENT));
         match self.is_scalable() {

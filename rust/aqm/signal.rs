@@ -124,7 +124,8 @@ impl Signaller {
         native: Probability,
     ) -> Option<Signal> {
         // In overload ECN is no longer trusted, and both queues lose packets alike (RFC 9332 4.2.3).
-        let is_overloaded = coupling.drops && coupling.is_saturated(base) && !route.is_shielded();
+        let is_overloaded =
+            coupling.drops && coupling.is_saturated(base) && !route.skips_overload_drops();
         if is_overloaded {
             let trigger = match route.queue() {
                 Queue::L => &mut self.overload_in_l,

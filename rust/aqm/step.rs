@@ -37,9 +37,9 @@ pub struct Step {
     pub ramp: Slope,
     /// Packets that find fewer than this many ahead of them are spared.
     pub min_qlen: u32,
-    /// Whether so are those that find L empty (the RFC's `Th_len`), or only the start of a short
-    /// burst. On a slow link one packet takes longer than the threshold, and marking for that would
-    /// starve L4S flows.
+    /// Whether two more kinds are spared: one that finds L empty (the RFC's `Th_len`), and beyond the
+    /// RFC the first packets of a short burst. On a slow link one packet takes longer than the
+    /// threshold, and marking for that would starve L4S flows.
     pub floor: bool,
 }
 
@@ -52,10 +52,10 @@ impl Step {
         now: Nanos,
         fifos: &Fifos<R>,
     ) -> Route {
-        let (ahead, has_floor) = (fifos.qlen(Queue::L), self.floor && route.is_markable());
-        if (ahead == 0 && has_floor) || ahead < self.min_qlen {
+        let (ahead, has_floor) = (fifos.qlen(Queue::L), || self.floor && route.is_markable());
+        if (ahead == 0 && has_floor()) || ahead < self.min_qlen {
             route
-        } else if ahead < BURST_PACKETS && has_floor && fifos.delay(Queue::L, now) < BURST_SPAN {
+        } else if ahead < BURST_PACKETS && has_floor() && fifos.delay(Queue::L, now) < BURST_SPAN {
             route.with_step().in_burst()
         } else {
             route.with_step()
@@ -63,7 +63,7 @@ impl Step {
     }
 
     /// The probability for a packet that has just left after `delay`, and that was spared a further
-    /// `wait` behind others. No floor excuses that, but a packet is never dropped for it.
+    /// `wait` behind others. That counts only if it can be marked, and then whatever the floor says.
     #[inline(always)]
     pub fn probability<R: Deref<Target: Queues>>(
         &self,

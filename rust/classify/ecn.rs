@@ -14,7 +14,7 @@ pub enum Class {
     Classic,
     /// The L queue.
     L,
-    /// The L queue, never marked or dropped by the AQM.
+    /// The L queue, with no signals from the AQM. In a tree, overload can still drop it.
     Exempt,
 }
 
@@ -75,14 +75,15 @@ impl Rules {
         let class = class.filter(|_| self.filter_first || !by_ecn);
         let (queue, treatment) = match class {
             Some(Class::Exempt) => (Queue::L, Treatment::Exempt),
+            // As under mainline, though Not-ECT is then dropped wherever ECT(1) would be marked.
             Some(Class::L) if !self.rfc_codepoints => (Queue::L, Treatment::Scalable),
             Some(Class::L) => (Queue::L, in_l),
             None if by_ecn || nqb => (Queue::L, in_l),
             Some(Class::Classic) | None => (Queue::Classic, in_classic),
         };
         let is_trusted = class == Some(Class::Exempt);
-        let flags: [(bool, fn(Route) -> Route); 5] = [
-            (markable, Route::markable),
+        let flags = [
+            (markable, Route::markable as fn(_) -> _),
             (scalable, Route::scalable),
             (nqb && !by_ecn && class.is_none(), Route::nqb),
             (is_trusted, Route::trusted),

@@ -20,6 +20,17 @@ pub enum Side {
     Destination,
 }
 
+/// Which address of a packet is its host's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hosts {
+    /// That at one end.
+    At(Side),
+    /// Both together. The source stands for them in dumps.
+    Pairs,
+    /// That of the end which has more flows.
+    Busier,
+}
+
 /// The address at one side of a flow, or with `nat` the inside host's if that can be found.
 pub(super) fn address<Q: Conntrack>(
     packet: &Q::Packet,

@@ -5,11 +5,13 @@
 //! They are 64 bits of a keyed hash, so two flows never share one by chance or by design.
 
 use super::fragments::Fragments;
-use super::host::{self, Side};
+use super::host::{self, Hosts, Side};
+use super::load::Loads;
 use crate::common::flow::{Address, Flow, FlowKey};
-use crate::common::packet::Frame;
-use crate::common::platform::Platform;
+use crate::common::packet::{Frame, Packet};
+use crate::common::platform::{NoMemory, Platform};
 use crate::common::queues::Conntrack;
+use crate::common::units::Nanos;
 
 /// What a hash is of, so that no two kinds can be confused.
 const HOST: u64 = 1 << 48;
@@ -20,9 +22,9 @@ const NOT_IP: u64 = 4 << 48;
 /// What is told apart.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Isolation {
-    /// Hosts, by the address at this end.
-    pub hosts: Option<Side>,
-    /// Whether that address is looked for behind NAT.
+    /// Hosts.
+    pub hosts: Option<Hosts>,
+    /// Whether their addresses are looked for behind NAT.
     pub nat: bool,
     /// Flows. Without that, all of a host's packets have one leaf.
     pub flows: bool,
@@ -30,49 +32,84 @@ pub struct Isolation {
 
 /// Makes the keys.
 pub struct Keys<P: Platform> {
-    /// The settings.
+    /// The settings. [`Hosts::Busier`] must have been given to [`Keys::new`].
     pub isolation: Isolation,
     secret: P::Secret,
-    fragments: Fragments,
+    fragments: P::Boxed<Fragments>,
+    loads: Option<Loads<P>>,
+}
+
+/// The key of the same flow or host in one tier, where it has a node of its own.
+#[inline]
+pub fn in_tier(key: u64, tier: u8) -> u64 {
+    key.wrapping_add(tier.into())
 }
 
 impl<P: Platform> Keys<P> {
     /// With a fresh secret.
-    pub fn new(isolation: Isolation) -> Self {
-        Self {
+    pub fn new(isolation: Isolation) -> Result<Self, NoMemory> {
+        let loads = (isolation.hosts == Some(Hosts::Busier))
+            .then(Loads::new)
+            .transpose()?;
+        Ok(Self {
             isolation,
             secret: P::secret(),
-            fragments: Fragments::default(),
-        }
+            fragments: P::boxed(Fragments::default())?,
+            loads,
+        })
     }
 
-    /// The address of a packet's host, if hosts are told apart.
-    pub fn address<Q: Conntrack>(
+    /// A packet's address at each end that counts, with that of a single one first.
+    fn addresses<Q: Conntrack>(
         &self,
         packet: &Q::Packet,
         flow: &Flow,
         queues: &mut Q,
-    ) -> Option<Address> {
-        Some(host::address(
-            packet,
-            flow,
-            self.isolation.hosts?,
-            self.isolation.nat,
-            queues,
-        ))
+    ) -> [Address; 2] {
+        let sides = match self.isolation.hosts {
+            None => [None; 2],
+            Some(Hosts::At(side)) => [Some(side), None],
+            Some(Hosts::Pairs | Hosts::Busier) => [Some(Side::Source), Some(Side::Destination)],
+        };
+        sides.map(|side| {
+            side.map_or_else(Address::default, |side| {
+                host::address(packet, flow, side, self.isolation.nat, queues)
+            })
+        })
     }
 
-    /// The key of a host's node.
-    pub fn host(&self, address: Address) -> u64 {
-        self.of_address(address, HOST)
-    }
-
-    fn of_address(&self, address: Address, transport: u64) -> u64 {
+    fn hash(&self, addresses: [Address; 2], transport: u64) -> u64 {
         FlowKey {
-            addresses: [address, Address::default()],
+            addresses,
             transport,
         }
         .hash::<P>(&self.secret)
+    }
+
+    /// The key of the host of the flow whose key is `leaf`, and its address, if hosts are told apart.
+    pub fn host<Q: Conntrack>(
+        &mut self,
+        packet: &Q::Packet,
+        flow: &Flow,
+        leaf: u64,
+        now: Nanos,
+        queues: &mut Q,
+    ) -> Option<(u64, Address)> {
+        let hosts = self.isolation.hosts?;
+        let addresses @ [first, _] = self.addresses(packet, flow, queues);
+        if hosts != Hosts::Busier {
+            return Some((self.hash(addresses, HOST), first));
+        }
+        let [source, destination] =
+            addresses.map(|address| (self.hash([address, Address::default()], HOST), address));
+        let loads = self.loads.as_mut()?;
+        Some(
+            if loads.count(source.0, leaf, now) >= loads.count(destination.0, leaf, now) {
+                source
+            } else {
+                destination
+            },
+        )
     }
 
     /// The key of a packet's leaf. What is not IP goes by its EtherType.
@@ -84,14 +121,11 @@ impl<P: Platform> Keys<P> {
         queues: &mut Q,
     ) -> u64 {
         let Some(flow) = flow else {
-            return self.of_address(Address::default(), NOT_IP | u64::from(packet.protocol()));
+            return self.hash(Default::default(), NOT_IP | u64::from(packet.protocol()));
         };
         let key = match self.isolation.flows {
-            true => flow.key(packet).hash::<P>(&self.secret),
-            false => self.of_address(
-                self.address(packet, flow, queues).unwrap_or_default(),
-                HOSTS_LEAF,
-            ),
+            true => self.of_flow(packet, flow),
+            false => self.hash(self.addresses(packet, flow, queues), HOSTS_LEAF),
         };
         let Some(fragment) = flow.fragment else {
             return key;
@@ -102,5 +136,16 @@ impl<P: Platform> Keys<P> {
             self.fragments.remember(datagram, key);
         }
         self.fragments.recall(datagram).unwrap_or(key)
+    }
+
+    /// This machine's WireGuard leaves the hash of the flow that it has encrypted on the packet.
+    /// No other hash is heeded, as a socket can change its own at any time.
+    #[inline]
+    fn of_flow(&self, packet: &impl Packet, flow: &Flow) -> u64 {
+        let key = flow.key(packet).hash::<P>(&self.secret);
+        match flow.is_wireguard(packet) {
+            true => P::hash(&self.secret, &[key, packet.flow_hash().into()]),
+            false => key,
+        }
     }
 }

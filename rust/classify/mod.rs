@@ -4,8 +4,11 @@
 
 #![forbid(unsafe_code)]
 
+pub mod ack;
 pub mod ecn;
 mod fragments;
 pub mod host;
 pub mod keys;
 pub mod link_control;
+mod load;
+pub mod tier;

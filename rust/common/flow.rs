@@ -5,7 +5,7 @@
 //! The kernel's flow dissector would not do: it gives neither the place of a header nor which
 //! datagram a fragment belongs to.
 
-use super::header::Ip;
+use super::header::{self, Ip};
 use super::packet::{Frame, Packet};
 use super::platform::Platform;
 use core::net::{IpAddr, Ipv4Addr};
@@ -25,6 +25,7 @@ pub mod protocol {
     pub const IPV6: u8 = 41;
     pub const ROUTING: u8 = 43;
     pub const FRAGMENT: u8 = 44;
+    pub const GRE: u8 = 47;
     pub const ESP: u8 = 50;
     pub const AH: u8 = 51;
     pub const ICMPV6: u8 = 58;
@@ -207,6 +208,7 @@ impl Flow {
                 IPV4 | IPV6 => {
                     self.enter(frame, Ip::at(frame, start.into(), self.protocol == IPV6)?)?
                 }
+                GRE => self.enter(frame, in_gre(frame, start.into())?)?,
                 HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS if self.ip.v6 => {
                     let [next, further_eights] = frame.read(start.into())?;
                     let length = (u16::from(further_eights) << 3).wrapping_add(8);
@@ -226,10 +228,39 @@ impl Flow {
         Some(())
     }
 
+    /// Whether it is WireGuard's data, which has the type 4, a random index, a counter of which the
+    /// high half is zero, and then ciphertext. Other payloads can start with a 4 too.
+    #[inline]
+    pub fn is_wireguard(&self, frame: &impl Frame) -> bool {
+        let payload = self
+            .transport
+            .filter(|_| self.protocol == UDP)
+            .map(|start| usize::from(start).wrapping_add(8));
+        payload.is_some_and(|start| {
+            let word = |at: usize| frame.read(start.wrapping_add(at)).map(u32::from_le_bytes);
+            word(0) == Some(4) && matches!([4, 12, 16].map(word), [Some(1..), Some(0), Some(1..)])
+        })
+    }
+
+    /// The identifier of an ICMP echo, which is all that tells apart the pings of hosts behind NAT.
+    fn echo(&self, frame: &impl Frame) -> Option<u64> {
+        let [0 | 8 | 128 | 129, _, _, _, high, low] = frame.read(self.transport?.into())? else {
+            return None;
+        };
+        Some(u16::from_ne_bytes([high, low]).into())
+    }
+
     /// Its addresses, its protocol, and its ports or SPI.
     #[inline]
     pub fn key(&self, frame: &impl Frame) -> FlowKey {
         let start = match self.protocol {
+            ICMP | ICMPV6 => {
+                return FlowKey::between(
+                    frame,
+                    self.ip,
+                    self.echo(frame).unwrap_or(0) | (u64::from(self.protocol) << 32),
+                )
+            }
             TCP | UDP | DCCP | ESP | SCTP | UDP_LITE => self.transport,
             AH => self.transport.map(|start| start.wrapping_add(4)),
             _ => None,
@@ -243,4 +274,25 @@ impl Flow {
             (u64::from(self.protocol) << 32) | u64::from(ports),
         )
     }
+}
+
+/// The IP header behind a GRE header (RFC 2784 and 2890), and behind Ethernet's if that is bridged.
+fn in_gre(frame: &impl Frame, start: usize) -> Option<Ip> {
+    /// The flags for a checksum, a key and a sequence number, each of which adds four bytes.
+    const FIELDS: u8 = 0xb0;
+    const BRIDGED: u16 = 0x6558;
+    let [flags, version, high, low] = frame.read(start)?;
+    (flags & !FIELDS == 0 && version == 0).then_some(())?;
+    let mut start = start
+        .wrapping_add((flags.count_ones() as usize) << 2)
+        .wrapping_add(4);
+    let mut kind = u16::from_be_bytes([high, low]);
+    if kind == BRIDGED {
+        (kind, start) = (
+            u16::from_be_bytes(frame.read(start.wrapping_add(12))?),
+            start.wrapping_add(14),
+        );
+    }
+    matches!(kind, header::IPV4 | header::IPV6)
+        .then(|| Ip::at(frame, start, kind == header::IPV6))?
 }

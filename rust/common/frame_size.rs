@@ -16,7 +16,12 @@ impl FrameSize {
     /// Takes in an arrival. An aggregate counts as one of its segments.
     #[inline]
     pub fn observe(&mut self, packet: &impl Packet) {
-        self.0 = packet.segment_size().max(self.0.less(Bytes(1)));
+        let size = packet.segment_size();
+        self.0 = if size < self.0 {
+            Bytes(self.0 .0.wrapping_sub(1))
+        } else {
+            size
+        };
     }
 
     /// The bytes of so many frames.

@@ -4,8 +4,10 @@
 
 use super::packet::Frame;
 
-const IPV4: u16 = 0x0800;
-const IPV6: u16 = 0x86dd;
+/// An EtherType.
+pub const IPV4: u16 = 0x0800;
+/// An EtherType.
+pub const IPV6: u16 = 0x86dd;
 const VLAN: u16 = 0x8100;
 const PROVIDER_VLAN: u16 = 0x88a8;
 /// An EtherType.
@@ -251,5 +253,15 @@ pub fn set_ce(frame: &mut impl Frame, offset: u16, v6: bool) -> bool {
     match v6 {
         true => edit_ipv6(frame, offset, |word| word | (3 << 20)),
         false => edit_ipv4(frame, offset, |class| class | 3, None),
+    }
+}
+
+/// Clears the DSCP, and leaves the ECN field alone. Fails only if the frame cannot be written to.
+#[inline(never)]
+pub fn clear_dscp(frame: &mut impl Frame, ip: Ip) -> bool {
+    match ip.v6 {
+        _ if ip.dscp() == 0 => true,
+        true => edit_ipv6(frame, ip.offset, |word| word & !(0x3f << 22)),
+        false => edit_ipv4(frame, ip.offset, |class| class & 3, None),
     }
 }

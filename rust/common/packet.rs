@@ -46,6 +46,8 @@ pub trait Packet: Frame {
     fn segments(&self) -> u32;
     /// The flow hash that the stack or the device has given it, or zero.
     fn flow_hash(&self) -> u32;
+    /// The firewall mark.
+    fn mark(&self) -> u32;
     /// The stamp it was queued with.
     fn stamp(&self) -> Stamp;
 

@@ -10,14 +10,16 @@ use core::net::IpAddr;
 /// Why a packet is dropped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Loss {
-    /// There was no room.
+    /// There was no room in the buffer or in the table of flows, or it passed a limit in time.
     Limit,
     /// The AQM signalled, and the packet could not be marked.
     Aqm,
     /// The L queue's own threshold signalled, and the packet could not be marked.
     Step,
-    /// The AQM has stopped trusting ECN.
+    /// The AQM has stopped trusting ECN, or queue protection has found a flood.
     Overload,
+    /// It is an ACK, and a later one says all that it does.
+    Redundant,
 }
 
 /// One of the two FIFOs. An algorithm that needs one uses [`Queue::Classic`].
@@ -57,6 +59,7 @@ impl<T> PerQueue<T> {
 }
 
 /// The FIFOs, which keep their own accounts. They are numbered, and the first two are the [`Queue`]s.
+/// The methods that take a [`Queue`], and [`Queues::is_empty`], see only those two.
 pub trait Queues {
     /// What they hold.
     type Packet: Packet;
@@ -67,13 +70,16 @@ pub trait Queues {
     fn bytes_of(&self, fifo: usize) -> Bytes;
     /// When a FIFO's oldest packet arrived.
     fn head_arrival_of(&self, fifo: usize) -> Option<Nanos>;
+    /// The metadata of that packet's [`Stamp`].
+    fn head_metadata_of(&self, fifo: usize) -> Option<u32>;
     /// Takes a FIFO's oldest packet.
     fn pop_from(&mut self, fifo: usize) -> Option<Self::Packet>;
     /// The packets in the whole qdisc.
     fn qlen(&self) -> u32;
     /// The bytes in the whole qdisc.
     fn backlog(&self) -> Bytes;
-    /// Drops a packet. One that left the queues empty on its way out is given back, to be sent.
+    /// Drops a packet. One that left the queues empty on its way out is given back, and must be
+    /// sent: a parent qdisc that counted on a packet would otherwise stall.
     fn discard(&mut self, packet: Self::Packet, loss: Loss) -> Result<(), Self::Packet>;
     /// Asks to be polled for a report in a second or so.
     fn request_report(&self);
@@ -128,8 +134,12 @@ pub const RESERVE: u32 = 8;
 
 /// The queues while a packet arrives.
 pub trait Enqueue: Queues {
+    /// The minor number in a packet's priority, if that names this qdisc.
+    fn minor_by_priority(&self, packet: &Self::Packet) -> Option<u16>;
     /// Whether the limits allow one more.
     fn has_room(&self, packet: &Self::Packet) -> bool;
+    /// Whether they would if the queues were empty.
+    fn could_fit(&self, packet: &Self::Packet) -> bool;
     /// Whether it would pass the limits by no more than the [`RESERVE`].
     fn has_reserve(&self, packet: &Self::Packet) -> bool;
     /// Appends a packet for which there is room.

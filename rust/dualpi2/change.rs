@@ -59,16 +59,14 @@ impl<P: Platform> Change<P> {
     #[inline(never)]
     pub fn plan(&mut self, attributes: &[u8]) -> Result<(), Refusal> {
         let settings = &mut *self.settings;
-        let tree =
-            |settings: &Settings| (parts::layout(settings), parts::isolation(settings).flows);
-        let (old_tree, old_histogram) = (tree(settings), settings.histogram());
+        let (old_shape, old_histogram) = (parts::shape(settings), settings.histogram());
         let (was_shaped, was_protected) = (settings.bandwidth() != 0, settings.qprot());
         settings::apply(settings, attributes, self.mtu)?;
 
-        self.rearranges = tree(settings) != old_tree;
-        if let (true, Some(layout)) = (self.rearranges, parts::layout(settings)) {
+        self.rearranges = parts::shape(settings) != old_shape;
+        if let (true, Some(shape)) = (self.rearranges, parts::shape(settings)) {
             self.flows = Some(Flows::<P>::new(
-                layout,
+                shape,
                 parts::isolation(settings),
                 &parts::parameters(settings, self.mtu),
             )?);
@@ -124,10 +122,12 @@ impl<P: Platform> Change<P> {
         qdisc.classifier = Classifier::new(parts::rules(settings));
         (qdisc.splitting, qdisc.signals_on_arrival) =
             (parts::splitting(settings), settings.drop_early());
+        qdisc.washes = settings.wash();
         qdisc.guards.link_control.enabled = settings.link_control();
         qdisc.guards.nqb = ShallowBuffer::new(parts::nqb_limit(settings));
         if let Some(flows) = &mut qdisc.flows {
             flows.keys.isolation = parts::isolation(settings);
+            (flows.tiers.fwmark, flows.acks_kept) = (settings.fwmark(), parts::acks_kept(settings));
         }
         install(
             &mut qdisc.histogram,
@@ -155,7 +155,8 @@ impl<P: Platform> Change<P> {
             || qdisc.shaper.is_some()
             || qdisc.protection.is_some()
             || qdisc.histogram.is_some();
-        qdisc.is_plain = !has_parts && settings.nqb() == 0 && !settings.drop_early();
+        qdisc.is_plain =
+            !has_parts && settings.nqb() == 0 && !settings.drop_early() && !settings.wash();
         swap(&mut qdisc.settings, &mut self.settings);
     }
 
@@ -173,14 +174,15 @@ impl<P: Platform> Change<P> {
         swap(&mut qdisc.flows, &mut self.flows);
         let fifos = Fifos::of(COMMON_LEAF, &*queues);
         if let (Some(flows), false) = (&mut qdisc.flows, fifos.is_empty()) {
-            flows.placement.place(COMMON_LEAF, false, None, now);
+            let tier = flows.tiers.top();
+            flows.placement.place(COMMON_LEAF, false, tier, None, now);
             flows.placement.tree.grow(
                 COMMON_LEAF,
                 fifos
                     .qlen(Queue::L)
                     .wrapping_add(fifos.qlen(Queue::Classic)),
             );
-            flows.busy_leaves = 1;
+            (flows.busy_leaves, flows.inherited) = (1, flows.placement.tree.packets(COMMON_LEAF));
         }
     }
 

@@ -15,7 +15,7 @@ pub struct Counters {
     /// Packets put in the queue, with an aggregate as one, as mainline counts them.
     pub queued: u64,
     /// The other arrivals: those refused, and the further segments of aggregates.
-    pub unqueued: u64,
+    pub other_arrivals: u64,
     pub forwarded_packets: u64,
     pub forwarded_bytes: u64,
     /// Over forwarded packets, in nanoseconds.
@@ -40,8 +40,8 @@ impl Counters {
     }
 
     #[inline(always)]
-    pub(super) fn unqueued(&mut self, packets: u32) {
-        count(&mut self.unqueued, packets);
+    pub(super) fn other_arrivals(&mut self, packets: u32) {
+        count(&mut self.other_arrivals, packets);
     }
 
     #[inline(always)]
@@ -78,6 +78,8 @@ impl Counters {
             Loss::Aqm => &mut self.drops_aqm,
             Loss::Step => &mut self.drops_step,
             Loss::Overload => &mut self.drops_overload,
+            // It is no loss, and is counted with the filter.
+            Loss::Redundant => return count(&mut self.dropped_bytes, length),
         };
         count(counter, segments);
         count(&mut self.drops_ecn, if ecn_capable { segments } else { 0 });

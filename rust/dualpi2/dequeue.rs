@@ -9,9 +9,10 @@ use crate::aqm::route::Route;
 use crate::aqm::{Departure, Elsewhere, Verdict};
 use crate::common::packet::Packet;
 use crate::common::platform::Platform;
-use crate::common::queues::{Dequeue, Loss};
-use crate::common::units::{Bytes, Nanos};
+use crate::common::queues::{Dequeue, Loss, Queue, Queues};
+use crate::common::units::{count, Bytes, Nanos};
 use crate::sched::placement::COMMON_LEAF;
+use crate::sched::tree::Id;
 
 /// Without a tree there is nothing to choose.
 const ONLY_LEAF: Pick = Pick {
@@ -59,11 +60,20 @@ impl<P: Platform> DualPi2<P> {
             let elsewhere = Elsewhere {
                 probability: self.borrowed_probability(),
                 wait: pick.ahead.unwrap_or_default(),
+                upstream_is_congested: self.is_upstream_congested(pick.leaf, now, queues),
             };
             let mut fifos = Fifos::of(pick.leaf, &mut *queues);
             let (dualq, parameters) = self.leaf(pick.leaf);
             let mut departure = dualq.dequeue(parameters, elsewhere, now, &mut fifos)?;
             let frame = dualq.frame.times(1);
+            if let Some(flows) = self
+                .flows
+                .as_mut()
+                .filter(|flows| flows.is_redundant(&departure, &fifos))
+            {
+                count(&mut flows.counters.redundant, 1u8);
+                departure.verdict = Verdict::Drop(Loss::Redundant);
+            }
             if self.guards.nqb.overflows(&departure, frame, &fifos) {
                 departure.verdict = Verdict::Drop(Loss::Limit);
             }
@@ -71,6 +81,25 @@ impl<P: Platform> DualPi2<P> {
                 return Some(packet);
             }
         }
+    }
+
+    /// On ingress a queue grows only by the margin below the line's rate, while the provider's takes
+    /// all the rest of an excess. So a flow that has any queue here has a long one there.
+    #[inline]
+    fn is_upstream_congested(&self, leaf: Id, now: Nanos, queues: &impl Queues) -> bool {
+        let is_ingress = self
+            .shaper
+            .as_ref()
+            .is_some_and(|shaper| shaper.link().ingress);
+        let fifos = Fifos::of(leaf, queues);
+        is_ingress
+            && self
+                .flows
+                .as_ref()
+                .is_some_and(|flows| flows.keys.isolation.flows)
+            && fifos.qlen(Queue::Classic) > 1
+            && fifos.delay(Queue::Classic, now)
+                > self.parameters.law.target().max(self.guards.floor.time())
     }
 
     /// Drops a packet that has left its leaf, or accounts for sending it and gives it back.
@@ -87,7 +116,9 @@ impl<P: Platform> DualPi2<P> {
                 let route = Route(departure.packet.stamp().metadata);
                 let Err(last) = self.discard(pick.leaf, departure.packet, route, loss, queues)
                 else {
-                    self.flows.as_mut()?.count_left(pick.leaf, Bytes(0));
+                    if let Some(flows) = &mut self.flows {
+                        flows.count_left(pick.leaf, Bytes(0));
+                    }
                     return None;
                 };
                 departure.packet = last;
@@ -101,7 +132,7 @@ impl<P: Platform> DualPi2<P> {
         } = &departure;
         self.counters.of_mut(*queue).forwarded(&departure);
         if let Some(flows) = &mut self.flows {
-            flows.count_sent(pick, *queue, packet, now);
+            flows.count_sent(pick, &departure, now);
         }
         if let Some(shaper) = &mut self.shaper {
             shaper.sent(packet, now);

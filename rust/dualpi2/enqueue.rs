@@ -2,16 +2,20 @@
 
 //! A packet's way in.
 
+use super::flows::Identity;
 use super::parts::Splitting;
 use super::protection::{self, Conditions};
 use super::DualPi2;
 use crate::aqm::fifos::Fifos;
 use crate::aqm::route::Route;
 use crate::aqm::Verdict;
+use crate::classify::ack::{History, Segment};
 use crate::classify::ecn::Class;
+use crate::classify::host::Hosts;
+use crate::classify::keys::in_tier;
 use crate::classify::link_control::Protocol;
 use crate::common::flow::Flow;
-use crate::common::header::Ip;
+use crate::common::header::{clear_dscp, Ip};
 use crate::common::packet::Packet;
 use crate::common::platform::Platform;
 use crate::common::queues::{Conntrack, Enqueue, Loss, Queue, Queues, RESERVE};
@@ -57,11 +61,18 @@ impl<P: Platform> DualPi2<P> {
     ) {
         let ip = Ip::find(&packet);
         let mut route = self.classifier.route(ip, class);
+        let flow = ip
+            .filter(|_| self.flows.is_some())
+            .map(|ip| Flow::dissect(&packet, ip));
         let leaf = self
-            .find_leaf(&packet, ip, now, queues)
+            .find_leaf(&packet, ip, flow.as_ref(), now, queues)
             .unwrap_or(COMMON_LEAF);
         self.update(leaf, now, queues);
-        if packet.is_gso() && !self.keeps_whole(leaf, &packet, &mut route, now, queues) {
+        if let Some(history) = self.flows.as_mut().and_then(|flows| flows.acks_mut(leaf)) {
+            let flow = flow.as_ref().filter(|_| route.queue() == Queue::Classic);
+            route = history.note(Segment::of(&packet, flow), route);
+        }
+        if packet.is_gso() && !self.try_keep_whole(leaf, &packet, &mut route, now, queues) {
             queues.split(packet, |segment, queues| {
                 self.admit(leaf, segment, route, now, queues)
             });
@@ -76,27 +87,50 @@ impl<P: Platform> DualPi2<P> {
         &mut self,
         packet: &Q::Packet,
         ip: Option<Ip>,
+        flow: Option<&Flow>,
         now: Nanos,
         queues: &mut Q,
     ) -> Option<Id> {
         let whole = self.largest_whole();
         let flows = self.flows.as_mut()?;
         flows.fit_quantum(packet, whole);
-        // What holds the link up has a leaf that no flood can take.
+        // ARP, neighbour discovery and PPP's control have a leaf in the top tier that no flood can take.
         if Protocol::of(packet, ip).is_some() {
-            flows.place(COMMON_LEAF, false, packet, None, now, queues);
+            let identity = Identity {
+                flow: None,
+                key: 0,
+                tier: flows.tiers.top(),
+            };
+            flows.place(COMMON_LEAF, false, packet, &identity, now, queues);
             return Some(COMMON_LEAF);
         }
-        let flow = ip.map(|ip| Flow::dissect(packet, ip));
-        let key = flows.keys.leaf(packet, flow.as_ref(), queues);
+        let tier = match flows.tiers.are_on() {
+            true => flows
+                .tiers
+                .choose(packet.mark(), queues.minor_by_priority(packet), ip),
+            false => 0,
+        };
+        let key = in_tier(flows.keys.leaf(packet, flow, queues), tier);
+        // Which end is the busier can change, so that is looked at again with each update.
+        let is_settled = |leaf| {
+            flows.keys.isolation.hosts != Some(Hosts::Busier)
+                || flows
+                    .dualq(leaf)
+                    .is_some_and(|dualq| !dualq.controller.is_due(now))
+        };
         let (leaf, is_new) = match flows.placement.find(key) {
-            Some(leaf) if flows.placement.is_placed(leaf) => return Some(leaf),
+            Some(leaf) if flows.placement.is_placed(leaf) && is_settled(leaf) => return Some(leaf),
             Some(leaf) => (leaf, false),
             None => (self.claim_leaf(key, now, queues)?, true),
         };
-        self.flows
-            .as_mut()?
-            .place(leaf, is_new, packet, flow.as_ref(), now, queues);
+        self.flows.as_mut()?.place(
+            leaf,
+            is_new,
+            packet,
+            &Identity { flow, key, tier },
+            now,
+            queues,
+        );
         Some(leaf)
     }
 
@@ -110,6 +144,9 @@ impl<P: Platform> DualPi2<P> {
         }
         let flows = self.flows.as_mut()?;
         flows.placement.assign(leaf, key);
+        if let Some(history) = flows.acks_mut(leaf) {
+            *history = History::default();
+        }
         flows.dualq_mut(leaf)?.reset(&self.parameters, now);
         Some(leaf)
     }
@@ -123,9 +160,9 @@ impl<P: Platform> DualPi2<P> {
         }
     }
 
-    /// Whether an aggregate is admitted as it is. One that might be is judged by p′ now, as a whole
-    /// or else segment by segment, so that each segment has the chance of a signal that a packet has.
-    fn keeps_whole<Q: Queues>(
+    /// Keeps a small aggregate whole if none of its segments is due a signal, and says whether it did.
+    /// Otherwise each segment is judged on arrival, with the same chance as any packet.
+    fn try_keep_whole<Q: Queues>(
         &mut self,
         leaf: Id,
         packet: &Q::Packet,
@@ -136,7 +173,7 @@ impl<P: Platform> DualPi2<P> {
         if packet.is_fraglist() || packet.pkt_len() > self.largest_whole() {
             return self.splitting == Splitting::Never && !packet.is_fraglist();
         }
-        *route = route.judged();
+        *route = route.judged_on_arrival();
         let base = self.base_on_arrival(leaf, *route, now, queues);
         let (dualq, parameters) = self.leaf(leaf);
         let passes = dualq.passes(parameters, *route, base, packet.segments());
@@ -173,9 +210,15 @@ impl<P: Platform> DualPi2<P> {
         if let Err(loss) = self.screen(leaf, &mut packet, &mut route, now, queues) {
             self.counters
                 .of_mut(route.queue())
-                .unqueued(packet.segments());
+                .other_arrivals(packet.segments());
+            if let Some(history) = self.flows.as_mut().and_then(|flows| flows.acks_mut(leaf)) {
+                history.forget();
+            }
             let _ = self.discard(leaf, packet, route, loss, queues);
             return;
+        }
+        if let Some(ip) = self.washes.then(|| Ip::find(&packet)).flatten() {
+            clear_dscp(&mut packet, ip);
         }
         if let (Some(shaper), 0) = (&mut self.shaper, queues.qlen()) {
             shaper.wake(now);
@@ -186,7 +229,7 @@ impl<P: Platform> DualPi2<P> {
         self.count_queued(route, queues);
         self.counters
             .of_mut(route.queue())
-            .unqueued(packet.segments().saturating_sub(1));
+            .other_arrivals(packet.segments().saturating_sub(1));
         let (dualq, parameters) = self.leaf(leaf);
         dualq.enqueue(parameters, packet, route, now, &mut Fifos::of(leaf, queues));
     }
@@ -219,7 +262,7 @@ impl<P: Platform> DualPi2<P> {
         {
             return Err(Loss::Limit);
         }
-        match (self.signals_on_arrival || route.is_judged()) && !route.has_passed() {
+        match (self.signals_on_arrival || route.is_judged_on_arrival()) && !route.has_passed() {
             true => self.signal_on_arrival(leaf, packet, route, now, queues),
             false => Ok(()),
         }
@@ -299,7 +342,7 @@ impl<P: Platform> DualPi2<P> {
             Some(())
         };
         while !queues.has_room(packet) {
-            if push_one_out(queues).is_none() {
+            if !queues.could_fit(packet) || push_one_out(queues).is_none() {
                 return false;
             }
         }
@@ -315,7 +358,7 @@ impl<P: Platform> DualPi2<P> {
         now: Nanos,
         queues: &Q,
     ) -> Result<(), Loss> {
-        *route = route.judged();
+        *route = route.judged_on_arrival();
         let base = self.base_on_arrival(leaf, *route, now, queues);
         let (dualq, parameters) = self.leaf(leaf);
         match dualq.signal(parameters, packet, *route, base, Probability::NEVER) {
@@ -326,6 +369,9 @@ impl<P: Platform> DualPi2<P> {
                 self.counters
                     .of_mut(route.queue())
                     .marked(cause, packet.segments());
+                if let Some(tier) = self.flows.as_mut().and_then(|flows| flows.tier_mut(leaf)) {
+                    count(&mut tier.marks, packet.segments());
+                }
                 *route = route.marked();
             }
             _ => {}

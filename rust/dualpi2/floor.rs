@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The floor under the controller's target: the time that a few frames take on the link.
+//! The floor under the controller's target: the time that a few frames take on the link. RFC 9332 has none.
 //!
 //! TCP keeps two packets in flight however it is signalled. Where those take longer than the target,
 //! the link would otherwise seem overloaded for good, and most packets be dropped.
@@ -32,6 +32,11 @@ impl Floor {
                 time,
             };
         }
+        self.time
+    }
+
+    /// The last measurement.
+    pub(super) fn time(&self) -> Nanos {
         self.time
     }
 

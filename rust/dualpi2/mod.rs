@@ -4,7 +4,7 @@
 //!
 //! ```text
 //! enqueue.rs                                  dequeue.rs
-//!   classify: queue, flow, host                 wait for the shaper
+//!   classify: queue, tier, host, flow           wait for the shaper
 //!   find the flow's leaf in the tree            pick a leaf: ahead of its turn, or in it
 //!   split an aggregate, unless it is harmless   its DualQ pops a packet, and judges it
 //!   admit: protection, limits, room             charge the leaf's ancestors
@@ -17,9 +17,11 @@
 //! | `per` | Root, hosts |
 //! | `sparse` | Root, flows |
 //! | `gateway` | Root, hosts, flows |
+//! | `gateway diffserv4` | Root, tiers, hosts, flows |
 //!
 //! `crate::classify` reads the headers, `crate::sched` picks leaves, and `crate::aqm` is the DualQ.
-//! None of them knows the others' work, and this folder joins them.
+//! This folder joins them. They meet only in a packet's `Route`, and in the p′ that a `shared` shaper
+//! carries between transmit queues.
 //!
 //! There is one short cut. With no option that works outside the DualQ, a packet goes straight
 //! into that and out again.
@@ -79,6 +81,8 @@ pub struct DualPi2<P: Platform> {
     splitting: Splitting,
     /// Whether p′ applies to packets as they arrive, and not as they leave.
     signals_on_arrival: bool,
+    /// Whether the DSCP is cleared.
+    washes: bool,
     flows: Option<P::Boxed<Flows<P>>>,
     shaper: Option<P::Boxed<Shaper>>,
     protection: Option<P::Boxed<Protection<P>>>,
@@ -112,6 +116,7 @@ impl<P: Platform> DualPi2<P> {
             max_qlen: 0,
             splitting: parts::splitting(&settings),
             signals_on_arrival: settings.drop_early(),
+            washes: settings.wash(),
             flows: None,
             shaper: None,
             protection: None,
@@ -132,6 +137,13 @@ impl<P: Platform> DualPi2<P> {
     /// Whether a filter's class could change what becomes of this packet.
     pub fn heeds_class(&self, packet: &impl Frame) -> bool {
         self.classifier.heeds_class(Ip::find(packet))
+    }
+
+    /// Whether there are tiers, which a packet's priority then names in place of a class.
+    pub fn has_tiers(&self) -> bool {
+        self.flows
+            .as_ref()
+            .is_some_and(|flows| flows.tiers.are_on())
     }
 
     /// Takes over a shared link's rate, if that was changed on another transmit queue.
@@ -204,7 +216,7 @@ impl<P: Platform> DualPi2<P> {
 
     #[inline(never)]
     fn update_now(&mut self, leaf: Id, now: Nanos, queues: &impl Queues) {
-        let (fifos, floor) = (Fifos::of(leaf, queues), self.floor(now, queues));
+        let (fifos, floor) = (Fifos::of(leaf, queues), self.floor(leaf, now, queues));
         let (dualq, parameters) = self.leaf(leaf);
         let elapsed = dualq.update(parameters, floor, now, &fifos);
         let base = dualq.controller.probability();
@@ -220,7 +232,7 @@ impl<P: Platform> DualPi2<P> {
     }
 
     /// The least target of a leaf's controller.
-    fn floor(&mut self, now: Nanos, queues: &impl Queues) -> Nanos {
+    fn floor(&mut self, leaf: Id, now: Nanos, queues: &impl Queues) -> Nanos {
         let PerQueue([classic, l]) = &self.counters;
         let sent = classic.forwarded_bytes.wrapping_add(l.forwarded_bytes);
         if queues.qlen() == 0 {
@@ -238,7 +250,13 @@ impl<P: Platform> DualPi2<P> {
         // where each drop wastes the line. On egress a flow is rather held to a short queue.
         match &self.flows {
             Some(flows) if !flows.keys.isolation.flows || self.settings.ingress() => {
-                time.times(flows.busy_leaves.max(1).into())
+                // The first count includes idle nodes, and the second other hosts' flows, so the lesser holds.
+                let parts = flows
+                    .placement
+                    .tree
+                    .one_in(leaf)
+                    .min(flows.busy_leaves.into());
+                time.times(parts.max(1).into())
             }
             _ => time,
         }
@@ -275,7 +293,7 @@ impl<P: Platform> DualPi2<P> {
         if let Some((shaper, wire_size)) = self.shaper.as_mut().zip(wire_size) {
             shaper.dropped(wire_size);
         }
-        if let Some(flows) = &mut self.flows {
+        if let (Some(flows), false) = (&mut self.flows, loss == Loss::Redundant) {
             flows.count_drops(leaf, segments);
         }
         Ok(())

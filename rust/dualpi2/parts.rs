@@ -2,6 +2,7 @@
 
 //! What the [`Settings`] mean for each part of the qdisc.
 
+use super::flows::Shape;
 use crate::aqm::controller::Law;
 use crate::aqm::curvy_red::CurvyRed;
 use crate::aqm::pi2::Pi2;
@@ -10,15 +11,19 @@ use crate::aqm::signal::Coupling;
 use crate::aqm::step::{Measure, Step};
 use crate::aqm::Parameters;
 use crate::classify::ecn::Rules;
-use crate::classify::host::Side;
+use crate::classify::host::{Hosts, Side};
 use crate::classify::keys::Isolation;
+use crate::classify::tier::Scheme;
 use crate::common::units::{Bytes, Nanos, Slope};
 use crate::sched::placement::Layout;
 use crate::sched::shaper::{Framing, Link};
 use crate::uapi::dualpi2::*;
 
-/// A flow's burst may last for the longest round trip, which is so many updates (RFC 9332 A.1).
+/// A flow's burst may last for the longest round trip. By default that is 100 ms, or six updates of 16.
 const UPDATES_PER_ROUND_TRIP: u8 = 6;
+
+/// The packets that a flow may have in flight before it has been told anything (RFC 6928).
+const INITIAL_WINDOW: u8 = 10;
 
 /// Which GSO aggregates are split.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,7 +69,9 @@ pub(super) fn parameters(settings: &Settings, mtu: Bytes) -> Parameters {
         } else {
             0
         },
-        overload_frames: layout(settings).map_or(0, |_| settings.target_floor()),
+        overload_frames: layout(settings)
+            .filter(|_| settings.target_floor() != 0)
+            .map_or(0, |_| INITIAL_WINDOW),
     }
 }
 
@@ -131,8 +138,10 @@ pub(super) fn nqb_limit(settings: &Settings) -> Nanos {
 
 pub(super) fn isolation(settings: &Settings) -> Isolation {
     let hosts = match settings.per().into() {
-        PER_SOURCE => Some(Side::Source),
-        PER_DESTINATION => Some(Side::Destination),
+        PER_SOURCE => Some(Hosts::At(Side::Source)),
+        PER_DESTINATION => Some(Hosts::At(Side::Destination)),
+        PER_PAIR => Some(Hosts::Pairs),
+        PER_BUSIER => Some(Hosts::Busier),
         _ => None,
     };
     Isolation {
@@ -148,13 +157,49 @@ pub(super) fn layout(settings: &Settings) -> Option<Layout> {
     let layout = Layout {
         // A host that has no node still has a leaf.
         flows: if flows {
-            settings.max_flows()
+            // Link control has one of them.
+            settings.max_flows().saturating_sub(1)
         } else {
             settings.hosts().max(32).saturating_mul(2)
         },
         hosts: hosts.map_or(0, |_| settings.hosts()),
+        tiers: scheme(settings).shares(),
     };
-    (flows || hosts.is_some()).then_some(layout)
+    (flows || hosts.is_some() || !layout.tiers.is_empty()).then_some(layout)
+}
+
+fn scheme(settings: &Settings) -> Scheme {
+    let schemes = [
+        Scheme::BestEffort,
+        Scheme::Diffserv3,
+        Scheme::Diffserv4,
+        Scheme::Diffserv8,
+        Scheme::Precedence,
+    ];
+    schemes
+        .get(usize::from(settings.tiers()))
+        .copied()
+        .unwrap_or_default()
+}
+
+pub(super) fn shape(settings: &Settings) -> Option<Shape> {
+    let Isolation { hosts, flows, .. } = isolation(settings);
+    Some(Shape {
+        layout: layout(settings)?,
+        scheme: scheme(settings),
+        has_flows: flows,
+        weighs_hosts: hosts == Some(Hosts::Busier),
+        filters_acks: flows && settings.ack_filter() != 0,
+    })
+}
+
+/// The plain filter leaves a second ACK, in case one is lost further on.
+pub(super) fn acks_kept(settings: &Settings) -> u32 {
+    if settings.ack_filter() == 1 {
+        2
+    } else {
+        1
+    }
 }
 
 /// The link to shape for, if there is a rate.

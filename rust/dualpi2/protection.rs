@@ -2,9 +2,10 @@
 
 //! Queue protection (RFC 9957): sends the packets of flows that build the L queue to Classic.
 //!
-//! Three things are added to the RFC, so that it protects others and punishes nobody for nothing:
+//! Four things are added to the RFC, so that it protects others and punishes nobody for nothing:
 //!
 //! - A flow is redirected only while another flow in L is there to be hurt.
+//! - A packet that finds L short is spared the drops of overload, as RFC 9331 5.1 allows.
 //! - While L stands, pairs of hosts are scored too, which catches a flood spread over many flows.
 //! - A flood would overload Classic, and through the coupling starve L. So one that goes on
 //!   taking over half of the link is barred from L, and cut to that half while others want the rest.
@@ -25,7 +26,8 @@ use crate::common::units::{count, Bytes, Nanos, Pace, Probability};
 const RANGE_SHIFT: u32 = 19;
 /// A byte sent at full congestion takes two to this power nanoseconds to be forgotten.
 const AGING_SHIFT: u32 = 11;
-const FLOOR: Bytes = Bytes(2 * 2000);
+/// The ramp never starts below the time of two frames of 2,000 bytes (RFC 9957 4.1).
+const RAMP_LEAST_BYTES: Bytes = Bytes(2 * 2000);
 const DEFAULT_CRITICAL_DELAY: Nanos = Nanos::from_micros(1000);
 
 /// How long after a queue in L its flows are still watched, and after a victim still protected.
@@ -61,7 +63,7 @@ impl Conditions {
         now: Nanos,
         fifos: &Fifos<&Q>,
     ) -> Self {
-        /// A p′ that is left from before a flood was held. The idleness that follows soon clears it.
+        /// A lower p′ may only be left over from a flood, and so says nothing of Classic's demand.
         const NOTICEABLE: Probability = Probability(u32::MAX / 32);
         let base = dualq.controller.probability();
         // From half the target on, so that a flood which is held there leaves p′ at zero.
@@ -107,7 +109,7 @@ impl Congestion {
     fn of(queues: &Conditions, pace: Option<Pace>) -> Self {
         // The head's age lags behind the wait, and so serves only until the pace is known.
         let (delay, floor) = match pace {
-            Some(pace) => (pace.time_for(queues.bytes), pace.time_for(FLOOR)),
+            Some(pace) => (pace.time_for(queues.bytes), pace.time_for(RAMP_LEAST_BYTES)),
             None => (queues.head_age, Nanos::ZERO),
         };
         let critical = queues.threshold.unwrap_or(DEFAULT_CRITICAL_DELAY);

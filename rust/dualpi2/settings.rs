@@ -101,6 +101,17 @@ fn expand(request: &mut Values, in_force: &Values) {
             }
         }
     }
+    // In CAKE these work by themselves, as it has flows, hosts and three tiers by default.
+    if request.on(&NAT) && request.given(&PER).is_none() && !in_force.on(&PER) {
+        request.set(&PER, PER_BUSIER);
+        request.assign(&SPARSE, request.given(&SPARSE).or(Some(1)));
+    }
+    if request.on(&FWMARK) && request.given(&TIERS).is_none() && !in_force.on(&TIERS) {
+        request.set(&TIERS, 1);
+    }
+    if request.on(&ACK_FILTER) {
+        request.assign(&SPARSE, request.given(&SPARSE).or(Some(1)));
+    }
     if request.on(&AUTO_SPLIT_GSO) && request.given(&SPLIT_GSO).is_none() {
         request.set(&SPLIT_GSO, true);
     }

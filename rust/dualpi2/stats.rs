@@ -10,7 +10,8 @@ use crate::common::platform::Platform;
 use crate::common::queues::{PerQueue, Queue, Queues};
 use crate::common::units::{Bytes, Nanos, Probability};
 use crate::net::ClassStats;
-use crate::uapi::dualpi2::{CLASS_FIRST_HOST, CLASS_L};
+use crate::sched::placement::Owner;
+use crate::uapi::dualpi2::{CLASS_FIRST_HOST, CLASS_FIRST_TIER, CLASS_L};
 use crate::uapi::netlink::Writer;
 use crate::uapi::stats::{write_counters, Counter::*, Group, Mainline, ADDRESS, HISTOGRAM};
 use crate::uapi::{self, EXTENSION};
@@ -21,15 +22,26 @@ const _: () = assert!(histogram::BINS == uapi::histogram::BINS);
 #[derive(Clone, Copy)]
 enum Class {
     Queue(Queue),
+    Tier(u8),
     Host(u16),
 }
 
 impl Class {
     fn of(minor: u16) -> Self {
-        match minor.checked_sub(CLASS_FIRST_HOST) {
-            Some(place) => Self::Host(place),
-            None if minor == CLASS_L => Self::Queue(Queue::L),
-            None => Self::Queue(Queue::Classic),
+        match minor {
+            CLASS_FIRST_HOST.. => Self::Host(minor.wrapping_sub(CLASS_FIRST_HOST)),
+            CLASS_FIRST_TIER.. => Self::Tier(minor.wrapping_sub(CLASS_FIRST_TIER) as u8),
+            CLASS_L => Self::Queue(Queue::L),
+            _ => Self::Queue(Queue::Classic),
+        }
+    }
+
+    /// Whether it has the leaves of this owner.
+    fn has(self, owner: Owner) -> bool {
+        match self {
+            Self::Queue(_) => true,
+            Self::Tier(tier) => owner.tier == tier,
+            Self::Host(index) => owner.host == index,
         }
     }
 }
@@ -52,19 +64,20 @@ struct Survey {
 }
 
 impl Survey {
-    /// Of one host's leaves, or of all.
+    /// Of one class's leaves, or of all.
     #[inline(never)]
     fn of<P: Platform>(
         qdisc: &DualPi2<P>,
-        host: Option<u16>,
+        class: Option<Class>,
         now: Nanos,
         queues: &impl Queues,
     ) -> Self {
         let (mut survey, flows) = (Self::default(), qdisc.flows.as_deref());
         for leaf in qdisc.busy_leaves(queues) {
-            if host.is_some_and(|host| {
-                flows.is_none_or(|flows| flows.placement.host_index(leaf) != host)
-            }) {
+            let owner = flows
+                .map(|flows| flows.placement.owner(leaf))
+                .unwrap_or_default();
+            if class.is_some_and(|class| !class.has(owner)) {
                 continue;
             }
             let dualq = flows
@@ -83,12 +96,17 @@ impl Survey {
     }
 }
 
-/// The class of the next host that has had a packet.
-pub fn next_host<P: Platform>(qdisc: &DualPi2<P>, after: u16) -> Option<u16> {
-    let flows = qdisc
-        .flows
-        .as_ref()
-        .filter(|flows| flows.keys.isolation.hosts.is_some())?;
+/// The class of the next tier, or else of the next host that has had a packet.
+pub fn next_class<P: Platform>(qdisc: &DualPi2<P>, after: u16) -> Option<u16> {
+    let flows = qdisc.flows.as_ref()?;
+    let mut tiers = (CLASS_FIRST_TIER..CLASS_FIRST_HOST).take(flows.placement.layout.tiers.len());
+    tiers
+        .find(|&minor| minor > after)
+        .or_else(|| next_host(flows, after))
+}
+
+fn next_host<P: Platform>(flows: &Flows<P>, after: u16) -> Option<u16> {
+    flows.keys.isolation.hosts?;
     let skipped = after
         .checked_sub(CLASS_FIRST_HOST)
         .map_or(0, |index| index.saturating_add(1));
@@ -107,36 +125,41 @@ pub fn class<P: Platform>(
     now: Nanos,
     queues: &impl Queues,
 ) -> ClassStats {
-    match Class::of(minor) {
+    let (class, flows) = (Class::of(minor), qdisc.flows.as_deref());
+    let waiting = Survey::of(qdisc, Some(class), now, queues).queues;
+    let (sent_bytes, sent_packets, drops, overlimits) = match class {
         Class::Queue(queue) => {
-            let (counters, waiting) = (
-                qdisc.counters.of(queue),
-                *Survey::of(qdisc, None, now, queues).queues.of(queue),
-            );
-            ClassStats {
-                sent_bytes: counters.forwarded_bytes,
-                sent_packets: counters.forwarded_packets,
-                length: waiting.packets,
-                backlog: waiting.bytes.0,
-                drops: counters.drops() as u32,
-                overlimits: counters.drops_limit as u32,
-            }
+            let counters = qdisc.counters.of(queue);
+            let drops = counters.drops();
+            Some((
+                counters.forwarded_bytes,
+                counters.forwarded_packets,
+                drops as u32,
+                counters.drops_limit as u32,
+            ))
         }
-        Class::Host(index) => {
-            let PerQueue([classic, l]) = Survey::of(qdisc, Some(index), now, queues).queues;
-            let host = qdisc
-                .flows
-                .as_ref()
-                .and_then(|flows| flows.placement.hosts.get(usize::from(index)));
-            host.map_or_else(ClassStats::default, |host| ClassStats {
-                sent_bytes: host.bytes,
-                sent_packets: host.packets,
-                length: l.packets.wrapping_add(classic.packets),
-                backlog: l.bytes.plus(classic.bytes).0,
-                drops: host.drops,
-                overlimits: 0,
-            })
-        }
+        Class::Tier(index) => flows
+            .and_then(|flows| flows.tier(index))
+            .map(|tier| (tier.bytes, tier.packets, tier.drops as u32, 0)),
+        Class::Host(index) => flows
+            .and_then(|flows| flows.placement.hosts.get(usize::from(index)))
+            .map(|host| (host.bytes, host.packets, host.drops, 0)),
+    }
+    .unwrap_or_default();
+    let (length, backlog) = match (class, &waiting.0) {
+        (Class::Queue(queue), _) => (waiting.of(queue).packets, waiting.of(queue).bytes.0),
+        (_, [classic, l]) => (
+            l.packets.wrapping_add(classic.packets),
+            l.bytes.plus(classic.bytes).0,
+        ),
+    };
+    ClassStats {
+        sent_bytes,
+        sent_packets,
+        length,
+        backlog,
+        drops,
+        overlimits,
     }
 }
 
@@ -152,14 +175,10 @@ pub fn dump<P: Platform>(
     out: &mut Writer<'_>,
 ) {
     let class = minor.map(Class::of);
-    let host = match class {
-        Some(Class::Host(index)) => Some(index),
-        _ => None,
-    };
-    if host.is_none() {
+    if matches!(class, None | Some(Class::Queue(_))) {
         qdisc.update_all(now, queues);
     }
-    let survey = Survey::of(qdisc, host, now, queues);
+    let survey = Survey::of(qdisc, class, now, queues);
     let PerQueue([classic, l]) = &qdisc.counters;
     Mainline {
         prob: survey.probability.max(qdisc.borrowed_probability()).0,
@@ -180,7 +199,8 @@ pub fn dump<P: Platform>(
     out.nest(EXTENSION, |out| match (class, &qdisc.flows) {
         (Some(Class::Queue(queue)), _) => dump_queue(qdisc, queue, &survey, out),
         (Some(Class::Host(index)), Some(flows)) => dump_host(flows, index, &survey, out),
-        (Some(Class::Host(_)), None) => {}
+        (Some(Class::Tier(tier)), Some(flows)) => dump_tier(flows, tier, out),
+        (Some(_), None) => {}
         (None, flows) => {
             dump_queue(qdisc, Queue::L, &survey, out);
             dump_queue(qdisc, Queue::Classic, &survey, out);
@@ -194,6 +214,11 @@ pub fn dump<P: Platform>(
 
 #[inline(never)]
 fn dump_tree<P: Platform>(flows: &Flows<P>, out: &mut Writer<'_>) {
+    if flows.acks.is_some() {
+        out.nest(Group::AckFilter as u16, |out| {
+            write_counters(&[(Dropped, flows.counters.redundant)], out)
+        });
+    }
     if flows.keys.isolation.flows {
         let counters = [
             (ForwardedPackets, flows.counters.ahead_packets),
@@ -215,6 +240,23 @@ fn dump_tree<P: Platform>(flows: &Flows<P>, out: &mut Writer<'_>) {
 }
 
 #[inline(never)]
+fn dump_tier<P: Platform>(flows: &Flows<P>, index: u8, out: &mut Writer<'_>) {
+    let Some(tier) = flows.tier(index) else {
+        return;
+    };
+    let counters = [
+        (Tier, u64::from(index).wrapping_add(1)),
+        (ForwardedPackets, tier.packets),
+        (ForwardedBytes, tier.bytes),
+        (PacketsL, tier.l_packets),
+        (Marks, tier.marks),
+        (Dropped, tier.drops),
+        (DelaySum, tier.delay_sum),
+    ];
+    out.nest(Group::Tier as u16, |out| write_counters(&counters, out));
+}
+
+#[inline(never)]
 fn dump_host<P: Platform>(flows: &Flows<P>, index: u16, survey: &Survey, out: &mut Writer<'_>) {
     let Some(host) = flows.placement.hosts.get(usize::from(index)) else {
         return;
@@ -227,6 +269,9 @@ fn dump_host<P: Platform>(flows: &Flows<P>, index: u16, survey: &Survey, out: &m
     out.nest(Group::Host as u16, |out| {
         write_counters(&counters, out);
         if let Some(address) = host.address {
+            if flows.tiers.are_on() {
+                write_counters(&[(Tier, u64::from(host.tier).wrapping_add(1))], out);
+            }
             out.put(ADDRESS, &address.octets());
         }
     });
@@ -256,7 +301,7 @@ fn queue_counters<P: Platform>(
     out: &mut Writer<'_>,
 ) {
     let counters = qdisc.counters.of(queue);
-    let arrived = counters.queued.wrapping_add(counters.unqueued);
+    let arrived = counters.queued.wrapping_add(counters.other_arrivals);
     let arrived_bytes = counters
         .forwarded_bytes
         .wrapping_add(counters.dropped_bytes)

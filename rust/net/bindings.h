@@ -23,6 +23,7 @@ enum {
 	FIELD(skb_len, struct sk_buff, len),
 	FIELD(skb_data_len, struct sk_buff, data_len),
 	FIELD(skb_priority, struct sk_buff, priority),
+	FIELD(skb_mark, struct sk_buff, mark),
 	FIELD(skb_hash, struct sk_buff, hash),
 	FIELD(skb_protocol, struct sk_buff, protocol),
 	FIELD(skb_network_header, struct sk_buff, network_header),

@@ -16,6 +16,7 @@ fields! {
     skb_len(sk_buff): u32,
     skb_data_len(sk_buff): u32,
     skb_priority(sk_buff): u32,
+    skb_mark(sk_buff): u32,
     skb_hash(sk_buff): u32,
     skb_protocol(sk_buff): u16,
     skb_network_header(sk_buff): u16,

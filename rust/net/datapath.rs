@@ -28,7 +28,7 @@ pub(super) unsafe extern "C" fn enqueue<T: Ops>(
             return classify_and_enqueue::<T>(instance, skb, to_free);
         };
         if filter::has_filters(instance)
-            || filter::class_by_priority::<T>(instance, &packet).is_some()
+            || filter::minor_by_priority(instance, &packet, T::MAX_MINOR).is_some()
         {
             return classify_and_enqueue::<T>(instance, packet.into_raw(), to_free);
         }
@@ -52,7 +52,10 @@ unsafe fn classify_and_enqueue<T: Ops>(
     let mut packet = unsafe { Packet::adopt(skb) };
     // The parents noted this already, and a filter's action may change it.
     let charge = packet.charge();
-    let mut class = filter::class_by_priority::<T>(instance, &packet);
+    // SAFETY: The lock is held, which makes the state ours, and the borrow ends with this statement.
+    let heeds_priority = unsafe { &*instance.state::<T>() }.takes_class_from_priority();
+    let mut class =
+        filter::minor_by_priority(instance, &packet, T::MAX_MINOR).filter(|_| heeds_priority);
     if class.is_none() && filter::has_filters(instance) {
         // An action can run any code, so nothing is borrowed yet.
         // SAFETY: This is `enqueue` of a live instance of `T`, and `to_free` is its own.

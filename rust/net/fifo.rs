@@ -57,6 +57,13 @@ impl List {
     }
 
     #[inline(always)]
+    pub(super) fn head_metadata(&self) -> Option<u32> {
+        let head = NonNull::new(self.head)?;
+        // SAFETY: By the invariant, the head is valid and its control block ours.
+        Some(unsafe { (*private(head.as_ptr())).metadata })
+    }
+
+    #[inline(always)]
     pub(super) fn push(&mut self, packet: Packet<'_>) {
         self.length = self.length.wrapping_add(1);
         self.bytes = self.bytes.wrapping_add(packet.charge());

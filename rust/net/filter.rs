@@ -16,11 +16,12 @@ pub(super) enum Verdict<'a> {
     Gone(u32),
 }
 
+/// The minor number in a packet's priority, if its major is the qdisc's handle and it is at most `max`.
 #[inline(always)]
-pub(super) fn class_by_priority<T: Ops>(instance: Instance, packet: &Packet<'_>) -> Option<u16> {
+pub(super) fn minor_by_priority(instance: Instance, packet: &Packet<'_>, max: u16) -> Option<u16> {
     // A default qdisc has handle 0, and the ordinary socket priorities are not its classes.
     let minor = packet.priority().wrapping_sub(instance.handle());
-    (minor <= T::MAX_MINOR.into() && instance.handle() != 0).then_some(minor as u16)
+    (minor <= max.into() && instance.handle() != 0).then_some(minor as u16)
 }
 
 #[inline(always)]

@@ -27,6 +27,12 @@ pub trait Ops: Sized + Send + 'static {
     /// Applies the attributes of `TCA_OPTIONS`, all or none. May sleep.
     fn change(qdisc: &mut Control<'_, Self>, attributes: &[u8]) -> Result;
 
+    /// Whether a packet's priority names its class, in place of the filters. A qdisc that gives it
+    /// another meaning reads it with [`Queues::minor_by_priority`].
+    fn takes_class_from_priority(&self) -> bool {
+        true
+    }
+
     /// Whether the filters should see this packet.
     fn consults_filters(&self, _packet: &Packet<'_>) -> bool {
         true

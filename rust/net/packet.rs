@@ -11,7 +11,7 @@ use core::ptr::{self, NonNull};
 #[repr(C, packed)]
 pub(super) struct Private {
     pub(super) arrival: u64,
-    metadata: u32,
+    pub(super) metadata: u32,
     /// Spares dequeue the cache line of `skb_shared_info`.
     segments: u16,
     is_gso: bool,
@@ -218,6 +218,12 @@ impl<'a> Packet<'a> {
     #[inline(always)]
     pub(super) fn priority(&self) -> u32 {
         self.field(c::skb_priority)
+    }
+
+    /// The firewall mark.
+    #[inline(always)]
+    pub fn mark(&self) -> u32 {
+        self.field(c::skb_mark)
     }
 
     /// Where the network header starts. A sender can make this lie outside the packet.

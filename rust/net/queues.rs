@@ -99,6 +99,12 @@ impl<'a, P: Phase> Queues<'a, P> {
         self.ledger().list(fifo)?.head_arrival()
     }
 
+    /// The metadata that the first packet of a FIFO was queued with.
+    #[inline(always)]
+    pub fn head_metadata_of(&self, fifo: usize) -> Option<u32> {
+        self.ledger().list(fifo)?.head_metadata()
+    }
+
     /// The bytes in the qdisc, with those of a packet that a parent has peeked at.
     #[inline(always)]
     pub fn backlog(&self) -> u32 {
@@ -239,6 +245,12 @@ impl<'a> Queues<'a, Arrival> {
         };
         // SAFETY: The caller vouches for it.
         unsafe { Self::new(instance, phase) }
+    }
+
+    /// The minor number in a packet's priority, if its major is this qdisc's handle.
+    #[inline]
+    pub fn minor_by_priority(&self, packet: &Packet<'a>) -> Option<u16> {
+        super::filter::minor_by_priority(self.instance, packet, u16::MAX)
     }
 
     /// Whether the limits allow one more packet, and the parents' 31-bit backlog can count it.

@@ -15,7 +15,7 @@
 use super::tree::{Debt, Id, Tree, NONE};
 use crate::common::platform::{NoMemory, Platform};
 use crate::common::units::{count, Bytes, Nanos};
-use core::mem::replace;
+use core::mem::{replace, take};
 
 /// The quanta that debt and queue together may come to. Counting the queue keeps a flood from
 /// borrowing anew whenever its debt has fallen.
@@ -31,6 +31,8 @@ const SLACK_QUANTA: u32 = 2;
 /// its ACKs back in one burst, and send its whole window as one again.
 const PATIENCE: Nanos = Nanos::from_micros(500);
 
+/// Bounds the work of one pick. The next goes on with the other leaves.
+const MOST_PASSED_OVER: u8 = 4;
 /// Marks a leaf that is not on the list.
 const UNLISTED: Id = NONE - 1;
 
@@ -44,11 +46,16 @@ pub struct Claim {
 }
 
 impl Claim {
-    /// Whether it can be added to a debt. A leaf within its own quantum may go twice as far, lest
-    /// a sibling's borrowing shut it out.
+    /// Whether it can be added to a debt. A leaf within its own quantum may go further by the
+    /// slack, lest a sibling's borrowing shut it out.
     #[inline]
     fn fits(self, debt: Debt, quantum: Bytes) -> bool {
-        let owed = u64::from(debt.bytes.plus(self.bytes)) >> u8::from(self.urgent_since.is_none());
+        let extra = Bytes(if self.urgent_since.is_none() {
+            quantum.0.wrapping_mul(SLACK_QUANTA)
+        } else {
+            0
+        });
+        let owed = u64::from(debt.bytes.plus(self.bytes).less(extra));
         let is_within = |quanta: u32| owed <= quantum.0.wrapping_mul(quanta).into();
         is_within(SLACK_QUANTA)
             || (is_within(MOST_QUANTA) && debt.round.times(owed) <= HORIZON.times(quantum.into()))
@@ -102,10 +109,13 @@ impl List {
 pub struct Ahead<P: Platform> {
     /// For each leaf, the one that follows it in its list.
     next: P::Table<Id>,
-    /// These are asked first,
-    clear: List,
-    /// and then those that were found to owe a quantum, or to have an ancestor that does.
-    owing: List,
+    /// These are asked first.
+    low_debt: List,
+    /// Then come the urgent ones that were found to owe a quantum, or to have an ancestor that does,
+    urgent: List,
+    /// and then the other such, which take turns with the round.
+    rest: List,
+    rest_went_last: bool,
     /// How many claims within a leaf's own quantum were refused, as an ancestor owed too much.
     pub refused: u64,
     /// When a leaf was last picked.
@@ -117,8 +127,10 @@ impl<P: Platform> Ahead<P> {
     pub fn new(leaves: usize) -> Result<Self, NoMemory> {
         Ok(Self {
             next: P::table(leaves, UNLISTED)?,
-            clear: EMPTY,
-            owing: EMPTY,
+            low_debt: EMPTY,
+            urgent: EMPTY,
+            rest: EMPTY,
+            rest_went_last: false,
             refused: 0,
             picked_at: Nanos::ZERO,
         })
@@ -127,16 +139,19 @@ impl<P: Platform> Ahead<P> {
     /// Makes it as new.
     pub fn clear(&mut self) {
         self.next.fill(UNLISTED);
-        (self.clear, self.owing, self.refused) = (EMPTY, EMPTY, 0);
+        (self.low_debt, self.urgent, self.rest, self.refused) = (EMPTY, EMPTY, EMPTY, 0);
     }
 
-    /// Has a leaf asked for its claim, until it has none that can be granted.
+    /// Makes a leaf a candidate, until it has no claim that can be granted.
     #[inline]
     pub fn list(&mut self, leaf: Id) {
-        self.clear.push(leaf, &mut self.next);
+        self.low_debt.push(leaf, &mut self.next);
     }
 
     /// The next leaf whose claim is granted. It goes to the end of its list.
+    ///
+    /// First come those that owe under a quantum, then the urgent ones that have waited for
+    /// [`PATIENCE`], and then the rest, each after a turn of the round.
     #[inline]
     pub fn grant(
         &mut self,
@@ -145,12 +160,16 @@ impl<P: Platform> Ahead<P> {
         claim_of: impl Fn(Id) -> Option<Claim>,
     ) -> Option<Pass> {
         let patient_since = replace(&mut self.picked_at, now).min(now.since(PATIENCE));
-        let mut first_patient = NONE;
+        let (mut first_patient, rest_went_last) = (NONE, take(&mut self.rest_went_last));
+        let mut passed_over = 0;
         loop {
-            let (leaf, has_yielded) = match self.clear.pop(&mut self.next) {
+            let (leaf, has_yielded) = match self.low_debt.pop(&mut self.next) {
                 Some(leaf) => (leaf, false),
-                None if self.owing.first == first_patient => return None,
-                None => (self.owing.pop(&mut self.next)?, true),
+                None if self.urgent.first != first_patient && passed_over < MOST_PASSED_OVER => {
+                    (self.urgent.pop(&mut self.next)?, true)
+                }
+                None if rest_went_last => return None,
+                None => (self.rest.pop(&mut self.next)?, true),
             };
             let Some(claim) = claim_of(leaf)
                 .filter(|claim| claim.urgent_since.is_some() || tree.has_deficit(leaf))
@@ -167,18 +186,29 @@ impl<P: Platform> Ahead<P> {
                 wait: debt.time,
             });
             if debt.bytes < tree.quantum {
-                self.clear.push(leaf, &mut self.next);
+                self.low_debt.push(leaf, &mut self.next);
                 return pass;
             }
-            self.owing.push(leaf, &mut self.next);
+            let list = if claim.urgent_since.is_some() {
+                &mut self.urgent
+            } else {
+                &mut self.rest
+            };
+            list.push(leaf, &mut self.next);
             if has_yielded
                 && claim
                     .urgent_since
                     .is_none_or(|arrival| arrival <= patient_since)
             {
+                self.rest_went_last = claim.urgent_since.is_none();
                 return pass;
-            } else if has_yielded && first_patient == NONE {
-                first_patient = leaf;
+            } else if has_yielded {
+                first_patient = if passed_over == 0 {
+                    leaf
+                } else {
+                    first_patient
+                };
+                passed_over = passed_over.wrapping_add(1);
             }
         }
     }

@@ -9,6 +9,8 @@
 //!       ├─ host ─── leaf          Nodes and leaves come from bounded tables, and a pool takes
 //!       └─ pool ─── leaf          what finds no place of its own (`placement.rs`).
 //! ```
+//!
+//! With tiers, each is such a root, below one more.
 
 #![forbid(unsafe_code)]
 

@@ -143,7 +143,7 @@ impl Shaper {
         self.harmless
     }
 
-    /// Whether a full frame would pass the limit in time, which is never under two of them. Asking
+    /// Whether one more full frame would pass `limit_time`; two always fit. Asking
     /// that for any packet keeps the limit from favouring small ones (RFC 9332 appendix A.1).
     #[inline(always)]
     pub fn is_full(&self, backlog: Bytes, frame: Bytes) -> bool {

@@ -14,6 +14,8 @@ pub type Id = u16;
 /// No node has this, so looking it up finds nothing.
 pub const NONE: Id = Id::MAX;
 
+/// Keeps the rounds for one packet few, and a sixteenth of a quantum above zero.
+pub const LEAST_QUANTUM: Bytes = Bytes(256);
 /// Bounds the rounds that one huge packet can take to pay off.
 const MOST_QUANTA_OWED: i32 = 256;
 
@@ -22,10 +24,14 @@ const MOST_QUANTA_OWED: i32 = 256;
 pub enum Weight {
     /// A quantum.
     One,
-    /// A quantum, which it shares out among whoever found no better place.
-    Crowd,
-    /// A quantum for each of its children, but no more than all its siblings together.
-    Pool,
+    /// For a pool of new flows: a quantum, as if they were one.
+    FlowPool,
+    /// For a pool of flows whose hosts have no node: a quantum for each, but no more than all its
+    /// siblings together.
+    HostPool,
+    /// Up to so many sixteenths of a quantum, out of what busy siblings of a higher rank leave, and
+    /// at least one. Such siblings have adjoining numbers, which rise with their rank.
+    Ranked(u8),
 }
 
 /// A leaf, or a scheduler of other nodes.
@@ -87,7 +93,7 @@ pub struct Debt {
 /// The nodes.
 pub struct Tree<P: Platform> {
     nodes: P::Table<Node>,
-    /// The bytes of a turn.
+    /// The bytes of a turn, and at least [`LEAST_QUANTUM`].
     pub quantum: Bytes,
 }
 
@@ -96,7 +102,7 @@ impl<P: Platform> Tree<P> {
     pub fn new(count: usize) -> Result<Self, NoMemory> {
         Ok(Self {
             nodes: P::table(count, Node::DETACHED)?,
-            quantum: Bytes(1),
+            quantum: LEAST_QUANTUM,
         })
     }
 
@@ -148,17 +154,25 @@ impl<P: Platform> Tree<P> {
         self.node(id).map_or(0, |node| node.children)
     }
 
+    /// The part of the link that a node gets if all in its ancestors' rounds are busy, as one in so many.
+    pub fn one_in(&self, id: Id) -> u32 {
+        let ancestors = successors(self.parent(id), |&at| self.parent(at));
+        ancestors.fold(1, |parts, at| {
+            parts.saturating_mul(self.children(at).into())
+        })
+    }
+
     /// The packets in it or below it.
     pub fn packets(&self, id: Id) -> u32 {
         self.node(id).map_or(0, |node| node.packets)
     }
 
-    /// Whether it has some of its quantum left, and so has any crowd that it is in.
+    /// Whether it has some of its quantum left, and so has any pool of new flows that it is in.
     #[inline]
     pub fn has_deficit(&self, id: Id) -> bool {
         self.node(id).is_some_and(|node| {
             let is_crowded_out =
-                |parent: &Node| parent.weight == Weight::Crowd && parent.deficit <= 0;
+                |parent: &Node| parent.weight == Weight::FlowPool && parent.deficit <= 0;
             node.deficit > 0 && !self.node(node.parent).is_some_and(is_crowded_out)
         })
     }
@@ -232,7 +246,10 @@ impl<P: Platform> Tree<P> {
             }
             self.move_to(at, home);
             // What never got out of a pool is the first to be used again.
-            if self.node(parent)?.weight != Weight::One {
+            if matches!(
+                self.node(parent)?.weight,
+                Weight::FlowPool | Weight::HostPool
+            ) {
                 self.node_mut(home)?.first = at;
             }
             if at == id {
@@ -277,14 +294,31 @@ impl<P: Platform> Tree<P> {
     #[inline]
     fn quantum_of(&self, id: Id) -> Option<i32> {
         let node = self.node(id)?;
-        let quanta = match node.weight {
-            Weight::One | Weight::Crowd => 1,
-            Weight::Pool => node
-                .children
-                .min(self.children(node.parent).saturating_sub(1))
-                .max(1),
-        };
-        Some((self.quantum.0 as i32).saturating_mul(quanta.into()))
+        let quantum = self.quantum.0 as i32;
+        Some(match node.weight {
+            Weight::One | Weight::FlowPool => quantum,
+            Weight::HostPool => {
+                let siblings = self.children(node.parent).saturating_sub(1);
+                quantum.saturating_mul(node.children.min(siblings).max(1).into())
+            }
+            Weight::Ranked(most) => {
+                (quantum >> 4).wrapping_mul(most.min(self.left_by_higher(id)).max(1).into())
+            }
+        })
+    }
+
+    /// The sixteenths that the busy siblings of a higher rank do not take.
+    #[inline]
+    fn left_by_higher(&self, id: Id) -> u8 {
+        let mut left = 16u8;
+        for higher in self.nodes.iter().skip(usize::from(id).wrapping_add(1)) {
+            match higher.weight {
+                Weight::Ranked(_) if higher.packets == 0 => {}
+                Weight::Ranked(most) => left = left.saturating_sub(most),
+                _ => break,
+            }
+        }
+        left
     }
 
     /// Goes round `parent`'s children until it is the turn of one that has packets.
@@ -342,13 +376,19 @@ impl<P: Platform> Tree<P> {
             if node.deficit <= 0 {
                 let bytes = Bytes(node.deficit.unsigned_abs());
                 debt.bytes = debt.bytes.max(bytes);
-                debt.round = debt.round.max(Nanos(node.period.into()));
-                if bytes >= slack {
-                    let time = divide(
-                        u64::from(node.period).wrapping_mul(bytes.into()),
+                let round = match node.weight {
+                    Weight::One | Weight::FlowPool => Nanos(node.period.into()),
+                    _ => Nanos(divide(
+                        u64::from(node.period).wrapping_mul(self.quantum.into()),
                         self.quantum_of(at)? as u64,
-                    );
-                    debt.time = debt.time.plus(Nanos(time));
+                    )),
+                };
+                debt.round = debt.round.max(round);
+                if bytes >= slack {
+                    debt.time = debt.time.plus(Nanos(divide(
+                        round.times(bytes.into()).0,
+                        self.quantum.into(),
+                    )));
                 }
             }
             at = parent;

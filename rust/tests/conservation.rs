@@ -12,7 +12,7 @@ use dualpi2_core::uapi::stats::{Counter::*, Counters, Group, Mainline};
 fn packets_and_bytes_are_conserved() {
     for_seeds(600, |random| {
         let mut rig = Rig::new(&[(&GATEWAY, 0)][..random.usize(..2)]);
-        let (mut offered, mut sent) = (Vec::new(), Vec::new());
+        let (mut offered, mut washed, mut sent) = (Vec::new(), Vec::new(), Vec::new());
         for _ in 0..2000 {
             rig.wait(random.u32(..2000));
             match random.u8(..100) {
@@ -27,6 +27,7 @@ fn packets_and_bytes_are_conserved() {
                         )
                         .sent_by(random.u16(..5)),
                     );
+                    washed.push(rig.qdisc.settings().wash());
                     rig.offer(offered[offered.len() - 1].clone());
                 }
                 55..=96 => {
@@ -58,7 +59,7 @@ fn packets_and_bytes_are_conserved() {
         ids.sort_unstable();
         assert!(ids.into_iter().eq(0..offered.len()));
         for skb in &sent {
-            let before = offered[id(skb)].head[15];
+            let before = offered[id(skb)].head[15] & if washed[id(skb)] { 3 } else { 0xff };
             assert!(
                 skb.head[15] == before || (before & 3 != 0 && skb.head[15] == before | 3),
                 "ECN may only become CE"

@@ -30,7 +30,7 @@ fn addresses_protocol_and_ports_part_flows_and_nothing_else_does() {
             (AH, 4..8),
             (ICMP, 0..0),
         ] {
-            let plain = ip(v6, 0, protocol, TRANSPORT);
+            let plain = ip(v6, 0, protocol, &[&[3], &TRANSPORT[1..]].concat());
             // Bytes 6 and 7 would make a fragment.
             for at in (1..addresses.end + 8).filter(|at| v6 || ![6, 7].contains(at)) {
                 let mut other = plain.clone();
@@ -63,6 +63,34 @@ fn a_flow_is_the_innermost_one() {
             assert_eq!(key(&tunnel), key(&plain));
         }
     }
+}
+
+#[test]
+fn gre_is_looked_into_whatever_fields_it_has() {
+    const GRE: u8 = 47;
+    for (v6, kind) in [(false, IPV4), (true, IPV6)] {
+        let plain = ip(v6, 0, UDP, TRANSPORT);
+        let inner = &plain.head[14..plain.length as usize];
+        let in_gre =
+            |header: &[&[u8]]| key(&ip(false, 0, GRE, &[&header.concat(), inner].concat()));
+        assert_eq!(in_gre(&[&[0, 0], kind]), key(&plain));
+        assert_eq!(in_gre(&[&[0x20, 0], kind, &[7; 4]]), key(&plain));
+        assert_eq!(in_gre(&[&[0xb0, 0], kind, &[7; 12]]), key(&plain));
+        assert_eq!(in_gre(&[&[0, 0, 0x65, 0x58], &[7; 12], kind]), key(&plain));
+        // PPTP's version, and RFC 1701's routing.
+        assert_eq!(in_gre(&[&[0, 1], kind]), key(&ip(false, 0, GRE, &[])));
+        assert_eq!(
+            in_gre(&[&[0x40, 0], kind, &[0; 4]]),
+            key(&ip(false, 0, GRE, &[]))
+        );
+    }
+}
+
+#[test]
+fn pings_are_parted_by_their_identifier() {
+    let ping = |kind, id, sequence| key(&ip(false, 0, ICMP, &[kind, 0, 0, 0, 0, id, 0, sequence]));
+    assert!(ping(8, 1, 1) == ping(8, 1, 2) && ping(8, 1, 1) != ping(8, 2, 1));
+    assert_eq!(ping(3, 1, 1), ping(3, 2, 2));
 }
 
 #[test]

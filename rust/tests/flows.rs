@@ -35,7 +35,8 @@ fn assert_unharmed(fate: &Fate, frames: u64) {
 fn no_flow_is_ever_reordered_within_a_codepoint() {
     let (overtakings, evictions) = (Cell::new(0), Cell::new(0));
     for_seeds(400, |random| {
-        let (per, sparse) = [(0, 1), (PER_SOURCE, 1), (PER_SOURCE, 0)][random.usize(..3)];
+        let (per, sparse) =
+            [(0, 1), (random.i64(1..=4), 1), (random.i64(1..=4), 0)][random.usize(..3)];
         let mut options = vec![
             (&SPARSE, sparse),
             (&PER, per),
@@ -43,6 +44,7 @@ fn no_flow_is_ever_reordered_within_a_codepoint() {
         ];
         options.extend((sparse == 1).then(|| (&MAX_FLOWS, 8 << random.u8(..7))));
         options.extend((per != 0).then(|| (&HOSTS, 1 << random.u8(..7))));
+        options.push((&TIERS, random.i64(0..=4)));
         let mut rig = Rig::new(&options);
         let (ports, hosts, load) = (
             1 << random.u16(..12),
@@ -58,7 +60,7 @@ fn no_flow_is_ever_reordered_within_a_codepoint() {
                 let flow = (
                     random.u16(..hosts) >> random.u16(..9),
                     random.u16(..ports) >> random.u16(..12),
-                    random.u8(..3),
+                    random.u8(..3) | [0, 8 << 2, 46 << 2][random.usize(..3)],
                 );
                 let (host, port, ecn) = flow;
                 let length = if random.u8(..4) == 0 {
@@ -116,7 +118,8 @@ fn a_flow_under_its_share_loses_nothing_beside_its_own_hosts_flood() {
             &mut Rig::new(&GATEWAY_LINE),
             &[(2.0, &flood), (CALL_SHARE, &call(1)), (0.4, &video)],
         );
-        assert_unharmed(&fates[1], 2);
+        // The frame on the link, and at most one of each other flow.
+        assert_unharmed(&fates[1], 3);
         assert_unharmed(&fates[2], 3);
         assert!(
             fates[0].longest < Nanos::from_micros(50_000),
@@ -240,4 +243,121 @@ fn one_flow_with_both_kinds_is_coupled() {
     );
     assert_near(marks, 2.0 * losses.sqrt(), 0.03);
     assert_unharmed(&fates[0], 2);
+}
+
+#[test]
+fn only_wireguards_packets_are_parted_by_their_hash() {
+    for (first_byte, is_parted) in [(4, true), (5, false)] {
+        let tunnelled = |hash| {
+            let mut skb = Skb {
+                hash,
+                ..Skb::udp(NOT_ECT, 1, 0, MTU.0)
+            };
+            (skb.head[42], skb.head[46], skb.head[58]) = (first_byte, 7, 7);
+            skb
+        };
+        let mut rig = Rig::calm(&GATEWAY_LINE);
+        (0..20).for_each(|nth| rig.offer(tunnelled(1 + nth / 19)));
+        assert_eq!(rig.drain()[..3].iter().any(|skb| skb.hash == 2), is_parted);
+    }
+}
+
+#[test]
+fn a_video_whose_frames_drain_in_time_is_not_caught_by_its_key_frames() {
+    let mut rig = Rig::new(&GATEWAY_LINE);
+    let mut offered = 0;
+    // A frame takes 24 of its 33 ms, and a key frame four times as long.
+    for tick in 0..33_000 {
+        if tick % 55 == 0 {
+            let packets = if tick % 3300 == 0 { 160 } else { 40 };
+            rig.send(NOT_ECT, packets);
+            offered += packets;
+        }
+        rig.wait(600);
+        rig.take();
+    }
+    assert!(
+        rig.fifos.dropped.len() * 100 < offered,
+        "{} of {offered}",
+        rig.fifos.dropped.len()
+    );
+}
+
+#[test]
+fn another_hosts_flood_does_not_raise_a_downloads_floor() {
+    let flood = |nth: u32| Skb::udp(NOT_ECT, (nth % 5000) as u16, 0, MTU.0);
+    let other = |_| Skb::udp(NOT_ECT, 1, 0, MTU.0).sent_by(2);
+    let fates = run(
+        &mut Rig::new(&[
+            (&GATEWAY, 0),
+            (&INGRESS, 1),
+            (&PER, PER_SOURCE),
+            (&BANDWIDTH, MAX_RATE),
+        ]),
+        &[(2.0, &flood), (0.6, &other)],
+    );
+    assert!(
+        fates[1].longest < Nanos::from_micros(100_000),
+        "{:?}",
+        fates[1]
+    );
+}
+
+#[test]
+fn on_ingress_a_flows_first_queue_gets_one_signal_at_once() {
+    for (ingress, expected) in [(0, 0), (1, 1)] {
+        let mut rig = Rig::new(&[(&SPARSE, 1), (&BANDWIDTH, MAX_RATE), (&INGRESS, ingress)]);
+        rig.send(ECT_0, 40);
+        let sent = std::iter::from_fn(|| {
+            rig.wait(600);
+            rig.take()
+        });
+        assert_eq!(sent.filter(Skb::is_marked).count(), expected);
+    }
+}
+
+#[test]
+fn a_change_of_the_tree_reorders_no_flow() {
+    let mut rig = Rig::calm(&[]);
+    let changes: [&[(&Spec, i64)]; 5] = [
+        &GATEWAY_LINE,
+        &[(&MAX_FLOWS, 99)],
+        &[(&TIERS, 2)],
+        &[(&ACK_FILTER, 1)],
+        &[(&PER, 0), (&SPARSE, 0), (&TIERS, 0)],
+    ];
+    let mut ids = 0..;
+    let mut sent = Vec::new();
+    for change in changes {
+        ids.by_ref()
+            .take(20)
+            .for_each(|id| rig.offer(Skb::udp(NOT_ECT, 1, id, MTU.0)));
+        sent.extend((0..5).filter_map(|_| rig.take()));
+        rig.set(change);
+    }
+    sent.extend(rig.drain());
+    assert!(sent.iter().map(Skb::id).eq(0..100));
+}
+
+#[test]
+fn a_full_table_takes_from_the_host_that_has_most_whoever_took_a_leaf_last() {
+    for_seeds(50, |random| {
+        let mut rig = Rig::calm(&[(&GATEWAY, 0), (&MAX_FLOWS, 256)]);
+        let mut lost = 0;
+        for _ in 0..3000 {
+            let port = random.u16(..300);
+            let host = if port < 4 { 2 } else { 1 };
+            rig.offer(Skb::udp(NOT_ECT, port, 0, 200).sent_by(host));
+            if random.u8(..4) == 0 {
+                rig.take();
+            }
+            lost += rig
+                .fifos
+                .dropped
+                .drain(..)
+                .filter(|(skb, _)| skb.host() == 2)
+                .count();
+        }
+        assert_eq!(lost, 0);
+    });
 }

@@ -21,6 +21,9 @@ pub struct Skb {
     pub protocol: u16,
     pub network_offset: usize,
     pub hash: u32,
+    pub mark: u32,
+    /// The minor number of a priority that names the qdisc.
+    pub priority: Option<u16>,
     pub segments: u32,
     pub stamp: Stamp,
     /// For tests to know it by. The qdisc cannot see it.
@@ -41,6 +44,8 @@ impl Skb {
             protocol,
             network_offset: 14,
             hash: 0,
+            mark: 0,
+            priority: None,
             segments: 1,
             stamp: Stamp::default(),
             tag: 0,
@@ -79,6 +84,13 @@ impl Skb {
         let sum = !self.sum(14, 20);
         self.head[24..26].copy_from_slice(&sum.to_be_bytes());
         self
+    }
+
+    /// To the address that is `host` above 198.51.100.0.
+    pub fn sent_to(mut self, host: u8) -> Self {
+        self.head[33] = host;
+        let sender = self.host();
+        self.sent_by(sender)
     }
 
     /// With these flags and this offset.
@@ -171,6 +183,10 @@ impl Packet for Skb {
         self.hash
     }
 
+    fn mark(&self) -> u32 {
+        self.mark
+    }
+
     fn stamp(&self) -> Stamp {
         self.stamp
     }
@@ -255,6 +271,10 @@ impl Queues for Fifos {
         Some(self.queues.get(fifo)?.0.front()?.stamp.arrival)
     }
 
+    fn head_metadata_of(&self, fifo: usize) -> Option<u32> {
+        Some(self.queues.get(fifo)?.0.front()?.stamp.metadata)
+    }
+
     fn pop_from(&mut self, fifo: usize) -> Option<Skb> {
         let (packets, bytes) = self.queues.get_mut(fifo)?;
         let skb = packets.pop_front()?;
@@ -289,8 +309,16 @@ impl Queues for Fifos {
 }
 
 impl Enqueue for Fifos {
+    fn minor_by_priority(&self, skb: &Skb) -> Option<u16> {
+        skb.priority
+    }
+
     fn has_room(&self, _: &Skb) -> bool {
         self.limit.is_none_or(|limit| self.count() < limit)
+    }
+
+    fn could_fit(&self, _: &Skb) -> bool {
+        true
     }
 
     fn has_reserve(&self, _: &Skb) -> bool {

@@ -6,7 +6,7 @@ use crate::for_seeds;
 use crate::frames::{ip, FROM_V6, ICMP, TO_V6, TRANSPORT, UDP};
 use crate::host::{Skb, MTU};
 use crate::rig::{request, Rig, ECT_1, NOT_ECT};
-use dualpi2_core::dualpi2::stats::{class, next_host};
+use dualpi2_core::dualpi2::stats::{class, next_class};
 use dualpi2_core::uapi::dualpi2::*;
 use dualpi2_core::uapi::options::Spec;
 use dualpi2_core::uapi::stats::{Counter, Counters, Group, Mainline};
@@ -17,8 +17,8 @@ pub fn from(host: u16, ecn: u8) -> Skb {
 
 /// The addresses of the hosts' classes, with "pool" for the one that has none.
 fn listed(rig: &mut Rig) -> Vec<String> {
-    let minors: Vec<_> = std::iter::successors(next_host(&rig.qdisc, 0), |&after| {
-        next_host(&rig.qdisc, after)
+    let minors: Vec<_> = std::iter::successors(next_class(&rig.qdisc, 0), |&after| {
+        next_class(&rig.qdisc, after)
     })
     .collect();
     let address = |minor| {

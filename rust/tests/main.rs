@@ -2,6 +2,7 @@
 
 //! Seeded property tests. A failure names its seed, and `SEED=N` runs that one alone.
 
+mod acks;
 mod aggregates;
 mod buffers;
 mod changes;
@@ -33,6 +34,7 @@ mod shared;
 mod signals;
 mod sizes;
 mod statistics;
+mod tiers;
 mod units;
 mod verdicts;
 

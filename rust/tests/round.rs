@@ -126,3 +126,37 @@ fn a_debt_counts_as_the_time_that_it_takes_to_pay_and_drops_nothing() {
         assert_eq!((is_marked, rig.fifos.dropped.len()), (expected, 0));
     }
 }
+
+/// The shares of floods between these ends.
+fn shares_between(per: i64, sparse: i64, ends: &[(u16, u8)]) -> Vec<f64> {
+    let makers: Vec<_> = (0..)
+        .zip(ends)
+        .map(|(port, &(from, to))| {
+            move |_| Skb::udp(NOT_ECT, port, 0, MTU.0).sent_by(from).sent_to(to)
+        })
+        .collect();
+    let streams: Vec<_> = makers.iter().map(|make| (0.6, make as _)).collect();
+    run(&mut Rig::new(&[(&PER, per), (&SPARSE, sparse)]), &streams)
+        .iter()
+        .map(|fate| fate.share)
+        .collect()
+}
+
+#[test]
+fn per_busier_finds_the_host_at_either_end() {
+    let upload = [(1, 1), (1, 2), (1, 3), (1, 4), (2, 5)];
+    for ends in [upload, upload.map(|(from, to)| (to.into(), from as u8))] {
+        let shares = shares_between(PER_BUSIER, 1, &ends);
+        for (share, expected) in shares.into_iter().zip([0.125, 0.125, 0.125, 0.125, 0.5]) {
+            assert_near(share, expected, 0.01);
+        }
+    }
+}
+
+#[test]
+fn per_pair_gives_each_two_addresses_a_share() {
+    let shares = shares_between(PER_PAIR, 0, &[(1, 1), (1, 2), (2, 1), (2, 1)]);
+    for share in [shares[0], shares[1], shares[2] + shares[3]] {
+        assert_near(share, 1.0 / 3.0, 0.01);
+    }
+}

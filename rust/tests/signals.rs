@@ -217,10 +217,10 @@ fn overload_drops_both_kinds_and_all_sizes_alike_down_to_two_frames() {
 }
 
 #[test]
-fn in_a_tree_overload_only_marks_a_queue_within_the_floor() {
+fn in_a_tree_overload_only_marks_a_queue_of_an_initial_window() {
     for (option, ecn, expected) in [
         ((&QPROT, 1), ECT_0, 2),
-        ((&PER, PER_SOURCE), ECT_0, 4),
+        ((&PER, PER_SOURCE), ECT_0, 10),
         ((&PER, PER_SOURCE), NOT_ECT, 2),
     ] {
         assert_eq!(survivors(&[option], ecn, 1514), expected);

@@ -4,7 +4,7 @@
 
 use crate::host::{Skb, MTU};
 use crate::rig::{Rig, ECT_0, ECT_1, NOT_ECT};
-use dualpi2_core::dualpi2::stats::{class, next_host};
+use dualpi2_core::dualpi2::stats::{class, next_class};
 use dualpi2_core::uapi::dualpi2::*;
 use dualpi2_core::uapi::options::Spec;
 use dualpi2_core::uapi::stats::{Counter::*, Counters, Group, Mainline};
@@ -94,7 +94,7 @@ fn each_host_is_a_class() {
     let mut rig = waiting(&[(&SPARSE, 1)]);
     assert_eq!(
         (
-            next_host(&rig.qdisc, 0),
+            next_class(&rig.qdisc, 0),
             rig.shown(None, Group::Hosts, Busy)
         ),
         (None, None)
@@ -127,7 +127,7 @@ fn a_hosts_drops_count_the_segments_of_aggregates() {
 #[test]
 fn what_goes_ahead_of_its_turn_is_counted_and_stays_classic() {
     let mut rig = Rig::calm(&[(&SPARSE, 1)]);
-    rig.send(NOT_ECT, 20);
+    rig.send(NOT_ECT, 10);
     rig.offer(Skb::udp(NOT_ECT, 1, 0, 100));
     rig.drain();
     assert_eq!(class_counters(&rig, CLASS_L), [0; 5]);
@@ -229,7 +229,7 @@ fn a_reset_leaves_a_new_instance() {
             (rig.stats(None), rig.options()),
             (new.stats(None), new.options())
         );
-        assert_eq!(next_host(&rig.qdisc, 0), None);
+        assert_eq!(next_class(&rig.qdisc, 0), None);
         for rig in [&mut rig, &mut new] {
             rig.send(ECT_1, 5);
             rig.send(NOT_ECT, 5);

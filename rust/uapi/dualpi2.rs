@@ -81,7 +81,7 @@ options! { impl Settings; {
         .extended().initially(1).unless(not_pi2);
     LINK_CONTROL, link_control: bool = Spec::switch(30, "link_control", &["no_link_control", "link_control"]).extended().initially(1);
     SPARSE = Spec::switch(31, "sparse", &["no_sparse", "sparse"]).extended().unless(single);
-    PER, per: u8 = Spec::choice(32, "per", &["none", "src", "dst"]).extended();
+    PER, per: u8 = Spec::choice(32, "per", &["none", "src", "dst", "pair", "busier"]).extended();
     HOSTS, hosts: u16 = Spec::number(33, "hosts", Count, 1, 1024).extended().initially(64).always_shown().unless(no_hosts);
     NAT, nat: bool = Spec::switch(34, "nat", &["no_nat", "nat"]).extended().unless(no_hosts);
     /// Beside it [`SPLIT_GSO`] is shown as on. A request that gives only that one turns this off.
@@ -97,6 +97,11 @@ options! { impl Settings; {
     NQB_LIMIT, nqb_limit: Nanos = Spec::number(41, "nqb_limit", Micros, 0, 4_000_000).extended().initially(0).unless(no_nqb);
     MAX_FLOWS, max_flows: u16 = Spec::number(42, "max_flows", Count, 8, 16_384)
         .extended().initially(512).or_implied(|values| Some(values.get(&HOSTS).saturating_mul(8).max(512))).unless(no_flows);
+    TIERS, tiers: u8 = Spec::switch(43, "tiers", &["besteffort", "diffserv3", "diffserv4", "diffserv8", "precedence"]).extended();
+    FWMARK, fwmark: u32 = Spec::number(44, "fwmark", Mask, 0, U32_MAX).extended().initially(0).unless(no_tiers);
+    WASH, wash: bool = Spec::switch(45, "wash", &["nowash", "wash"]).extended();
+    ACK_FILTER, ack_filter: u8 = Spec::switch(46, "ack_filter", &["no-ack-filter", "ack-filter", "ack-filter-aggressive"])
+        .extended().unless(no_flows);
 }}
 
 pub const TABLE: Table = Table {
@@ -120,11 +125,15 @@ pub const SCHEDULER_STRICT: i64 = 2;
 
 pub const PER_SOURCE: i64 = 1;
 pub const PER_DESTINATION: i64 = 2;
+pub const PER_PAIR: i64 = 3;
+pub const PER_BUSIER: i64 = 4;
 
 /// The minor numbers that filters and `skb->priority` use. Any other is Classic too.
 pub const CLASS_L: u16 = 1;
 pub const CLASS_L_EXEMPT: u16 = 2;
 pub const CLASS_CLASSIC: u16 = 3;
+/// With [`TIERS`], `tc class show` lists them from here on.
+pub const CLASS_FIRST_TIER: u16 = 0x101;
 /// With [`PER`], `tc class show` lists the hosts from here on. The first is shared by all others.
 pub const CLASS_FIRST_HOST: u16 = 0x1000;
 
@@ -205,4 +214,8 @@ fn unsplit(values: &Values) -> Other {
 
 fn no_flows(values: &Values) -> Other {
     single(values).or((!values.on(&SPARSE)).then_some("no_sparse"))
+}
+
+fn no_tiers(values: &Values) -> Other {
+    (!values.on(&TIERS)).then_some("besteffort")
 }

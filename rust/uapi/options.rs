@@ -26,6 +26,8 @@ pub enum Unit {
     Thousandths,
     /// Bytes per second; zero is spelt with the given word.
     Rate(&'static str),
+    /// Bits, shown in hexadecimal.
+    Mask,
     /// One bit for each DSCP.
     Dscps,
     /// The index of a keyword that stands alone.

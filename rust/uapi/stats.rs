@@ -91,6 +91,8 @@ numbered! {
         Sparse = 8 "sparse",
         Hosts = 9 "hosts",
         Host = 10 "host",
+        Tier = 11 "tier",
+        AckFilter = 12 "ack-filter",
     }
 }
 
@@ -138,6 +140,8 @@ numbered! {
         Busy = 39 "busy",
         DelayL = 40 "delay-l-ns",
         DelayClassic = 41 "delay-c-ns",
+        Tier = 42 "tier",
+        PacketsL = 43 "packets-l",
     }
 }
 

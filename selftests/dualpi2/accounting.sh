@@ -82,7 +82,7 @@ test_split_segments_are_marked_one_by_one() {
 	send gso=6,ecn=ect1
 	sleep 0.01
 	release
-	received 'length == 6 and marked == 4'
+	received 'length == 6 and marked == 5'
 }
 
 test_no_split_gso_keeps_the_aggregate() {

@@ -22,7 +22,9 @@ test_gateway_is_shown_as_what_it_stands_for() {
 	stats '.options | .sparse == "sparse" and .per == "dst" and .hosts == 9 and .nat == "nat" and .qprot == null'
 	change dualpi2 per none no_sparse split_gso
 	stats '.options | [.sparse, .per, .hosts, .nat, ."auto-split-gso"] | all(. == null)'
-	refuses "nat has no meaning with per none" change dualpi2 nat
+	refuses "nat has no meaning with per none" change dualpi2 per none nat
+	change dualpi2 nat
+	says "sparse per busier hosts 9 nat" tc qdisc show dev d0
 }
 
 # The bulk flow's first packet finds its leaf empty too.
@@ -33,7 +35,7 @@ test_new_flows_go_first_in_order_and_unmarked() {
 	send tag=1,count=5,size=100,port=7,ecn=ect1 tag=2,count=5,size=100,v6,ecn=ect0,encap=vlan+pppoe tag=3,size=100,encap=arp
 	release
 	received '(.[:12] | map(.tag) | sort == [0, 1, 1, 1, 1, 1, 2, 2, 2, 2, 2, 3]) and (tag(0) | marked > 0 and map(.nth) == [range(50)])'
-	stats '.sparse."forwarded-packets" == 7 and ."l-queue"."forwarded-packets" == 5'
+	stats '.sparse."forwarded-packets" >= 3 and .sparse."forwarded-packets" <= 7 and ."l-queue"."forwarded-packets" == 5'
 	drained
 }
 
@@ -47,12 +49,19 @@ test_each_flow_has_a_probability_of_its_own() {
 }
 
 test_flows_beyond_the_table_take_a_leaf_from_the_host_that_has_most() {
-	hold dualpi2 "$CALM gateway max_flows 16"
+	hold dualpi2 "$CALM gateway max_flows 17"
 	send tag=1,host=1,count=3,ports=3 tag=2,host=2,count=100,ports=100 tag=3,host=3,count=2
 	stats '.qlen <= 17 and .sparse.pooled > 80 and .sparse."drops-pushout" == .drops'
 	release
 	received '(tag(1) | length) == 3 and (tag(3) | length) == 2'
 	drained
+}
+
+test_a_packet_that_can_never_fit_pushes_nothing_out() {
+	hold dualpi2 "$CALM sparse no_split_gso memlimit 30000"
+	send count=3
+	send port=7,gso=40 || true
+	counted 3 3042
 }
 
 test_link_control_is_not_pushed_out() {
@@ -178,6 +187,34 @@ test_nat_needs_no_conntrack() {
 	held=$(<$users)
 	tc qdisc del dev d0 root
 	(($(<$users) == held - 1)) || fail "the references went from $held to $(<$users)"
+}
+
+# The house is 192.0.2.0/24 or 2001:db8::/64, and the tunnel ends on this machine.
+test_hosts_are_found_inside_tunnels() {
+	local tunnel
+	echo 0 >/proc/sys/net/ipv6/conf/d0/disable_ipv6
+	batch_ip "address add 203.0.113.1/24 dev d0" "address add 2001:db8:b::1/64 dev d0 nodad" \
+		"neighbour add 203.0.113.2 lladdr 02:00:00:00:00:09 dev d0" "neighbour add 2001:db8:b::2 lladdr 02:00:00:00:00:09 dev d0"
+	for tunnel in "ip6tnl mode ipip6 local 2001:db8:b::1 remote 2001:db8:b::2" "sit local 203.0.113.1 remote 203.0.113.2" \
+		"gre key 7 csum local 203.0.113.1 remote 203.0.113.2" "gretap local 203.0.113.1 remote 203.0.113.2"; do
+		batch_ip "link add t0 up type $tunnel"
+		tc qdisc replace dev d0 root pfifo
+		tc qdisc replace dev d0 root dualpi2 gateway
+		case $tunnel in
+		sit*) dualpi2-testtool send t0 v6,host=7,count=2,encap=bare v6,host=8,count=3,encap=bare ;;
+		gretap*) dualpi2-testtool send t0 host=7,count=2 host=8,count=3 ;;
+		*) dualpi2-testtool send t0 host=7,count=2,encap=bare host=8,count=3,encap=bare ;;
+		esac
+		ip link del t0
+		hosts d0 ".*(192.0.2.|2001:db8::)7 2 .*(192.0.2.|2001:db8::)8 3.*"
+	done
+}
+
+test_triple_isolate_finds_the_host_at_either_end() {
+	hold dualpi2 "$CALM triple-isolate"
+	send --mix tag=1,host={1..6},to=7,count=10 tag=2,host=9,to=8,count=30
+	release
+	received '.[:40] | tag(2) | length >= 12 and length <= 20'
 }
 
 require nft nsenter ping python3

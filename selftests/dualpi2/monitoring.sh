@@ -14,7 +14,7 @@ load() {
 test_each_queue_has_counters() {
 	load
 	release
-	stats '."l-queue" | ."arrived-packets" == 5 and ."forwarded-bytes" == 5070 and ."marks-step" == 3 and ."drops-limit" == 0'
+	stats '."l-queue" | ."arrived-packets" == 5 and ."forwarded-bytes" == 5070 and ."marks-step" == 4 and ."drops-limit" == 0'
 	stats '."c-queue" | ."arrived-packets" == 7 and ."arrived-bytes" == 3598 and ."presented-packets" == 4
 		and ."forwarded-packets" == 4 and ."drops-limit" == 3 and ."drops-ecn" == 2 and ."drops-not-ecn" == 1'
 	stats '."l-queue" | (.histogram | add) == 5 and ."delay-mean-ns" > 1e8

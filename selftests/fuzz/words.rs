@@ -10,13 +10,12 @@ libfuzzer_sys::fuzz_target!(|line: &str| {
     let words: Vec<_> = line.split(' ').collect();
     for qdisc in Qdisc::ALL {
         if let Ok(request) = qdisc.parse(&words) {
-            assert_eq!(
-                qdisc
-                    .table()
-                    .parse(&request.encode())
-                    .expect("it is in range"),
-                request.values
-            );
+            let mut values = Default::default();
+            qdisc
+                .table()
+                .parse_into(&request.encode(), &mut values)
+                .expect("it is in range");
+            assert_eq!(values, request.values);
         }
     }
 });

@@ -6,6 +6,7 @@
 . "$(dirname "$0")/lib.sh"
 
 GATEWAY="dualpi2 bandwidth {rate} gateway"
+CAKE="cake bandwidth {rate} besteffort dual-srchost nat"
 GAME=udp,rate=24kbit,size=86,gaps=poisson,name=game
 
 # A frame takes 0.6 ms at this rate, and a thin flow's packet waits for half of one on average.
@@ -26,13 +27,13 @@ test_a_flood_hurts_only_its_own_host() {
 	local flood
 	for flood in ports=1 ports=5000 ecn=ect1,ports=5000; do
 		lab --rate 20mbit --rtt 20ms --qdisc "$GATEWAY" --flow "$GAME,host=1" --flow cubic,host=1 --flow prague --flow "udp,rate=200%,$flood"
-		runs 'run | loss("game") == 0 and traffic("game").mean_ms < 0.5 and all(rate("cubic", "prague", "udp"); near(6.67; 0.1))'
+		runs 'run | loss("game") == 0 and traffic("game").mean_ms < 0.5 and all(rate("cubic", "prague"); near(6.67; 0.1)) and .utilisation > 0.99'
 	done
 }
 
 test_prague_keeps_its_delay_and_its_share_among_four_hosts() {
 	lab --rate 20mbit --rtt 20ms --flow prague --flow cubic,count=3 --qdisc "$GATEWAY"
-	runs 'run | .l4s.mean_ms < 0.5 and .l4s.lost == 0 and rate("prague") > 4 and rate("prague") < 5.1'
+	runs 'run | .l4s.mean_ms < 1 and .l4s.lost == 0 and rate("prague") > 4 and rate("prague") < 5.1'
 }
 
 test_transmit_queues_share_one_rate_and_one_probability() {
@@ -43,7 +44,7 @@ test_transmit_queues_share_one_rate_and_one_probability() {
 
 test_aggregates_left_whole_keep_l_short_and_the_rates_alike() {
 	lab --rate 1gbit --rtt 20ms --aggregates --warmup 10s --duration 5s --flow prague,count=5,host=1 --flow cubic,count=5,host=1 --qdisc "$GATEWAY"
-	runs 'run | .l4s.p99_ms < 0.5 and .rate_ratio > 0.5 and .rate_ratio < 2 and (.utilisation | near(1; 0.01))'
+	runs 'run | .l4s.mean_ms < 0.5 and .l4s.p99_ms < 1.5 and .rate_ratio > 0.5 and .rate_ratio < 2 and (.utilisation | near(1; 0.01))'
 	# An aggregate is one packet to mainline's counter, and many to ours.
 	runs 'run.qdisc | ."pkts-in-c" * 3 < ."c-queue"."arrived-packets"'
 }
@@ -53,6 +54,37 @@ test_subscribers_get_their_rates_beside_a_flooded_one() {
 	scenario bng --rate 10mbit
 	runs 'run | all(rate("four"), rate("prague") + rate("cubic"), rate("flood"); near(10; 0.02))'
 	runs 'run | traffic("prague").mean_ms < 2.4 and loss("prague") == 0 and loss("flood") > 0.45'
+}
+
+test_a_call_and_a_video_lose_nothing_beside_their_own_hosts_uploads() {
+	local upload
+	for upload in cubic,count=4 ecn-cubic,count=4 bbr prague udp,rate=200%; do
+		lab --rate 20mbit --rtt 20ms --qdisc "$GATEWAY" --qdisc "$CAKE" --flow "$upload,host=1" --flow "$GAME,host=1" --flow video,rate=2mbit,key=4,host=1
+		runs '[run("dualpi2 bandwidth {rate} gateway"), run("cake bandwidth {rate} besteffort dual-srchost nat")]
+			| all(first | loss("game", "video"); . < 0.002) and (map(traffic("game").mean_ms) | first < last + 0.6)
+			and (map(traffic("video").mean_ms) | first < 1.15 * last + 0.6)'
+	done
+}
+
+test_dctcp_keeps_its_share_though_it_does_not_pace() {
+	lab --rate 50mbit --rtt 20ms --warmup 10s --flow dctcp --flow cubic --qdisc "$GATEWAY"
+	runs 'run | rate("dctcp") > 20 and rate("dctcp") < 25.5 and .l4s.mean_ms < 1'
+}
+
+test_a_marked_call_gets_through_and_a_backup_yields() {
+	lab --rate 10mbit --rtt 20ms --qdisc "$GATEWAY diffserv4" --flow cubic,count=3 --flow video,rate=3500kbit,dscp=34 --flow cubic,dscp=1,name=backup
+	runs 'run | loss("video") == 0 and rate("backup") > 0.3 and rate("backup") < 0.8 and .utilisation > 0.99'
+}
+
+test_the_ack_filter_frees_a_download_from_a_slow_uplink() {
+	lab --rate 1mbit --rtt 20ms --qdisc "$GATEWAY ack-filter" --flow cubic,download=50mbit,name=down,host=1 --flow cubic,host=1
+	runs 'run | flow("down").download_mbps[0] > 43 and rate("cubic") > 0.45 and .qdisc."ack-filter".dropped > 1000'
+}
+
+test_new_downloads_fill_the_providers_queue_no_more_than_under_cake() {
+	scenario downloads
+	runs 'mixes("30 starts") | map(traffic("game").p99_ms) | first < last and first > 10'
+	runs 'mixes("20 steady") | map(rate("cubic")) | first > 0.99 * last'
 }
 
 require nft

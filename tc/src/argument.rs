@@ -28,7 +28,7 @@ pub fn choices(spec: &Spec) -> String {
 /// Reads an option's value, or says what the option accepts.
 pub fn argument(spec: &Spec, word: Option<&str>) -> Result<i64, String> {
     let value = word.and_then(|word| match spec.unit {
-        Unit::Count => units::integer(word),
+        Unit::Count | Unit::Mask => units::integer(word),
         Unit::Packets => units::packets(word).or(units::integer(word)),
         Unit::Bytes => units::bytes(word),
         Unit::Micros => units::micros(word),
@@ -67,6 +67,7 @@ fn accepted(spec: &Spec) -> String {
     );
     match spec.unit {
         Unit::Count => format!("a whole number from {range}"),
+        Unit::Mask => format!("a mask from {range}"),
         Unit::Packets => format!("a number of packets from {} to {}", spec.min, spec.max),
         Unit::Bytes => format!("a size from {range}"),
         Unit::Micros => format!("a time from {}us to {}s", spec.min, spec.max as f64 / 1e6),

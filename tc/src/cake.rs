@@ -3,8 +3,22 @@
 //! The words of `tc-cake(8)` that are not ours too, since people bring their lines with them.
 
 use crate::request::mainline_is_loaded;
-use dualpi2_core::uapi::dualpi2::{NAT, PER, PER_DESTINATION, PER_SOURCE, SPARSE};
-use dualpi2_core::uapi::options::Spec;
+use dualpi2_core::uapi::dualpi2::*;
+use dualpi2_core::uapi::options::{Spec, Values};
+
+/// The round trips that have names, in microseconds.
+const ROUND_TRIPS: [(&str, i64); 7] = [
+    ("datacentre", 100),
+    ("lan", 1000),
+    ("metro", 10_000),
+    ("regional", 30_000),
+    ("internet", 100_000),
+    ("oceanic", 300_000),
+    ("satellite", 1_000_000),
+];
+
+/// A round trip is so many times the target of a flow's own queue (RFC 8289 4.3).
+pub const RTT_OVER_TARGET: i64 = 20;
 
 /// Our word for the same thing.
 pub fn synonym(word: &str) -> &str {
@@ -15,48 +29,60 @@ pub fn synonym(word: &str) -> &str {
     }
 }
 
+/// The `rtt` that a word stands for.
+pub fn round_trip(word: &str) -> Option<i64> {
+    ROUND_TRIPS
+        .iter()
+        .find(|preset| preset.0 == word)
+        .map(|preset| preset.1)
+}
+
 /// The options that come to the same.
 pub fn options(word: &str) -> Option<&'static [(&'static Spec, i64)]> {
     Some(match word {
         "srchost" => &[(&PER, PER_SOURCE)],
         "dsthost" => &[(&PER, PER_DESTINATION)],
+        "hosts" => &[(&PER, PER_PAIR)],
+        "flows" => &[(&SPARSE, 1)],
         "dual-srchost" => &[(&PER, PER_SOURCE), (&SPARSE, 1)],
         "dual-dsthost" => &[(&PER, PER_DESTINATION), (&SPARSE, 1)],
+        "triple-isolate" => &[(&PER, PER_BUSIER), (&SPARSE, 1)],
         // Mainline's module is always so, and would refuse to be told.
-        "flowblind" | "nonat" if mainline_is_loaded() => &[],
+        "flowblind" | "nonat" | "besteffort" | "no-ack-filter" | "nowash"
+            if mainline_is_loaded() =>
+        {
+            &[]
+        }
         "flowblind" => &[(&PER, 0), (&SPARSE, 0)],
         "nonat" => &[(&NAT, 0)],
-        "besteffort" | "no-ack-filter" | "nowash" | "via-ethernet" => &[],
+        // No gains suit a round trip of an hour, and such a target turns the controller off.
+        "interplanetary" => &[(&TARGET, 50_000_000)],
+        "via-ethernet" => &[],
         _ => return None,
     })
 }
 
-/// The nearest that we have, or why there is nothing.
+/// Settles a line that has `flows` or `flowblind`. These mean no hosts, unless the line names some,
+/// and CAKE then has no use for `nat`.
+pub fn leave_hosts_out(values: &mut Values) {
+    if values.given(&GATEWAY).is_none() && !mainline_is_loaded() {
+        values.assign(&PER, values.given(&PER).or(Some(0)));
+    }
+    if values.given(&PER) == Some(0) && values.on(&NAT) {
+        values.assign(&NAT, None);
+    }
+}
+
+/// CAKE ignores `fwmark` beside `besteffort`.
+pub fn settle_fwmark(values: &mut Values) {
+    if values.given(&TIERS) == Some(0) {
+        values.assign(&FWMARK, None);
+    }
+}
+
+/// The nearest that we have to a word that we lack.
 pub fn advice(word: &str) -> Option<&'static str> {
-    Some(match word {
-        "datacentre" => "use \"max_rtt 100us\"",
-        "lan" => "use \"max_rtt 1ms\"",
-        "metro" => "use \"max_rtt 10ms\"",
-        "regional" => "use \"max_rtt 30ms\"",
-        "internet" => "leave it out, as the defaults suit round trips up to 100ms",
-        "oceanic" => "use \"max_rtt 300ms\"",
-        "satellite" => "use \"max_rtt 1s\"",
-        "interplanetary" => "use a long target, such as \"target 1000s\"",
-        "flows" => "there is no queue for each flow here; \"sparse\" sends thin flows first",
-        "hosts" | "triple-isolate" => {
-            "say which end is the host with \"per src\" or \"per dst\", or use \"gateway\""
-        }
-        "diffserv3" | "diffserv4" | "diffserv8" | "precedence" => {
-            "there are no tiers here; \"nqb DSCP,...\" puts the codepoints that you name in L"
-        }
-        "fwmark" => "use a filter, such as fw, that names the class :1 or :3",
-        "wash" => "the DSCP is never changed here; a filter with the action pedit can clear it",
-        "ack-filter" | "ack-filter-aggressive" => {
-            "no ACK is dropped here, since L4S senders need the feedback in each"
-        }
-        "autorate-ingress" => {
-            "the rate is not estimated here; give \"bandwidth\", which can be changed at any time"
-        }
-        _ => return None,
-    })
+    (word == "autorate-ingress").then_some(
+        "the rate is not estimated here; give \"bandwidth\", which can be changed at any time",
+    )
 }

@@ -62,6 +62,9 @@ pub fn usage() -> Vec<String> {
 pub struct Shorthands {
     max_rtt: Option<i64>,
     typical_rtt: Option<i64>,
+    /// Whether `max_rtt` was given in CAKE's words.
+    is_cakes_rtt: bool,
+    leaves_hosts_out: bool,
 }
 
 impl Shorthands {
@@ -77,7 +80,13 @@ impl Shorthands {
             .peek()
             .is_some_and(|next| next.starts_with(|c: char| c.is_ascii_digit()));
         match word {
-            "max_rtt" | "rtt" => self.max_rtt = Some(argument(&MAX_RTT, words.next())?),
+            "max_rtt" | "rtt" => {
+                (self.max_rtt, self.is_cakes_rtt) =
+                    (Some(argument(&MAX_RTT, words.next())?), word == "rtt")
+            }
+            _ if cake::round_trip(word).is_some() => {
+                (self.max_rtt, self.is_cakes_rtt) = (cake::round_trip(word), true)
+            }
             "typical_rtt" => self.typical_rtt = Some(argument(&TYPICAL_RTT, words.next())?),
             "step_thresh" => {
                 let word = words.next();
@@ -128,6 +137,7 @@ impl Shorthands {
             }
             _ => {
                 if let Some(options) = cake::options(word) {
+                    self.leaves_hosts_out |= matches!(word, "flows" | "flowblind");
                     options
                         .iter()
                         .for_each(|&(spec, value)| values.set(spec, value));
@@ -151,6 +161,10 @@ impl Shorthands {
 
     pub fn finish(self, request: &mut Request) -> Result<(), String> {
         ignore_link_if_unlimited(request);
+        if self.leaves_hosts_out {
+            cake::leave_hosts_out(&mut request.values);
+        }
+        cake::settle_fwmark(&mut request.values);
         self.derive_gains(request)
     }
 
@@ -166,8 +180,19 @@ impl Shorthands {
         let tupdate = typical.min(max / 3).max(1);
         let max_seconds = max as f64 / 1e6;
         let alpha = 0.1 * (tupdate as f64 / 1e6) / (max_seconds * max_seconds);
+        let values = &request.values;
+        let implies_flows = values.given(&GATEWAY).is_some()
+            || values.on(&ACK_FILTER)
+            || (values.on(&NAT) && values.given(&PER).is_none());
+        let has_flows = values
+            .given(&SPARSE)
+            .map_or(implies_flows, |sparse| sparse != 0);
+        let target = match has_flows && self.is_cakes_rtt && self.typical_rtt.is_none() {
+            true => max / cake::RTT_OVER_TARGET,
+            false => typical,
+        };
         let derived = [
-            (&TARGET, typical as f64),
+            (&TARGET, target as f64),
             (&TUPDATE, tupdate as f64),
             (&ALPHA, alpha),
             (&BETA, 0.3 / max_seconds),

@@ -12,41 +12,54 @@ pub fn request(qdisc: Qdisc, words: &[&str]) -> Result<Request, String> {
     let mut request = Request::new(qdisc);
     let mut shorthands = dualpi2::Shorthands::default();
     let mut words = words.iter().copied().peekable();
+    let (mut mistakes, mut unknown) = (Vec::new(), Vec::new());
     while let Some(word) = words.next() {
         let handled = match qdisc {
-            Qdisc::DualPi2 => shorthands.read(word, &mut words, &mut request)?,
-            Qdisc::Ppv(_) => ppv::read(word, &mut words, &mut request)?,
+            Qdisc::DualPi2 => shorthands.read(word, &mut words, &mut request),
+            Qdisc::Ppv(_) => ppv::read(word, &mut words, &mut request),
         };
-        if !handled {
-            read_plain(cake::synonym(word), &mut words, &mut request)?;
+        match handled.and_then(|handled| {
+            Ok(handled || read_plain(cake::synonym(word), &mut words, &mut request)?)
+        }) {
+            Ok(true) => {}
+            Ok(false) if word == "help" => return Err(usage(qdisc)),
+            Ok(false) => {
+                unknown.push(format!("{word:?}"));
+                // What looks like its value is no further mistake.
+                words.next_if(|next| next.starts_with(|c: char| c.is_ascii_digit()));
+            }
+            Err(mistake) => mistakes.push(mistake),
         }
+    }
+    if !unknown.is_empty() {
+        mistakes.push(format!(
+            "what is {}?\n{}",
+            unknown.join(", or "),
+            usage(qdisc)
+        ));
+    }
+    if !mistakes.is_empty() {
+        return Err(mistakes.join("\n"));
     }
     shorthands.finish(&mut request)?;
     Ok(request)
 }
 
-fn read_plain(word: &str, words: &mut Words, request: &mut Request) -> Result<(), String> {
+/// Reads `word` and its argument, if it is in the table.
+fn read_plain(word: &str, words: &mut Words, request: &mut Request) -> Result<bool, String> {
     for spec in request.qdisc.table().specs {
-        match spec.unit {
-            Unit::Switch(_) => {
-                if let Some(value) = index_of(spec, word) {
-                    request.values.set(spec, value);
-                    return Ok(());
-                }
-            }
-            _ if spec.name == word => {
-                request.values.set(spec, argument(spec, words.next())?);
-                return Ok(());
-            }
-            _ => {}
+        let value = match spec.unit {
+            Unit::Switch(_) => index_of(spec, word),
+            _ => (spec.name == word)
+                .then(|| argument(spec, words.next()))
+                .transpose()?,
+        };
+        if let Some(value) = value {
+            request.values.set(spec, value);
+            return Ok(true);
         }
     }
-    let usage = usage(request.qdisc);
-    Err(if word == "help" {
-        usage
-    } else {
-        format!("what is {word:?}?\n{usage}")
-    })
+    Ok(false)
 }
 
 fn usage(qdisc: Qdisc) -> String {
@@ -60,6 +73,7 @@ fn usage(qdisc: Qdisc) -> String {
             }
             Unit::Choice(_) => choices(spec),
             Unit::Count | Unit::Thousandths | Unit::Gain => "NUMBER".into(),
+            Unit::Mask => "MASK".into(),
             Unit::Packets => "PACKETS".into(),
             Unit::Bytes => "BYTES".into(),
             Unit::Micros => "TIME".into(),

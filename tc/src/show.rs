@@ -48,6 +48,7 @@ fn dscps(mask: i64) -> impl Iterator<Item = u64> {
 pub fn value(spec: &Spec, value: i64) -> String {
     match spec.unit {
         Unit::Count => value.to_string(),
+        Unit::Mask => format!("{value:#x}"),
         Unit::Packets => format!("{value}p"),
         Unit::Bytes => format!("{value}B"),
         Unit::Micros => show_time(value),

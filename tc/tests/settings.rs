@@ -7,7 +7,7 @@ use dualpi2_core::uapi::netlink::Writer;
 use dualpi2_tc::{Qdisc, Request, Settings};
 
 /// Between them they set every option.
-const LINES: [&str; 17] = [
+const LINES: [&str; 19] = [
     "",
     "limit 99 memlimit 1m target 5ms tupdate 7ms alpha 0.5 beta 2 min_qlen_step 3",
     "aqm curvy_red red_coupling instant step_thresh 7570b bandwidth 9mbit limit_time 250ms nqb nqb_limit 10ms",
@@ -23,6 +23,8 @@ const LINES: [&str; 17] = [
     "bandwidth 7mbit shared auto_split_gso",
     "bandwidth 7mbit gateway",
     "bandwidth 7mbit gateway ingress hosts 9 max_flows 99",
+    "diffserv4 fwmark 0xf0 wash triple-isolate ack-filter-aggressive",
+    "precedence hosts",
     "per src",
     "sparse",
 ];

@@ -135,30 +135,63 @@ fn a_line_from_cake_is_taken_or_told_the_nearest() {
         ("bandwidth 0kbit overhead 44", "unlimited"),
         (
             "besteffort nonat nowash no-ack-filter flowblind",
-            "per none no_sparse no_nat",
+            "per none no_sparse no_nat besteffort nowash no-ack-filter",
         ),
         ("dual-srchost nat", "per src sparse nat"),
         ("dual-dsthost", "per dst sparse"),
         ("srchost", "per src"),
         ("dsthost hosts 9", "per dst hosts 9"),
         ("overhead 18 raw", "raw"),
+        ("flows nat", "per none sparse"),
+        ("flows per src", "per src sparse"),
+        ("hosts", "per pair"),
+        ("triple-isolate", "per busier sparse"),
+        ("besteffort fwmark 0xff", "besteffort"),
+        ("regional", "max_rtt 30ms"),
+        (
+            "flows internet",
+            "flows target 5ms tupdate 16666us alpha 0.166 beta 3",
+        ),
     ] {
         let [theirs, ours] = [theirs, ours].map(|line| shown(&format!("dualpi2 {line}")).unwrap());
         assert_eq!(theirs, ours);
     }
-    let others = "datacentre lan metro regional internet oceanic satellite interplanetary flows \
-        hosts triple-isolate diffserv3 diffserv4 \
-        diffserv8 precedence fwmark wash ack-filter ack-filter-aggressive autorate-ingress";
-    for word in others.split(' ') {
-        let answer = shown(&format!("dualpi2 {word}")).unwrap_err();
-        assert!(
-            answer.starts_with(&format!("{word:?} is CAKE's: ")),
-            "{answer}"
+    let answer = shown("dualpi2 autorate-ingress").unwrap_err();
+    assert!(
+        answer.starts_with("\"autorate-ingress\" is CAKE's: "),
+        "{answer}"
+    );
+}
+
+#[test]
+fn the_module_takes_each_of_cakes_words_alone() {
+    let words = "datacentre lan metro regional internet oceanic satellite interplanetary flowblind srchost dsthost hosts flows \
+        dual-srchost dual-dsthost triple-isolate nat nonat besteffort diffserv3 diffserv4 diffserv8 precedence wash nowash \
+        ack-filter ack-filter-aggressive no-ack-filter split-gso no-split-gso";
+    for line in words
+        .split(' ')
+        .map(|word| vec![word])
+        .chain([vec!["fwmark", "0xff"]])
+    {
+        assert_eq!(
+            Qdisc::DualPi2
+                .parse(&line)
+                .and_then(|request| request.check_as_new()),
+            Ok(()),
+            "{line:?}"
         );
-        if let Some(advice) = answer.split('"').nth(3).filter(|it| it.ends_with('s')) {
-            shown(&format!("dualpi2 {advice}")).unwrap();
-        }
     }
+}
+
+#[test]
+fn all_the_mistakes_of_a_line_are_named_at_once() {
+    let message = shown("dualpi2 quantum 300 limit 0 sparse turbo autorate-ingress").unwrap_err();
+    let lines: Vec<_> = message.lines().collect();
+    assert!(
+        lines[0].starts_with("\"limit\" takes") && lines[1].starts_with("\"autorate-ingress\""),
+        "{message}"
+    );
+    assert_eq!(lines[2], "what is \"quantum\", or \"turbo\"?");
 }
 
 #[test]

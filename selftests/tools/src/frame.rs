@@ -8,7 +8,7 @@ use std::str::FromStr;
 pub const HELP: &str = "\
 A stream is KEY=VALUE,... or KEY,... of:
   count=N tag=N ecn=not-ect|ect0|ect1|ce dscp=N v6 size=IP_BYTES host=N to=N port=N ports=N id=N
-  priority=MAJOR:MINOR gso=SEGMENTS udp-gso=SEGMENTS cut=FRAME_BYTES paged fragmentable bad-checksum solicitation
+  priority=MAJOR:MINOR gso=SEGMENTS udp-gso=SEGMENTS cut=FRAME_BYTES paged fragmentable bad-checksum solicitation ack
   encap=LAYER+... of vlan qinq pppoe pppoe-short pppoe-lcp pppoe-discovery arp mpls
   encap=bare for no link header";
 
@@ -40,6 +40,8 @@ pub struct Stream {
     pub bad_checksum: bool,
     /// Makes the IPv6 packet begin as a neighbour solicitation does.
     pub solicitation: bool,
+    /// Makes it a bare TCP ACK, whose number is the nth. A capture does not show it.
+    pub ack: bool,
     pub encap: Vec<String>,
 }
 
@@ -92,6 +94,7 @@ impl FromStr for Stream {
                 }
                 "gso" | "udp-gso" => (stream.gso, stream.tcp) = (value.parse()?, key == "gso"),
                 "cut" => stream.cut = Some(value.parse()?),
+                "ack" => stream.ack = true,
                 "paged" => stream.paged = true,
                 "fragmentable" => stream.fragmentable = true,
                 "bad-checksum" => stream.bad_checksum = true,
@@ -125,7 +128,7 @@ impl Stream {
     }
 
     fn transport_length(&self) -> usize {
-        if self.tcp {
+        if self.tcp || self.ack {
             20
         } else {
             8
@@ -145,9 +148,9 @@ impl Stream {
                 .max(segment.len()),
             0,
         );
-        let payload = segment.repeat(self.gso.max(1));
+        let payload = segment.repeat(if self.ack { 0 } else { self.gso.max(1) });
         let length = (payload.len() + self.transport_length()) as u16;
-        let protocol = if self.tcp { 6 } else { 17 };
+        let protocol = if self.tcp || self.ack { 6 } else { 17 };
         let class = (self.dscp << 2) | self.ecn;
 
         let mut packet = Vec::new();
@@ -186,11 +189,22 @@ impl Stream {
         let port = self
             .port
             .wrapping_add((nth % u32::from(self.ports.max(1))) as u16);
-        packet.extend(match self.tcp {
+        packet.extend(match self.tcp || self.ack {
             // Five words, and the ACK flag.
-            true => [port, 9, 0, 0, 0, 0, 0x5010, 0xffff, 0, 0]
-                .map(u16::to_be_bytes)
-                .concat(),
+            true => [
+                port,
+                9,
+                0,
+                0,
+                0,
+                if self.ack { nth as u16 } else { 0 },
+                0x5010,
+                0xffff,
+                0,
+                0,
+            ]
+            .map(u16::to_be_bytes)
+            .concat(),
             false => [port, 9, length, 0].map(u16::to_be_bytes).concat(),
         });
         packet.extend(payload);

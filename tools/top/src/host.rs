@@ -2,15 +2,16 @@
 
 //! One host of an instance that has `per`, at one moment.
 
-use anyhow::Result;
 use dualpi2_core::uapi::stats::{Counter, Counters, Group, Mainline};
-use dualpi2_netlink::{Message, Socket, TCA_XSTATS};
+use dualpi2_netlink::{Message, TCA_XSTATS};
 use std::net::IpAddr;
 
 #[derive(Clone, Debug, Default)]
 pub struct Host {
     /// None for all that has no place of its own.
     pub address: Option<IpAddr>,
+    /// A host is listed once for each tier that it uses.
+    pub tier: Option<u64>,
     pub bytes: u64,
     /// These two wrap.
     pub packets: u32,
@@ -20,7 +21,7 @@ pub struct Host {
 }
 
 impl Host {
-    fn parse(class: &Message) -> Option<Self> {
+    pub fn parse(class: &Message) -> Option<Self> {
         let (_, ours) = Mainline::parse(class.attribute(TCA_XSTATS)?)?;
         let (host, (bytes, packets, drops)) = (Counters::find(ours, Group::Host)?, class.counts()?);
         let delay_ns = host
@@ -28,6 +29,7 @@ impl Host {
             .max(host.get(Counter::DelayClassic))?;
         Some(Self {
             address: host.address(),
+            tier: host.get(Counter::Tier),
             bytes,
             packets,
             drops,
@@ -35,20 +37,12 @@ impl Host {
         })
     }
 
-    pub fn all(socket: &Socket, ifindex: u32, qdisc: u32) -> Result<Vec<Self>> {
-        let mut hosts = Vec::new();
-        socket.each_below(libc::RTM_GETTCLASS, ifindex, qdisc, |class| {
-            hosts.extend(Self::parse(&class))
-        })?;
-        Ok(hosts)
-    }
-
     /// What it has done since it was among `earlier`.
     pub fn since(&self, earlier: &[Self]) -> Self {
         // If its counters went backwards, it has lost its place and got another.
-        let then = earlier
-            .iter()
-            .find(|then| then.address == self.address && then.bytes <= self.bytes);
+        let then = earlier.iter().find(|then| {
+            (then.address, then.tier) == (self.address, self.tier) && then.bytes <= self.bytes
+        });
         let then = then.cloned().unwrap_or_default();
         Self {
             bytes: self.bytes - then.bytes,

@@ -3,9 +3,10 @@
 //! One of our qdiscs at one moment.
 
 use crate::host::Host;
+use crate::tier::Tier;
 use anyhow::Result;
 use dualpi2_apply::subscribers::names::{self, Name};
-use dualpi2_core::uapi::dualpi2::{BANDWIDTH, TABLE};
+use dualpi2_core::uapi::dualpi2::{BANDWIDTH, TABLE, TIERS};
 use dualpi2_core::uapi::stats::{Counters, Group, Mainline};
 use dualpi2_netlink::{Message, Socket, ROOT, TCA_XSTATS};
 use nix::net::if_::if_indextoname;
@@ -32,6 +33,7 @@ pub struct Instance {
     pub subscriber: Option<Box<Name>>,
     /// With `per`.
     pub hosts: Vec<Host>,
+    pub tiers: Vec<Tier>,
 }
 
 /// Who reads the instances. Metrics have no use for the set rate or the hosts.
@@ -79,24 +81,33 @@ impl Instance {
                     .cloned()
                     .map(Box::new),
                 hosts: Vec::new(),
+                tiers: Vec::new(),
             })
         };
         let mut instances = Vec::new();
-        let mut with_hosts = Vec::new();
+        let mut with_classes = Vec::new();
         socket.each_qdisc(only, |qdisc| {
             if let Some(instance) = parse(&qdisc) {
-                // A subscriber's hosts are their own affair, and there would be too many.
-                if reader == Reader::Table
-                    && instance.subscriber.is_none()
-                    && instance.group(Group::Hosts).is_some()
+                // A subscriber's hosts and tiers are their own affair, and there would be too many.
+                let has_tiers = || {
+                    TABLE
+                        .parse_dump(qdisc.options())
+                        .is_ok_and(|options| options.on(&TIERS))
+                };
+                let shows_hosts = reader == Reader::Table && instance.group(Group::Hosts).is_some();
+                if instance.subscriber.is_none() && !instance.is_ppv && (shows_hosts || has_tiers())
                 {
-                    with_hosts.push((instances.len(), qdisc.ifindex));
+                    with_classes.push((instances.len(), qdisc.ifindex));
                 }
                 instances.push(instance);
             }
         })?;
-        for (index, ifindex) in with_hosts {
-            instances[index].hosts = Host::all(socket, ifindex, instances[index].handle)?;
+        for (index, ifindex) in with_classes {
+            let instance = &mut instances[index];
+            socket.each_below(libc::RTM_GETTCLASS, ifindex, instance.handle, |class| {
+                instance.hosts.extend(Host::parse(&class));
+                instance.tiers.extend(Tier::parse(&class));
+            })?;
         }
         instances.sort_unstable_by(|a, b| a.key().cmp(&b.key()));
         instances.dedup_by(|a, b| a.key() == b.key());

@@ -9,3 +9,4 @@ pub mod http;
 pub mod instance;
 pub mod prometheus;
 pub mod table;
+pub mod tier;

@@ -110,7 +110,7 @@ const PER_QDISC: &[(&str, &str, &str, Group, Counter, f64)] = &[
     (
         "sparse_packets_total",
         "counter",
-        "Packets of thin Classic flows that were sent first.",
+        "Classic packets that were sent first, as those of thin and new flows are.",
         Group::Sparse,
         ForwardedPackets,
         1.0,
@@ -118,9 +118,17 @@ const PER_QDISC: &[(&str, &str, &str, Group, Counter, f64)] = &[
     (
         "sparse_over_share_packets_total",
         "counter",
-        "Packets of thin flows that stayed in Classic, as their share was used up.",
+        "Times that a thin flow had to wait for its turn, as its host's share was used up.",
         Group::Sparse,
         OverShare,
+        1.0,
+    ),
+    (
+        "filtered_acks_total",
+        "counter",
+        "ACKs that were dropped as redundant.",
+        Group::AckFilter,
+        Dropped,
         1.0,
     ),
     (
@@ -138,6 +146,36 @@ const PER_QDISC: &[(&str, &str, &str, Group, Counter, f64)] = &[
         Group::Hosts,
         Pooled,
         1.0,
+    ),
+];
+
+/// The name, help, counter, and its units in one of the metric's.
+const PER_TIER: &[(&str, &str, Counter, f64)] = &[
+    (
+        "tier_forwarded_packets_total",
+        "Packets sent on from the tier.",
+        ForwardedPackets,
+        1.0,
+    ),
+    (
+        "tier_forwarded_bytes_total",
+        "Bytes sent on from the tier.",
+        ForwardedBytes,
+        1.0,
+    ),
+    (
+        "tier_l_packets_total",
+        "Of those packets, the ones from an L queue.",
+        PacketsL,
+        1.0,
+    ),
+    ("tier_marks_total", "CE marks in the tier.", Marks, 1.0),
+    ("tier_drops_total", "Drops in the tier.", Dropped, 1.0),
+    (
+        "tier_delay_seconds_total",
+        "Queuing delay of the tier's forwarded packets, added up.",
+        DelaySum,
+        1e9,
     ),
 ];
 
@@ -241,6 +279,19 @@ pub fn write(out: &mut impl Write, instances: &[Instance]) -> io::Result<()> {
             ))
         };
         family(out, [name, kind, help], instances.iter().filter_map(sample))?;
+    }
+    for &(name, help, counter, scale) in PER_TIER {
+        let samples = instances.iter().flat_map(|instance| {
+            instance.tiers.iter().filter_map(move |tier| {
+                let value = tier.counters()?.get(counter)? as f64 / scale;
+                Some(format!(
+                    "{{{},tier=\"{}\"}} {value}",
+                    labels(instance),
+                    tier.name(instance.tiers.len())
+                ))
+            })
+        });
+        family(out, [name, "counter", help], samples)?;
     }
     out.flush()
 }

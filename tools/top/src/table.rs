@@ -4,6 +4,7 @@
 
 use crate::host::Host;
 use crate::instance::{Instance, QUEUES};
+use crate::tier::Tier;
 use clap::ValueEnum;
 use dualpi2_core::uapi::histogram::{quantile, upper_edge};
 use dualpi2_core::uapi::stats::{Counter, Counter::*, Counters, Group};
@@ -54,6 +55,8 @@ pub fn render(
                 .ok()
                 .map(|index| &before[index]);
             let (rank, mut rows) = block(then, now, elapsed.as_secs_f64(), choice.order);
+            rows.extend(thin_flows(then, now, elapsed.as_secs_f64()));
+            rows.extend(tiers(then, now, elapsed.as_secs_f64()));
             rows.extend(busiest_hosts(then, now, elapsed.as_secs_f64()));
             (rank, [now.device_name(), now.place_name()], rows)
         })
@@ -118,6 +121,67 @@ fn rates(bytes: u64, packets: u64, seconds: f64) -> [String; 2] {
     ]
 }
 
+/// The part of Classic that went ahead of its turn. A subscriber has only its two rows.
+fn thin_flows(then: Option<&Instance>, now: &Instance, seconds: f64) -> Option<String> {
+    let sparse = now
+        .group(Group::Sparse)
+        .filter(|_| now.subscriber.is_none())?;
+    let interval = Interval::new(
+        then.and_then(|then| then.group(Group::Sparse)),
+        sparse,
+        ForwardedPackets,
+    );
+    let [rate, packet_rate] = rates(
+        interval.sum(&[ForwardedBytes]),
+        interval.sum(&[ForwardedPackets]),
+        seconds,
+    );
+    Some(figures([
+        "S",
+        &rate,
+        &packet_rate,
+        "-",
+        "-",
+        "-",
+        "-",
+        "-",
+        "C, sent first",
+    ]))
+}
+
+/// The most important comes first.
+fn tiers(then: Option<&Instance>, now: &Instance, seconds: f64) -> Vec<String> {
+    let earlier = then.map_or(&[][..], |then| &then.tiers);
+    let row = |(index, tier): (usize, &Tier)| {
+        let interval = Interval::new(
+            earlier.get(index).and_then(Tier::counters),
+            tier.counters()?,
+            ForwardedPackets,
+        );
+        let [packets, bytes, delay, marks, drops] =
+            [ForwardedPackets, ForwardedBytes, DelaySum, Marks, Dropped]
+                .map(|counter| interval.sum(&[counter]));
+        let [rate, packet_rate] = rates(bytes, packets, seconds);
+        let (mean, marks, loss) = (
+            ratio(delay, packets, 1e-6),
+            ratio(marks, packets, 100.0),
+            ratio(drops, packets + drops, 100.0),
+        );
+        Some(figures([
+            "T",
+            &rate,
+            &packet_rate,
+            &mean,
+            "-",
+            "-",
+            &marks,
+            &loss,
+            &tier.name(now.tiers.len()),
+        ]))
+    };
+    now.tiers.iter().enumerate().rev().filter_map(row).collect()
+}
+
 /// A host's delay is that of its oldest packet now, and stands in the column of the maximum.
 fn busiest_hosts(then: Option<&Instance>, now: &Instance, seconds: f64) -> Vec<String> {
     let earlier = then.map_or(&[][..], |then| &then.hosts);
@@ -170,14 +234,11 @@ fn block(
                 vec!["mainline's module keeps no counters per queue".into()],
             );
         };
-        // Counters that went backwards were reset, and then all they hold is new.
-        let earlier = then
-            .and_then(|then| then.group(group))
-            .filter(|then| then.get(ArrivedPackets) <= queue.get(ArrivedPackets));
-        let interval = Interval {
-            earlier,
-            now: queue,
-        };
+        let interval = Interval::new(
+            then.and_then(|then| then.group(group)),
+            queue,
+            ArrivedPackets,
+        );
         let (packets, bytes) = (
             interval.sum(&[ForwardedPackets]),
             interval.sum(&[ForwardedBytes]),
@@ -226,7 +287,15 @@ struct Interval<'a> {
     now: Counters<'a>,
 }
 
-impl Interval<'_> {
+impl<'a> Interval<'a> {
+    /// If `growing` has gone backwards the counters were reset, and then all that they hold is new.
+    fn new(earlier: Option<Counters<'a>>, now: Counters<'a>, growing: Counter) -> Self {
+        Self {
+            earlier: earlier.filter(|then| then.get(growing) <= now.get(growing)),
+            now,
+        }
+    }
+
     fn sum(&self, counters: &[Counter]) -> u64 {
         let earlier = |counter| {
             self.earlier

@@ -379,13 +379,20 @@ fn forwarding(bits: f64, segments: u32, packets: u64) -> Result<Load> {
 
 pub fn gateway() -> Result<()> {
     let lines = [
-        "cake bandwidth 1gbit",
         "cake bandwidth 1gbit besteffort dual-srchost nat",
+        "cake bandwidth 1gbit",
         "dualpi2 bandwidth 1gbit",
         "dualpi2 bandwidth 1gbit shared",
         "dualpi2 bandwidth 1gbit gateway",
     ];
     forwarding(1e9, 1, 4000)?.compare("Shaping to 1 Gb/s", &lines, at_root)?;
+    let words = "bandwidth 1gbit diffserv4 dual-srchost nat ack-filter";
+    let lines = [&format!("cake {words}"), &format!("dualpi2 {words}")];
+    forwarding(1e9, 1, 4000)?.compare(
+        "With tiers and the ACK filter",
+        &lines.map(String::as_str),
+        at_root,
+    )?;
     let lines = [
         "cake besteffort dual-srchost nat",
         "dualpi2 gateway",

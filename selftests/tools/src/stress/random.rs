@@ -77,6 +77,15 @@ const DUALPI2: &[&str] = &[
     "per none no_sparse",
     "sparse",
     "sparse max_flows 8",
+    "triple-isolate nat",
+    "hosts max_flows 8 sparse",
+    "diffserv3 wash",
+    "diffserv4 fwmark 0xff",
+    "diffserv8 gateway hosts 2",
+    "precedence",
+    "besteffort nowash no-ack-filter",
+    "ack-filter",
+    "ack-filter-aggressive",
     "auto_split_gso",
     "bandwidth 40mbit shared per none",
     "bandwidth 5gbit shared",
@@ -167,7 +176,7 @@ pub fn frame(random: &mut Rng) -> Frame {
     };
     let stream = Stream {
         ecn: random.u8(..4),
-        dscp: pick(random, &[0, 0, 7, 45]),
+        dscp: pick(random, &[0, 0, 7, 45, 8, 34, 46]),
         v6: random.bool(),
         size: if paged {
             5000
@@ -184,6 +193,7 @@ pub fn frame(random: &mut Rng) -> Frame {
         },
         gso,
         tcp: gso != 0 && random.bool(),
+        ack: gso == 0 && random.u8(..6) == 0,
         cut: (random.u8(..15) == 0).then(|| random.usize(14..70)),
         paged,
         fragmentable: random.u8(..10) == 0,
