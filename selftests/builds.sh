@@ -139,6 +139,7 @@ offers() {
 test_completion_offers_options_and_their_values() {
 	# shellcheck source=tc/completion.bash
 	. tc/completion.bash
+	local -x TC_LIB_DIR=/build/tc-amd64
 	says "qprot qprot_score" offers tc qdisc add dev eth0 root dualpi2 qp
 	says "wrr tshift strict" offers tc qdisc add dev eth0 root dualpi2 scheduler ''
 	says "pvpie pvmark" offers tc qdisc add dev eth0 root pv

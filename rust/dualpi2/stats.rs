@@ -99,7 +99,8 @@ impl Survey {
 /// The class of the next tier, or else of the next host that has had a packet.
 pub fn next_class<P: Platform>(qdisc: &DualPi2<P>, after: u16) -> Option<u16> {
     let flows = qdisc.flows.as_ref()?;
-    let mut tiers = (CLASS_FIRST_TIER..CLASS_FIRST_HOST).take(flows.placement.layout.tiers.len());
+    let count = flows.placement.layout.tiers.len() as u16;
+    let mut tiers = CLASS_FIRST_TIER..CLASS_FIRST_TIER.wrapping_add(count);
     tiers
         .find(|&minor| minor > after)
         .or_else(|| next_host(flows, after))

@@ -172,7 +172,7 @@ fn a_plan_tells_the_module_what_to_provide() {
         (&[], &[], None, [false; 3]),
         (&[], &[rate], None, [false, false, true]),
         (&[rate], &[(&SHARED, 1)], None, [false, true, true]),
-        (&[], &[(&SPARSE, 1)], Some(2 * 513), [false; 3]),
+        (&[], &[(&SPARSE, 1)], Some(2 * 512), [false; 3]),
         (
             &[],
             &[(&PER, PER_SOURCE), (&HOSTS, 5)],

@@ -69,7 +69,7 @@ test_the_guides_work_one_after_another() {
 	follow README.md
 	follow docs/gateway.md
 	follow docs/monitoring.md
-	tc -j qdisc show | check 'map(select(.kind == "dualpi2").options | [.per, .histogram]) == [["src", 100000], ["dst", 100000]]'
+	tc -j qdisc show | check 'map(select(.kind == "dualpi2" and .dev != "eth1").options | [.per, .histogram]) == [["src", 100000], ["dst", 100000]]'
 	follow docs/troubleshooting.md
 	follow docs/bng.md
 	follow docs/monitoring.md

@@ -186,7 +186,7 @@ mod tests {
                 "overhead 34",
                 "line 2: overhead has no meaning with bandwidth unlimited",
             ),
-            ("qprot", "; reboot", "line 2: what is \";\"?"),
+            ("qprot", "; reboot", "line 2: what is \";\", or \"reboot\"?"),
             (
                 "bandwidth 95mbit ingress",
                 "",
