@@ -36,6 +36,10 @@ impl platform::Platform for Kernel {
         Accounted::filled(length, value).map_err(|_| NoMemory)
     }
 
+    fn table_of<T: Default + Send>(length: usize) -> Result<Accounted<[T]>, NoMemory> {
+        Accounted::from_fn(length, |_| T::default()).map_err(|_| NoMemory)
+    }
+
     fn secret() -> HashKey {
         HashKey::random()
     }
@@ -118,7 +122,45 @@ impl packet::Frame for net::Packet<'_> {
     }
 }
 
+impl packet::Frame for net::Passing<'_> {
+    #[inline(always)]
+    fn protocol(&self) -> u16 {
+        self.protocol()
+    }
+
+    #[inline(always)]
+    fn network_offset(&self) -> usize {
+        self.network_offset()
+    }
+
+    #[inline(always)]
+    fn size(&self) -> usize {
+        self.size()
+    }
+
+    #[inline(always)]
+    fn read<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
+        self.read(offset)
+    }
+
+    #[inline(always)]
+    fn read_linear<const N: usize>(&self, offset: usize) -> Option<[u8; N]> {
+        self.read_linear(offset)
+    }
+
+    fn modify<const N: usize>(&mut self, _: usize) -> Option<&mut [u8; N]> {
+        None
+    }
+
+    fn forget_checksum(&mut self) {}
+}
+
 impl packet::Packet for net::Packet<'_> {
+    #[inline(always)]
+    fn memory(&self) -> u32 {
+        self.memory()
+    }
+
     #[inline(always)]
     fn pkt_len(&self) -> Bytes {
         Bytes(self.charge())
@@ -224,7 +266,9 @@ impl<'a, P: Phase> queues::Queues for Queues<'a, P> {
     }
 }
 
-impl queues::Enqueue for Queues<'_, Arrival> {
+impl<'a> queues::Enqueue for Queues<'a, Arrival> {
+    type Segments = net::Segments<'a>;
+
     #[inline(always)]
     fn has_room(&self, packet: &Self::Packet) -> bool {
         self.has_room(packet)
@@ -254,8 +298,8 @@ impl queues::Enqueue for Queues<'_, Arrival> {
     }
 
     #[inline]
-    fn split(&mut self, packet: Self::Packet, each: impl FnMut(Self::Packet, &mut Self)) {
-        self.split(packet, each);
+    fn split(&mut self, packet: Self::Packet) -> Option<Self::Segments> {
+        self.segments(packet)
     }
 }
 

@@ -35,6 +35,10 @@ impl Platform for Heap {
         Ok(vec![value; length])
     }
 
+    fn table_of<T: Default + Send>(length: usize) -> Result<Vec<T>, NoMemory> {
+        Ok(core::iter::repeat_with(T::default).take(length).collect())
+    }
+
     fn secret() {}
 
     fn hash((): &(), words: &[u64]) -> u64 {

@@ -11,6 +11,7 @@
 )]
 
 pub mod aqm;
+pub mod classes;
 pub mod classify;
 pub mod common;
 pub mod dualpi2;

@@ -12,7 +12,7 @@ _dualpi2_offer() {
 _dualpi2_tc() {
 	local previous=${COMP_WORDS[COMP_CWORD - 1]} line=" ${COMP_WORDS[*]:0:COMP_CWORD} "
 	COMPREPLY=()
-	if ! [[ $line =~ \ (dualpi2|csaqm|pvpie|pvmark)\  ]]; then
+	if ! [[ $line =~ \ (dualpi2|dualpi2_tree|csaqm|pvpie|pvmark)\  ]]; then
 		local theirs=/usr/share/bash-completion/completions/tc
 		if ! declare -F _tc >/dev/null && [[ -r $theirs ]]; then
 			# shellcheck source=/dev/null
@@ -20,7 +20,7 @@ _dualpi2_tc() {
 			complete -F _dualpi2_tc tc
 		fi
 		! declare -F _tc >/dev/null || _tc "$@"
-		[[ $line != *" qdisc "* || ! $line =~ \ (root|parent\ [^\ ]+|handle\ [^\ ]+)\ $ ]] || _dualpi2_offer dualpi2 csaqm pvpie pvmark
+		[[ $line != *" qdisc "* || ! $line =~ \ (root|parent\ [^\ ]+|handle\ [^\ ]+)\ $ ]] || _dualpi2_offer dualpi2 dualpi2_tree csaqm pvpie pvmark
 		return 0
 	fi
 	# The plug-in's usage lists each option as "[ NAME VALUE | VALUE ]" or "[ WORD | WORD ]".
@@ -49,10 +49,11 @@ _dualpi2_tools() {
 	local devices=(/sys/class/net/*)
 	COMPREPLY=()
 	case ${1##*/}:$COMP_CWORD:${COMP_WORDS[1]} in
-	dualpi2-top:*) _dualpi2_offer --interval --count --sort --first --prometheus --listen --version --help "${devices[@]##*/}" ;;
-	*:1:*) _dualpi2_offer start stop status check ;;
-	*:[34]:start | *:3:stop) [[ ${COMP_WORDS[COMP_CWORD]} != -* ]] || _dualpi2_offer --dry-run ;;
-	*:2:st*) _dualpi2_offer "${devices[@]##*/}" ;;
+	dualpi2-top:*) _dualpi2_offer --interval --count --sort --first --prometheus --brief --listen --version --help "${devices[@]##*/}" ;;
+	*:1:*) _dualpi2_offer start stop status check follow subscriber ;;
+	*:2:subscriber) _dualpi2_offer set remove reset ;;
+	*:[34]:start | *:3:stop) [[ ${COMP_WORDS[COMP_CWORD]} != -* ]] || _dualpi2_offer --dry-run --force ;;
+	*:2:st* | *:2:follow | *:3:subscriber) _dualpi2_offer "${devices[@]##*/}" ;;
 	esac
 }
 

@@ -111,7 +111,9 @@ impl Ip {
         match protocol {
             IPV4 | IPV6 => Self::at(frame, offset, protocol == IPV6),
             PPPOE_SESSION => Self::in_pppoe(frame, offset),
-            MPLS | MPLS_MULTICAST => Self::in_mpls(frame, offset),
+            MPLS | MPLS_MULTICAST => {
+                Self::guess_behind_labels(frame).filter(|ip| ip.is_consistent(frame) == Some(true))
+            }
             _ => None,
         }
     }
@@ -126,13 +128,16 @@ impl Ip {
             .then(|| Self::at(frame, offset.wrapping_add(length), protocol == 0x57))?
     }
 
-    fn in_mpls(frame: &impl Frame, mut offset: usize) -> Option<Self> {
+    /// What follows a frame's MPLS labels, if that starts as IP does. It may be a pseudowire.
+    pub fn guess_behind_labels(frame: &impl Frame) -> Option<Self> {
+        let (MPLS | MPLS_MULTICAST, mut offset) = payload(frame)? else {
+            return None;
+        };
         for _ in 0..MAX_LABELS {
             let [_, _, flags, _, next] = frame.read(offset)?;
             offset = offset.wrapping_add(4);
             if flags & 1 == 1 {
-                return Self::at(frame, offset, next >> 4 == 6)
-                    .filter(|ip| ip.is_consistent(frame) == Some(true));
+                return Self::at(frame, offset, next >> 4 == 6);
             }
         }
         None

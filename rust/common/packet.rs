@@ -36,6 +36,9 @@ pub trait Packet: Frame {
     /// The length that counts towards the backlog: the kernel's `qdisc_pkt_len`.
     fn pkt_len(&self) -> Bytes;
 
+    /// The memory that it holds.
+    fn memory(&self) -> u32;
+
     /// Whether it is a GSO aggregate, which would be cut into segments later.
     fn is_gso(&self) -> bool;
 

@@ -21,6 +21,9 @@ pub trait Platform {
     fn boxed<T: Send>(value: T) -> Result<Self::Boxed<T>, NoMemory>;
     /// Allocates `length` copies of `value`.
     fn table<T: Clone + Send>(length: usize, value: T) -> Result<Self::Table<T>, NoMemory>;
+    /// Allocates `length` default values.
+    fn table_of<T: Default + Send>(length: usize) -> Result<Self::Table<T>, NoMemory>;
+
     /// A new key.
     fn secret() -> Self::Secret;
     /// The keyed hash of some words.

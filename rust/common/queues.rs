@@ -134,6 +134,9 @@ pub const RESERVE: u32 = 8;
 
 /// The queues while a packet arrives.
 pub trait Enqueue: Queues {
+    /// The segments of an aggregate.
+    type Segments: Iterator<Item = Self::Packet>;
+
     /// The minor number in a packet's priority, if that names this qdisc.
     fn minor_by_priority(&self, packet: &Self::Packet) -> Option<u16>;
     /// Whether the limits allow one more.
@@ -145,8 +148,8 @@ pub trait Enqueue: Queues {
     /// Appends a packet for which there is room.
     fn push_to(&mut self, fifo: usize, packet: Self::Packet, stamp: Stamp);
 
-    /// Calls `each` with every segment of an aggregate, or drops it if it cannot be split.
-    fn split(&mut self, packet: Self::Packet, each: impl FnMut(Self::Packet, &mut Self));
+    /// Splits an aggregate, or drops it if it cannot be split.
+    fn split(&mut self, packet: Self::Packet) -> Option<Self::Segments>;
 
     /// As [`Enqueue::push_to`], to a queue.
     #[inline]

@@ -24,7 +24,8 @@ use core::mem::{replace, swap};
 ///
 /// [`Change::begin`] and [`Change::commit`] run under the qdisc lock, and [`Change::plan`] between them.
 pub struct Change<P: Platform> {
-    settings: P::Boxed<Settings>,
+    pub(super) settings: P::Boxed<Settings>,
+    pub(super) makes_shaper: bool,
     mtu: Bytes,
     /// Whether the tree is replaced, added or taken away.
     rearranges: bool,
@@ -39,6 +40,7 @@ impl<P: Platform> Change<P> {
     pub fn new(mtu: Bytes) -> Result<Self, NoMemory> {
         Ok(Self {
             settings: settings::initial::<P>(mtu)?,
+            makes_shaper: true,
             mtu,
             rearranges: false,
             flows: None,
@@ -71,7 +73,7 @@ impl<P: Platform> Change<P> {
                 &parts::parameters(settings, self.mtu),
             )?);
         }
-        if settings.bandwidth() != 0 && !was_shaped {
+        if settings.bandwidth() != 0 && !was_shaped && self.makes_shaper {
             self.shaper = Some(P::boxed(Shaper::default())?);
         }
         if settings.qprot() && !was_protected {

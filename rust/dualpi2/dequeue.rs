@@ -24,17 +24,34 @@ impl<P: Platform> DualPi2<P> {
     /// Takes the next packet to send. Unless the shaper holds it back, there is one if any wait.
     #[inline(always)]
     pub fn dequeue<Q: Dequeue>(&mut self, now: Nanos, queues: &mut Q) -> Option<Q::Packet> {
+        self.dequeue_early(Nanos::ZERO, now, queues)
+    }
+
+    /// As [`DualPi2::dequeue`], for a parent that serves it ahead of its turn and so spares it a `wait`.
+    #[inline(always)]
+    pub fn dequeue_early<Q: Dequeue>(
+        &mut self,
+        wait: Nanos,
+        now: Nanos,
+        queues: &mut Q,
+    ) -> Option<Q::Packet> {
         if !self.is_plain || self.dualq.controller.is_due(now) {
-            return queues.out_of_line(move |queues| self.depart(now, queues));
+            return queues.out_of_line(move |queues| self.depart(wait, now, queues));
         }
         let mut fifos = Fifos::of(COMMON_LEAF, &mut *queues);
-        let departure =
-            self.dualq
-                .dequeue(&self.parameters, Elsewhere::default(), now, &mut fifos)?;
+        let departure = self.dualq.dequeue(
+            &self.parameters,
+            Elsewhere {
+                wait,
+                ..Elsewhere::default()
+            },
+            now,
+            &mut fifos,
+        )?;
         if let Verdict::Drop(_) = departure.verdict {
             return queues.out_of_line(move |queues| {
                 self.finish(ONLY_LEAF, departure, now, queues)
-                    .or_else(|| self.depart(now, queues))
+                    .or_else(|| self.depart(wait, now, queues))
             });
         }
         self.counters.of_mut(departure.queue).forwarded(&departure);
@@ -42,7 +59,7 @@ impl<P: Platform> DualPi2<P> {
     }
 
     #[inline(never)]
-    fn depart<Q: Dequeue>(&mut self, now: Nanos, queues: &mut Q) -> Option<Q::Packet> {
+    fn depart<Q: Dequeue>(&mut self, wait: Nanos, now: Nanos, queues: &mut Q) -> Option<Q::Packet> {
         if let Some(time) = self
             .shaper
             .as_mut()
@@ -59,7 +76,7 @@ impl<P: Platform> DualPi2<P> {
             self.update(pick.leaf, now, queues);
             let elsewhere = Elsewhere {
                 probability: self.borrowed_probability(),
-                wait: pick.ahead.unwrap_or_default(),
+                wait: pick.ahead.unwrap_or_default().plus(wait),
                 upstream_is_congested: self.is_upstream_congested(pick.leaf, now, queues),
             };
             let mut fifos = Fifos::of(pick.leaf, &mut *queues);

@@ -73,9 +73,9 @@ impl<P: Platform> DualPi2<P> {
             route = history.note(Segment::of(&packet, flow), route);
         }
         if packet.is_gso() && !self.try_keep_whole(leaf, &packet, &mut route, now, queues) {
-            queues.split(packet, |segment, queues| {
-                self.admit(leaf, segment, route, now, queues)
-            });
+            for segment in queues.split(packet).into_iter().flatten() {
+                self.admit(leaf, segment, route, now, queues);
+            }
         } else {
             self.admit(leaf, packet, route, now, queues);
         }

@@ -35,6 +35,7 @@ mod enqueue;
 mod floor;
 mod flows;
 pub mod histogram;
+mod leaf;
 mod nqb;
 pub mod overload;
 mod parts;

@@ -37,7 +37,7 @@ impl Episodes {
     /// Records `span` of overload up to `now`. Returns whether that opens an episode, which must
     /// then be polled until it closes.
     pub(super) fn record(&mut self, now: Nanos, span: Nanos) -> bool {
-        let opens = !self.open;
+        let opens = !self.open || now.since(span).since(self.last_seen) >= HOLD_OFF;
         // Several leaves can be in overload at once.
         let span = span.min(now.since(self.last_seen));
         if opens {

@@ -22,6 +22,9 @@ pub struct Accounted<T: ?Sized>(NonNull<T>, PhantomData<T>);
 // SAFETY: It owns its `T` alone, and the memory may be freed from any thread.
 unsafe impl<T: ?Sized + Send> Send for Accounted<T> {}
 
+// SAFETY: A shared reference gives nothing but one to its `T`.
+unsafe impl<T: ?Sized + Sync> Sync for Accounted<T> {}
+
 fn allocate<T>(count: usize) -> Result<NonNull<T>, AllocError> {
     // Every architecture's `kmalloc` gives this alignment.
     const { assert!(align_of::<T>() <= 8) };
@@ -71,6 +74,13 @@ impl<T> Accounted<[T]> {
 }
 
 impl<T: ?Sized> Accounted<T> {
+    /// # Safety
+    ///
+    /// `pointer` must come from [`Accounted::as_ptr`] of a value that was never dropped, and be used no more.
+    pub(super) unsafe fn from_raw(pointer: NonNull<T>) -> Self {
+        Self(pointer, PhantomData)
+    }
+
     /// The address, for memory that C keeps pointers into and no reference may cover.
     pub(super) fn as_ptr(&self) -> *mut T {
         self.0.as_ptr()

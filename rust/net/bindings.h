@@ -3,6 +3,7 @@
 
 #pragma once
 
+#include <linux/if_vlan.h>
 #include <linux/module.h>
 #include <linux/netfilter.h>
 #include <linux/rtnetlink.h>
@@ -24,6 +25,7 @@ enum {
 	FIELD(skb_data_len, struct sk_buff, data_len),
 	FIELD(skb_priority, struct sk_buff, priority),
 	FIELD(skb_mark, struct sk_buff, mark),
+	FIELD(skb_tc_index, struct sk_buff, tc_index),
 	FIELD(skb_hash, struct sk_buff, hash),
 	FIELD(skb_protocol, struct sk_buff, protocol),
 	FIELD(skb_network_header, struct sk_buff, network_header),
@@ -63,6 +65,9 @@ enum {
 	FIELD(dev_hard_header_len, struct net_device, hard_header_len),
 	FIELD(dev_ifindex, struct net_device, ifindex),
 	FIELD(dev_tx_queues, struct net_device, num_tx_queues),
+	FIELD(dev_real_tx_queues, struct net_device, real_num_tx_queues),
+	FIELD(filter_root, struct tcf_proto, root),
+	FIELD(result_class, struct tcf_result, class),
 	FIELD(tuple_source, struct nf_conntrack_tuple, src.u3),
 	FIELD(tuple_family, struct nf_conntrack_tuple, src.l3num),
 	FIELD(dump_skb, struct gnet_dump, skb),
@@ -87,6 +92,7 @@ enum {
 	RUST_XMIT_DROP = NET_XMIT_DROP,
 	RUST_XMIT_STOLEN = __NET_XMIT_STOLEN,
 	RUST_XMIT_BYPASS = __NET_XMIT_BYPASS,
+	RUST_ACT_OK = TC_ACT_OK,
 	RUST_ACT_SHOT = TC_ACT_SHOT,
 	RUST_ACT_STOLEN = TC_ACT_STOLEN,
 	RUST_ACT_QUEUED = TC_ACT_QUEUED,
@@ -137,5 +143,8 @@ u32 rust_net_skb_get_hash(struct sk_buff *skb);
 int rust_net_skb_tailroom(const struct sk_buff *skb);
 bool rust_net_skb_shared(const struct sk_buff *skb);
 int rust_net_classify(struct sk_buff *skb, const struct tcf_proto *chain, struct tcf_result *result);
+bool rust_net_filter_is_on_hook(const struct tcf_proto *filter);
+int rust_net_skb_vlan_tag(const struct sk_buff *skb);
+void rust_net_choose_queue(struct sk_buff *skb, u16 queue);
 void rust_net_tree_lock(struct Qdisc *sch);
 void rust_net_tree_unlock(struct Qdisc *sch);

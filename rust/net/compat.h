@@ -36,3 +36,9 @@
 #define COMPAT_EXTACK_ROOM 80
 #define compat_extack_buffer(extack) ({ static char buffer[COMPAT_EXTACK_ROOM]; buffer; })
 #endif
+
+#ifdef CONFIG_NET_EGRESS
+#define compat_choose_queue(skb, queue) (netdev_xmit_skip_txqueue(true), skb_set_queue_mapping(skb, queue))
+#else
+#define compat_choose_queue(skb, queue) ((void)0)
+#endif

@@ -8,6 +8,7 @@ use super::instance::Instance;
 use super::ledger::Store;
 use super::siblings::Membership;
 use super::{now, Accounted, FifoTable, Maintenance, Ops, Queues};
+use core::ffi::CStr;
 use core::fmt::{self, Write};
 use core::marker::PhantomData;
 use core::mem::MaybeUninit;
@@ -19,10 +20,10 @@ use kernel::ffi::c_int;
 ///
 /// # Invariants
 ///
-/// For `'a`, `instance` is a live instance of `T`, the RTNL is held, and `extack` is null or ours.
+/// For `'a`, `instance` is a live instance of `T` and the RTNL is held.
 pub struct Control<'a, T: Ops> {
     instance: Instance,
-    extack: *mut c::netlink_ext_ack,
+    requester: Requester<'a>,
     lifetime: PhantomData<&'a mut T>,
 }
 
@@ -32,6 +33,32 @@ impl<T: Ops> Drop for Control<'_, T> {
 }
 
 impl<T: Ops> Control<'_, T> {
+    /// Runs a change, and returns what its callback must.
+    ///
+    /// # Safety
+    ///
+    /// `sch` must be a live instance of `T`, the RTNL held and the qdisc lock not, and `extack` null or the caller's.
+    pub(super) unsafe fn run(
+        sch: *mut c::Qdisc,
+        extack: *mut c::netlink_ext_ack,
+        work: impl FnOnce(&mut Control<'_, T>) -> Result,
+    ) -> c_int {
+        // INVARIANT: The caller vouches for all of it.
+        let mut control = Control::<T> {
+            // SAFETY: The qdisc is valid.
+            instance: unsafe { Instance::new(sch) },
+            // SAFETY: `extack` is null or ours.
+            requester: unsafe { Requester::new(T::NAME, extack) },
+            lifetime: PhantomData,
+        };
+        if let Err(error) = work(&mut control) {
+            return error.to_errno();
+        }
+        // Packets may be waiting for a time that the old settings chose.
+        control.lock(|_, queues| queues.wake_at(now()));
+        0
+    }
+
     /// The link's largest frame.
     pub fn mtu(&self) -> u32 {
         self.instance.mtu()
@@ -102,10 +129,39 @@ impl<T: Ops> Control<'_, T> {
 
     /// Gives the requester a reason, cut to what netlink has room for, and returns `EINVAL`.
     pub fn refuse(&mut self, reason: impl fmt::Display) -> Error {
+        self.requester.refuse(reason)
+    }
+}
+
+/// Whoever has asked for a change.
+///
+/// # Invariants
+///
+/// For `'a`, `extack` is null or ours.
+pub struct Requester<'a> {
+    name: &'static CStr,
+    extack: *mut c::netlink_ext_ack,
+    lifetime: PhantomData<&'a mut ()>,
+}
+
+impl Requester<'_> {
+    /// # Safety
+    ///
+    /// `extack` must meet the invariant.
+    pub(super) unsafe fn new(name: &'static CStr, extack: *mut c::netlink_ext_ack) -> Self {
+        Self {
+            name,
+            extack,
+            lifetime: PhantomData,
+        }
+    }
+
+    /// Gives them a reason, cut to what netlink has room for, and returns `EINVAL`.
+    pub fn refuse(&mut self, reason: impl fmt::Display) -> Error {
         let mut text = [0; c::RUST_EXTACK_ROOM as usize];
         if let (Some((_terminator, room)), false) = (text.split_last_mut(), self.extack.is_null()) {
             let mut message = Message(room.iter_mut());
-            message.push(T::NAME.to_bytes());
+            message.push(self.name.to_bytes());
             let _ = write!(message, ": {reason}");
             // SAFETY: By the invariant `extack` is ours. `text` has that many bytes, and ends in zero.
             unsafe { c::rust_net_set_message(self.extack, text.as_ptr()) };
@@ -174,25 +230,24 @@ pub(super) unsafe extern "C" fn change<T: Ops>(
     if options.is_null() {
         return 0;
     }
-    // SAFETY: Netlink has checked that `nla_len` bytes, header included, lie in a message that
-    // nobody writes to during this call.
-    let attributes = unsafe {
-        let length = usize::from((*options).nla_len).saturating_sub(size_of::<c::nlattr>());
-        slice::from_raw_parts(options.add(1).cast::<u8>(), length)
-    };
-    // INVARIANT: The caller vouches for all of it.
-    let mut control = Control::<T> {
-        // SAFETY: The qdisc is valid.
-        instance: unsafe { Instance::new(sch) },
-        extack,
-        lifetime: PhantomData,
-    };
-    if let Err(error) = T::change(&mut control, attributes) {
-        return error.to_errno();
+    // SAFETY: These are the arguments of a change, which runs under the RTNL.
+    unsafe { Control::run(sch, extack, |qdisc| T::change(qdisc, payload(options))) }
+}
+
+/// An attribute's payload, which is empty for a null one.
+///
+/// # Safety
+///
+/// `attribute` must be null, or lie in a message that netlink has checked and that nobody writes to for `'a`.
+pub(super) unsafe fn payload<'a>(attribute: *const c::nlattr) -> &'a [u8] {
+    if attribute.is_null() {
+        return &[];
     }
-    // Packets may be waiting for a time that the old settings chose.
-    control.lock(|_, queues| queues.wake_at(now()));
-    0
+    // SAFETY: Netlink has checked that `nla_len` bytes, header included, lie in the message.
+    unsafe {
+        let length = usize::from((*attribute).nla_len).saturating_sub(size_of::<c::nlattr>());
+        slice::from_raw_parts(attribute.add(1).cast(), length)
+    }
 }
 
 /// # Safety

@@ -16,14 +16,14 @@ use kernel::ffi::{c_int, c_ulong};
 /// twice, and fails the dump if the whole does not fit in a page.
 pub(super) const ROOM: usize = 1536;
 
-const FAILED: c_int = -1;
+pub(super) const FAILED: c_int = -1;
 
 /// Has `fill` write under the lock, and hands the bytes to `deliver` outside it.
 ///
 /// # Safety
 ///
 /// As for [`Instance::locked`].
-unsafe fn snapshot<T: Ops>(
+pub(super) unsafe fn snapshot<T: Ops>(
     sch: *mut c::Qdisc,
     fill: impl FnOnce(&mut T, &Queues<'_, Maintenance>, &mut [u8]) -> Option<usize>,
     deliver: impl FnOnce(&mut [u8]) -> c_int,

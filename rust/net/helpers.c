@@ -203,6 +203,22 @@ int rust_net_classify(struct sk_buff *skb, const struct tcf_proto *chain, struct
 	return tcf_classify(skb, NULL, chain, result, false);
 }
 
+int rust_net_skb_vlan_tag(const struct sk_buff *skb)
+{
+	return skb_vlan_tag_present(skb) ? skb_vlan_tag_get(skb) : -1;
+}
+
+bool rust_net_filter_is_on_hook(const struct tcf_proto *filter)
+{
+	return filter->chain->block->q && filter->chain->block->q->flags & TCQ_F_INGRESS;
+}
+
+void rust_net_choose_queue(struct sk_buff *skb, u16 queue)
+{
+	if (!skb_at_tc_ingress(skb))
+		compat_choose_queue(skb, queue);
+}
+
 void rust_net_tree_lock(struct Qdisc *sch)
 {
 	sch_tree_lock(sch);

@@ -4,7 +4,7 @@
 
 use super::{Arrival, ClassStats, Control, Fifo, Limits, Maintenance, Packet, Queues, Sending};
 use core::ffi::CStr;
-use kernel::error::Result;
+use kernel::error::{code::EINVAL, Result};
 
 /// A qdisc's algorithm and its state.
 ///
@@ -20,6 +20,12 @@ pub trait Ops: Sized + Send + 'static {
     const FIFOS: usize = 2;
     /// Whether [`Queues::request_report`] works.
     const REPORTS: bool = false;
+
+    /// Whether `tc class` can add, change and delete its classes, all of which [`Ops::next_class`] then lists.
+    ///
+    /// Such a qdisc takes no filters of its own, since the kernel would walk all its classes for
+    /// each new one. Those on `clsact` serve instead: see [`Packet::take_tc_index`].
+    const EDITS_CLASSES: bool = false;
 
     /// An instance with default settings, for a link whose largest frame is `mtu`. May sleep.
     fn new(mtu: u32) -> Result<(Self, Limits)>;
@@ -102,6 +108,36 @@ pub trait Ops: Sized + Send + 'static {
     /// The standard counters of a class, which may have gone since it was listed.
     fn class_stats(&self, _class: u16, _queues: &Queues<'_, Maintenance>) -> ClassStats {
         ClassStats::default()
+    }
+
+    /// With [`Ops::EDITS_CLASSES`], whether a class exists and can be changed.
+    fn has_class(&self, _class: u16) -> bool {
+        false
+    }
+
+    /// Adds or changes a class, all or nothing. `parent` is zero for the top, and none if it is not given. May sleep.
+    fn change_class(
+        _qdisc: &mut Control<'_, Self>,
+        _class: u16,
+        _parent: Option<u16>,
+        _attributes: &[u8],
+    ) -> Result {
+        Err(EINVAL)
+    }
+
+    /// Deletes a class. May sleep.
+    fn delete_class(_qdisc: &mut Control<'_, Self>, _class: u16) -> Result {
+        Err(EINVAL)
+    }
+
+    /// With [`Ops::EDITS_CLASSES`], a class's parent, or zero at the top.
+    fn parent_of(&self, _class: u16) -> u16 {
+        0
+    }
+
+    /// With [`Ops::EDITS_CLASSES`], as [`Ops::dump`] for a class.
+    fn dump_class(&self, _class: u16, _out: &mut [u8]) -> Option<usize> {
+        Some(0)
     }
 
     /// Answers [`Queues::request_report`].

@@ -3,6 +3,7 @@
 //! An owned `struct sk_buff`.
 
 use super::bindings as c;
+use super::size_table::SizeTable;
 use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
 use core::ptr::{self, NonNull};
@@ -220,6 +221,13 @@ impl<'a> Packet<'a> {
         self.field(c::skb_priority)
     }
 
+    /// The minor number that a filter on `clsact` has given it, or zero. The packet forgets it.
+    #[inline(always)]
+    pub fn take_tc_index(&mut self) -> u16 {
+        // SAFETY: The `sk_buff` is valid and ours.
+        unsafe { c::skb_tc_index(self.as_ptr()).replace(0) }
+    }
+
     /// The firewall mark.
     #[inline(always)]
     pub fn mark(&self) -> u32 {
@@ -356,7 +364,7 @@ impl<'a> Packet<'a> {
     }
 
     /// Splits an aggregate into a list, or gives it back if that fails.
-    pub(super) fn split(self) -> Result<Segments<'a>, Self> {
+    pub(super) fn split(self, table: Option<SizeTable<'a>>) -> Result<Segments<'a>, Self> {
         // Segmenting may reallocate the data, which is forbidden while there is another user.
         // SAFETY: The `sk_buff` is valid.
         if !self.is_gso() || unsafe { c::rust_net_skb_shared(self.as_ptr()) } {
@@ -374,6 +382,7 @@ impl<'a> Packet<'a> {
                 Ok(Segments {
                     next: list,
                     fresh: true,
+                    table,
                     lifetime: PhantomData,
                 })
             }
@@ -395,10 +404,11 @@ impl Drop for Packet<'_> {
 /// # Invariants
 ///
 /// `next` is null, or heads a list of valid `sk_buff`s that are ours.
-pub(super) struct Segments<'a> {
+pub struct Segments<'a> {
     next: *mut c::sk_buff,
     /// Whether they are new, and so have the aggregate's length in their control blocks.
-    pub(super) fresh: bool,
+    fresh: bool,
+    table: Option<SizeTable<'a>>,
     lifetime: PhantomData<Packet<'a>>,
 }
 
@@ -411,6 +421,7 @@ impl<'a> Segments<'a> {
         Self {
             next: skb,
             fresh: false,
+            table: None,
             lifetime: PhantomData,
         }
     }
@@ -424,10 +435,19 @@ impl<'a> Iterator for Segments<'a> {
         let skb = NonNull::new(self.next)?.as_ptr();
         // SAFETY: By the invariant `skb` is valid and ours, and it leaves the list here. Each
         // segment has a copy of the aggregate's control block.
-        unsafe {
+        let segment = unsafe {
             self.next = c::skb_next(skb).replace(ptr::null_mut());
-            Some(Packet::adopt(skb))
+            Packet::adopt(skb)
+        };
+        if self.fresh {
+            let size = segment.size() as u32;
+            // SAFETY: The segment is ours.
+            unsafe {
+                *c::skb_pkt_len(skb) = self.table.as_ref().map_or(size, |table| table.charge(size));
+                c::rust_net_set_pkt_segs(skb, segment.segments());
+            }
         }
+        Some(segment)
     }
 }
 

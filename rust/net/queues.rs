@@ -8,7 +8,7 @@ use super::instance::Instance;
 use super::ledger::{Ledger, Totals};
 use super::phase::{Arrival, Departure, DropReason, Maintenance, Phase};
 use super::size_table::SizeTable;
-use super::{Limits, Packet, SharedWords};
+use super::{Limits, Packet, Segments, SharedWords};
 use core::marker::PhantomData;
 
 /// Access to a qdisc's packets during one callback.
@@ -288,25 +288,20 @@ impl<'a> Queues<'a, Arrival> {
     /// Calls `each` with every segment of an aggregate, or drops it if it cannot be split.
     #[inline]
     pub fn split(&mut self, packet: Packet<'a>, mut each: impl FnMut(Packet<'a>, &mut Self)) {
-        let segments = match packet.split() {
-            Ok(segments) => segments,
-            Err(packet) => return self.discard(packet, DropReason::Other),
-        };
-        let fresh = segments.fresh;
-        // SAFETY: This is `enqueue`, and the table is not kept beyond it.
-        let table = unsafe { SizeTable::of(self.instance) };
-        for segment in segments {
-            if fresh {
-                let skb = segment.as_ptr();
-                let size = segment.size() as u32;
-                // SAFETY: The segment is ours.
-                unsafe {
-                    *c::skb_pkt_len(skb) = table.as_ref().map_or(size, |table| table.charge(size));
-                    c::rust_net_set_pkt_segs(skb, segment.segments());
-                }
-            }
+        for segment in self.segments(packet).into_iter().flatten() {
             each(segment, self);
         }
+    }
+
+    /// As [`Queues::split`], but returns the segments.
+    #[inline]
+    pub fn segments(&mut self, packet: Packet<'a>) -> Option<Segments<'a>> {
+        // SAFETY: This is `enqueue`, which has bottom halves off for all of `'a`.
+        let table = unsafe { SizeTable::of(self.instance) };
+        packet
+            .split(table)
+            .map_err(|packet| self.discard(packet, DropReason::Other))
+            .ok()
     }
 }
 

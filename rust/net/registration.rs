@@ -4,7 +4,7 @@
 
 use super::bindings as c;
 use super::instance::Private;
-use super::{control, datapath, dump, filter, Ops};
+use super::{classes, control, datapath, dump, filter, Ops};
 use core::cell::UnsafeCell;
 use core::mem::{offset_of, MaybeUninit};
 use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering};
@@ -12,7 +12,7 @@ use kernel::error::{code::EEXIST, to_result, Result};
 use kernel::ffi::{c_int, c_ulong, c_void};
 use kernel::ThisModule;
 
-/// Declares a kernel module that offers qdiscs. What follows `qdiscs` is as for `module!`.
+/// Declares a kernel module that offers qdiscs. `classifier: Type` may follow `qdiscs`, and the rest is as for `module!`.
 ///
 /// ```ignore
 /// net::module_qdisc! {
@@ -25,9 +25,16 @@ use kernel::ThisModule;
 /// ```
 #[allow(unused_macros)]
 macro_rules! module_qdisc {
+    (qdiscs: [$($qdisc:ty),+ $(,)?], classifier: $classifier:ty, $($info:tt)*) => {
+        $crate::net::module_qdisc! { @with [$($qdisc),+] [$classifier] $($info)* }
+    };
     (qdiscs: [$($qdisc:ty),+ $(,)?], $($info:tt)*) => {
+        $crate::net::module_qdisc! { @with [$($qdisc),+] [] $($info)* }
+    };
+    (@with [$($qdisc:ty),+] [$($classifier:ty)?] $($info:tt)*) => {
         struct QdiscModule {
             _registrations: [$crate::net::Registration; [$(stringify!($qdisc)),+].len()],
+            _classifier: Option<$crate::net::ClassifierRegistration>,
         }
 
         impl ::kernel::Module for QdiscModule {
@@ -36,7 +43,14 @@ macro_rules! module_qdisc {
                     static VTABLE: $crate::net::Vtable = $crate::net::Vtable::new();
                     VTABLE.register::<$qdisc>(module)?
                 }),+];
-                Ok(Self { _registrations })
+                let _classifier = None;
+                $(
+                    static CLASSIFIER: $crate::net::ClassifierVtable = $crate::net::ClassifierVtable::new();
+                    #[allow(unsafe_code)]
+                    // SAFETY: Nothing can fail after it, and the result is kept.
+                    let _classifier = _classifier.or(Some(unsafe { CLASSIFIER.register::<$classifier>(module) }?));
+                )?
+                Ok(Self { _registrations, _classifier })
             }
         }
 
@@ -130,16 +144,29 @@ impl Vtable {
         if self.taken.swap(true, Ordering::Relaxed) {
             return Err(EEXIST);
         }
-        let class_ops = c::Qdisc_class_ops {
+        let common = c::Qdisc_class_ops {
             leaf: Some(filter::leaf),
-            find: Some(filter::find),
-            tcf_block: Some(filter::block),
-            bind_tcf: Some(filter::bind),
-            unbind_tcf: Some(filter::unbind),
-            walk: Some(dump::walk::<T>),
-            dump: Some(dump::class),
             dump_stats: Some(dump::class_stats::<T>),
             ..Default::default()
+        };
+        let class_ops = match T::EDITS_CLASSES {
+            true => c::Qdisc_class_ops {
+                find: Some(classes::find::<T>),
+                change: Some(classes::change::<T>),
+                delete: Some(classes::delete::<T>),
+                walk: Some(classes::walk::<T>),
+                dump: Some(classes::dump::<T>),
+                ..common
+            },
+            false => c::Qdisc_class_ops {
+                find: Some(filter::find),
+                tcf_block: Some(filter::block),
+                bind_tcf: Some(filter::bind),
+                unbind_tcf: Some(filter::unbind),
+                walk: Some(dump::walk::<T>),
+                dump: Some(dump::class),
+                ..common
+            },
         };
         let mut ops = c::Qdisc_ops {
             cl_ops: self.class_ops.get().cast(),

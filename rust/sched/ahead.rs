@@ -25,7 +25,7 @@ const MOST_QUANTA: u32 = 16;
 /// typical round trip (RFC 9332 A.1).
 const HORIZON: Nanos = Nanos::from_micros(25_000);
 /// A debt of fewer quanta is no queue, as two frames are none to the DualQ.
-const SLACK_QUANTA: u32 = 2;
+pub const SLACK_QUANTA: u32 = 2;
 /// An urgent packet whose leaf owes a quantum lets others go first for so long, and at least once.
 /// That is half of L's usual threshold. With no wait at all, a sender that does not pace would get
 /// its ACKs back in one burst, and send its whole window as one again.
@@ -49,7 +49,7 @@ impl Claim {
     /// Whether it can be added to a debt. A leaf within its own quantum may go further by the
     /// slack, lest a sibling's borrowing shut it out.
     #[inline]
-    fn fits(self, debt: Debt, quantum: Bytes) -> bool {
+    pub fn fits(self, debt: Debt, quantum: Bytes) -> bool {
         let extra = Bytes(if self.urgent_since.is_none() {
             quantum.0.wrapping_mul(SLACK_QUANTA)
         } else {

@@ -12,7 +12,7 @@ use crate::common::units::{Bytes, Nanos, Pace, Probability};
 const CATCH_UP: Nanos = Nanos::from_micros(1000);
 
 /// The least time between two wake-ups, each of which costs more than many packets do.
-const TICK: Nanos = Nanos::from_micros(100);
+pub const TICK: Nanos = Nanos::from_micros(100);
 /// An aggregate that takes the link no longer than this does L no harm.
 const HARMLESS: Nanos = Nanos::from_micros(250);
 

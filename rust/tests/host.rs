@@ -163,6 +163,10 @@ impl Frame for Skb {
 }
 
 impl Packet for Skb {
+    fn memory(&self) -> u32 {
+        self.length
+    }
+
     fn pkt_len(&self) -> Bytes {
         Bytes(self.length)
     }
@@ -309,6 +313,8 @@ impl Queues for Fifos {
 }
 
 impl Enqueue for Fifos {
+    type Segments = std::iter::RepeatN<Skb>;
+
     fn minor_by_priority(&self, skb: &Skb) -> Option<u16> {
         skb.priority
     }
@@ -326,18 +332,16 @@ impl Enqueue for Fifos {
             .is_none_or(|limit| self.count() < limit.saturating_add(RESERVE))
     }
 
-    fn split(&mut self, packet: Skb, mut each: impl FnMut(Skb, &mut Self)) {
-        let length = packet.length / packet.segments;
-        (0..packet.segments).for_each(|_| {
-            each(
-                Skb {
-                    length,
-                    segments: 1,
-                    ..packet.clone()
-                },
-                self,
-            )
-        });
+    fn split(&mut self, packet: Skb) -> Option<Self::Segments> {
+        let (length, count) = (packet.length / packet.segments, packet.segments as usize);
+        Some(std::iter::repeat_n(
+            Skb {
+                length,
+                segments: 1,
+                ..packet
+            },
+            count,
+        ))
     }
 
     fn push_to(&mut self, fifo: usize, packet: Skb, stamp: Stamp) {

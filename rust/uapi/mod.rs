@@ -11,7 +11,9 @@ pub mod options;
 pub mod ppv;
 pub mod refusal;
 pub mod stats;
+pub mod steering;
 pub mod table;
+pub mod tree;
 
 /// The nested attribute that holds everything mainline lacks, in options and in statistics.
 pub const EXTENSION: u16 = 0x2000;

@@ -93,6 +93,8 @@ numbered! {
         Host = 10 "host",
         Tier = 11 "tier",
         AckFilter = 12 "ack-filter",
+        Node = 13 "node",
+        Tree = 14 "tree",
     }
 }
 
@@ -142,6 +144,8 @@ numbered! {
         DelayClassic = 41 "delay-c-ns",
         Tier = 42 "tier",
         PacketsL = 43 "packets-l",
+        Children = 44 "children",
+        FreeClass = 45 "free-class",
     }
 }
 

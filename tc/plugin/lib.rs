@@ -24,8 +24,61 @@ pub struct QdiscUtil {
     parse_options: Parse,
     print_options: Print,
     print_stats: Print,
-    /// The callbacks for classes and blocks, and room for any that `tc` may gain.
-    unused: [usize; 8],
+    parse_class: Option<Parse>,
+    print_class: Option<Print>,
+    /// The callback for blocks, and room for any that `tc` may gain.
+    unused: [usize; 6],
+}
+
+/// iproute2's `struct filter_util`.
+#[repr(C)]
+pub struct FilterUtil {
+    next: *mut FilterUtil,
+    id: [u8; 16],
+    parse_options: extern "C" fn(
+        *const FilterUtil,
+        *mut c_char,
+        c_int,
+        *const *const c_char,
+        *mut c_void,
+    ) -> c_int,
+    print_options: unsafe extern "C" fn(*const FilterUtil, *mut c_void, *const u16, u32) -> c_int,
+}
+
+/// Found by name, and linked into a list, by `tc`.
+#[no_mangle]
+pub static mut dualpi2_filter_util: FilterUtil = FilterUtil {
+    next: ptr::null_mut(),
+    id: *b"dualpi2\0\0\0\0\0\0\0\0\0",
+    parse_options: parse_filter,
+    print_options: print_filter,
+};
+
+extern "C" fn parse_filter(
+    _: *const FilterUtil,
+    _: *mut c_char,
+    count: c_int,
+    _: *const *const c_char,
+    _: *mut c_void,
+) -> c_int {
+    if count != 0 {
+        eprintln!("dualpi2: this filter takes no words; its entries are set by dualpi2-apply");
+    }
+    -c_int::from(count != 0)
+}
+
+unsafe extern "C" fn print_filter(
+    _: *const FilterUtil,
+    file: *mut c_void,
+    attribute: *const u16,
+    _: u32,
+) -> c_int {
+    // SAFETY: These are `tc`'s arguments for printing.
+    unsafe {
+        print(file, attribute, |payload| {
+            Some(dualpi2_tc::show_entries(payload))
+        })
+    }
 }
 
 // What `tc` exports. Its `print_*` family is avoided: a colour argument's values have changed
@@ -55,7 +108,7 @@ extern "C" {
 }
 
 macro_rules! export {
-    ($($symbol:ident = $name:literal,)*) => {$(
+    ($($symbol:ident = $name:literal, $has_classes:literal;)*) => {$(
         /// Found by name, and linked into a list, by `tc`.
         #[no_mangle]
         pub static mut $symbol: QdiscUtil = QdiscUtil {
@@ -64,16 +117,19 @@ macro_rules! export {
             parse_options,
             print_options,
             print_stats,
-            unused: [0; 8],
+            parse_class: if $has_classes { Some(parse_options) } else { None },
+            print_class: if $has_classes { Some(print_options) } else { None },
+            unused: [0; 6],
         };
     )*};
 }
 
 export! {
-    dualpi2_qdisc_util = c"dualpi2",
-    csaqm_qdisc_util = c"csaqm",
-    pvpie_qdisc_util = c"pvpie",
-    pvmark_qdisc_util = c"pvmark",
+    dualpi2_qdisc_util = c"dualpi2", false;
+    dualpi2_tree_qdisc_util = c"dualpi2_tree", true;
+    csaqm_qdisc_util = c"csaqm", false;
+    pvpie_qdisc_util = c"pvpie", false;
+    pvmark_qdisc_util = c"pvmark", false;
 }
 
 /// # Safety
@@ -135,7 +191,11 @@ unsafe extern "C" fn print_options(
     attribute: *const u16,
 ) -> c_int {
     // SAFETY: These are `tc`'s arguments for printing.
-    unsafe { print(util, file, attribute, Qdisc::show_options) }
+    unsafe {
+        print(file, attribute, |payload| {
+            qdisc(util)?.show_options(payload)
+        })
+    }
 }
 
 unsafe extern "C" fn print_stats(
@@ -144,17 +204,16 @@ unsafe extern "C" fn print_stats(
     attribute: *const u16,
 ) -> c_int {
     // SAFETY: These are `tc`'s arguments for printing.
-    unsafe { print(util, file, attribute, Qdisc::show_stats) }
+    unsafe { print(file, attribute, |payload| qdisc(util)?.show_stats(payload)) }
 }
 
 /// # Safety
 ///
-/// `util` must be ours, `file` a `FILE`, and `attribute` null or a whole netlink attribute.
+/// `file` must be a `FILE`, and `attribute` null or a whole netlink attribute.
 unsafe fn print(
-    util: *const QdiscUtil,
     file: *mut c_void,
     attribute: *const u16,
-    show: fn(Qdisc, &[u8]) -> Option<Shown>,
+    show: impl FnOnce(&[u8]) -> Option<Shown>,
 ) -> c_int {
     if attribute.is_null() {
         return 0;
@@ -166,7 +225,7 @@ unsafe fn print(
             attribute.add(2).cast(),
             usize::from(*attribute).saturating_sub(4),
         );
-        let Some(shown) = qdisc(util).and_then(|qdisc| show(qdisc, payload)) else {
+        let Some(shown) = show(payload) else {
             return -1;
         };
         if is_json_context() {

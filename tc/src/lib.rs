@@ -14,12 +14,14 @@ mod request;
 mod settings;
 pub mod show;
 mod stats;
+mod tree;
 pub mod units;
 
 pub use qdisc::Qdisc;
 pub use request::{mainline_is_loaded, Request};
 pub use settings::Settings;
 use show::Shown;
+pub use tree::show_entries;
 
 impl Qdisc {
     /// Reads the words that follow the qdisc's name.
@@ -29,17 +31,18 @@ impl Qdisc {
 
     /// Shows the payload of `TCA_OPTIONS`.
     pub fn show_options(self, payload: &[u8]) -> Option<Shown> {
-        let values = self.table().parse_dump(payload).ok()?;
+        let values = || self.table().parse_dump(payload).ok();
         Some(match self {
-            Self::DualPi2 => dualpi2::show(&values),
-            Self::Ppv(kind) => ppv::show(kind, &values, payload),
+            Self::DualPi2 => dualpi2::show(&values()?),
+            Self::Tree => tree::show(payload)?,
+            Self::Ppv(kind) => ppv::show(kind, &values()?, payload),
         })
     }
 
     /// Shows the payload of `TCA_XSTATS`.
     pub fn show_stats(self, payload: &[u8]) -> Option<Shown> {
         match self {
-            Self::DualPi2 => stats::dualpi2(payload),
+            Self::DualPi2 | Self::Tree => stats::dualpi2(payload),
             Self::Ppv(_) => Some(stats::ppv(payload)),
         }
     }

@@ -5,7 +5,7 @@
 use crate::argument::{argument, choices, index_of, Words};
 use crate::qdisc::Qdisc;
 use crate::request::Request;
-use crate::{cake, dualpi2, ppv, show};
+use crate::{cake, dualpi2, ppv, show, tree};
 use dualpi2_core::uapi::options::Unit;
 
 pub fn request(qdisc: Qdisc, words: &[&str]) -> Result<Request, String> {
@@ -16,6 +16,9 @@ pub fn request(qdisc: Qdisc, words: &[&str]) -> Result<Request, String> {
     while let Some(word) = words.next() {
         let handled = match qdisc {
             Qdisc::DualPi2 => shorthands.read(word, &mut words, &mut request),
+            Qdisc::Tree => tree::read(word, &mut words, &mut request).and_then(|handled| {
+                Ok(handled || shorthands.read(word, &mut words, &mut request)?)
+            }),
             Qdisc::Ppv(_) => ppv::read(word, &mut words, &mut request),
         };
         match handled.and_then(|handled| {
@@ -88,6 +91,7 @@ fn usage(qdisc: Qdisc) -> String {
     }
     forms.extend(match qdisc {
         Qdisc::DualPi2 => dualpi2::usage(),
+        Qdisc::Tree => [dualpi2::usage(), tree::USAGE.map(String::from).into()].concat(),
         Qdisc::Ppv(_) => vec![ppv::USAGE.into()],
     });
     let forms = forms.iter().map(|form| format!("[ {form} ]"));

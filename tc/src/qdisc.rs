@@ -9,12 +9,15 @@ use dualpi2_core::uapi::{self, table::Table};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Qdisc {
     DualPi2,
+    /// Its options and its classes' are those of `dualpi2`, and a few more.
+    Tree,
     Ppv(Kind),
 }
 
 impl Qdisc {
-    pub const ALL: [Self; 4] = [
+    pub const ALL: [Self; 5] = [
         Self::DualPi2,
+        Self::Tree,
         Self::Ppv(Kind::Csaqm),
         Self::Ppv(Kind::PvPie),
         Self::Ppv(Kind::PvMark),
@@ -27,6 +30,7 @@ impl Qdisc {
     pub fn name(self) -> &'static str {
         match self {
             Self::DualPi2 => "dualpi2",
+            Self::Tree => "dualpi2_tree",
             Self::Ppv(Kind::Csaqm) => "csaqm",
             Self::Ppv(Kind::PvPie) => "pvpie",
             Self::Ppv(Kind::PvMark) => "pvmark",
@@ -35,7 +39,7 @@ impl Qdisc {
 
     pub fn table(self) -> &'static Table {
         match self {
-            Self::DualPi2 => &uapi::dualpi2::TABLE,
+            Self::DualPi2 | Self::Tree => &uapi::dualpi2::TABLE,
             Self::Ppv(kind) => kind.table(),
         }
     }

@@ -9,12 +9,14 @@ use dualpi2_core::common::units::Bytes;
 use dualpi2_core::heap::{encode, Heap};
 use dualpi2_core::ppv::control;
 use dualpi2_core::uapi::options::Values;
-use dualpi2_core::uapi::ppv::Tvf;
+use dualpi2_core::uapi::{ppv::Tvf, tree};
 
 /// What a command line asks for.
 pub struct Request {
     pub(crate) qdisc: Qdisc,
     pub values: Values,
+    /// The options that only a class has.
+    pub(crate) class: Values,
     pub(crate) tvfs: Vec<Tvf>,
     /// Remarks for the user.
     pub notes: Vec<String>,
@@ -30,6 +32,7 @@ impl Request {
         Self {
             qdisc,
             values: Values::default(),
+            class: Values::default(),
             tvfs: Vec::new(),
             notes: Vec::new(),
         }
@@ -37,6 +40,16 @@ impl Request {
 
     /// The payload of `TCA_OPTIONS`.
     pub fn encode(&self) -> Vec<u8> {
+        match self.qdisc {
+            Qdisc::Tree => encode(|out| {
+                tree::TABLE.write(&self.class, out);
+                out.nest(tree::LEAF, |out| out.raw(&self.encode_leaf()));
+            }),
+            _ => self.encode_leaf(),
+        }
+    }
+
+    pub(crate) fn encode_leaf(&self) -> Vec<u8> {
         encode(|out| {
             self.qdisc.table().write(&self.values, out);
             for tvf in &self.tvfs {
@@ -64,7 +77,7 @@ impl Request {
     /// Refuses an option that the loaded module lacks.
     pub fn check_module(&self) -> Result<(), String> {
         match self.extension() {
-            Some(option) if mainline_is_loaded() => Err(format!(
+            Some(option) if self.qdisc == Qdisc::DualPi2 && mainline_is_loaded() => Err(format!(
                 "\"{option}\" needs the Rust sch_dualpi2 module, but the kernel's own is loaded"
             )),
             _ => Ok(()),

@@ -23,7 +23,7 @@ impl Settings {
     /// What the module makes of a request for a new qdisc. `memlimit` is left out unless it is
     /// asked for, as it depends on the device.
     pub fn of_new(request: &Request) -> Result<Self, String> {
-        let dump = dump_of_new(&request.encode()).map_err(|refusal| refusal.to_string())?;
+        let dump = dump_of_new(&request.encode_leaf()).map_err(|refusal| refusal.to_string())?;
         let Self(mut values) = Self::from_dump(&dump);
         values.assign(&MEMLIMIT, request.values.given(&MEMLIMIT));
         for gain in [&ALPHA, &BETA] {
@@ -45,6 +45,10 @@ impl Settings {
             request.values.set(&RAW, 0);
         }
         request.encode()
+    }
+
+    pub fn values(&self) -> &Values {
+        &self.0
     }
 
     pub fn get(&self, spec: &Spec) -> i64 {

@@ -12,7 +12,10 @@ pub fn dualpi2(payload: &[u8]) -> Option<Shown> {
     let mut shown = Shown::default();
     // A class has only its own group, and the rest would be the whole qdisc's.
     let has = |group| Counters::find(ours, group).is_some();
-    let is_class = has(Group::L) != has(Group::Classic) || has(Group::Host) || has(Group::Tier);
+    let is_class = has(Group::L) != has(Group::Classic)
+        || [Group::Host, Group::Tier, Group::Node, Group::Tree]
+            .into_iter()
+            .any(has);
     if !is_class {
         mainline(&stats, &mut shown);
     }

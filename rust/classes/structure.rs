@@ -1,0 +1,172 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Adds, moves and removes the classes of a hierarchy. Memory is found beforehand, outside the lock.
+
+use super::heap::Heap;
+use super::hierarchy::{Branch, Hierarchy, Id, Node, ROOT};
+use crate::common::platform::{NoMemory, Platform};
+use crate::common::units::Nanos;
+use crate::uapi::refusal::Refusal;
+use crate::uapi::tree::MAX_DEPTH;
+use core::iter::successors;
+use core::mem::swap;
+
+/// The sizes to which tables must grow before a class is put somewhere. They double, so that a
+/// long list of classes loads in linear time.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Needs {
+    nodes: Option<usize>,
+    timers: Option<usize>,
+    siblings: Option<usize>,
+}
+
+/// The memory for those. Once used, it holds what is to be freed.
+pub(super) struct Room<P: Platform, T: Send> {
+    nodes: Option<P::Table<Option<P::Boxed<Node<P, T>>>>>,
+    timers: Option<Heap<P>>,
+    branch: Option<P::Boxed<Branch<P>>>,
+}
+
+impl<P: Platform, T: Send> Room<P, T> {
+    pub(super) fn new(needs: Needs) -> Result<Self, NoMemory> {
+        Ok(Self {
+            nodes: needs.nodes.map(P::table_of).transpose()?,
+            timers: needs.timers.map(Heap::new).transpose()?,
+            branch: needs
+                .siblings
+                .map(|capacity| P::boxed(Branch::new(capacity)?))
+                .transpose()?,
+        })
+    }
+}
+
+/// The new size of a table that must have a place at `index`, if it has none.
+pub(super) fn grown(size: usize, index: usize) -> Option<usize> {
+    (index >= size).then(|| index.saturating_add(1).checked_next_power_of_two())?
+}
+
+impl<P: Platform, T: Send> Hierarchy<P, T> {
+    /// The levels below a class.
+    fn height(&self, id: Id) -> usize {
+        let tallest = self
+            .branch(id)
+            .and_then(|branch| branch.heights.iter().rposition(|&count| count != 0));
+        tallest.map_or(0, |height| height.wrapping_add(1))
+    }
+
+    /// Checks that a class, which may be new, can be a child of `parent`.
+    pub(super) fn needs(&self, id: Id, parent: Id) -> Result<Needs, Refusal> {
+        let mut levels = self.height(id);
+        for ancestor in successors(Some(parent), |&at| Some(self.node(at)?.parent)) {
+            if ancestor == id {
+                return Err(Refusal::Invalid("a class cannot be below itself"));
+            } else if ancestor != ROOT && self.node(ancestor).is_none() {
+                return Err(Refusal::Invalid("there is no such parent"));
+            }
+            levels = levels.wrapping_add(1);
+        }
+        const { assert!(MAX_DEPTH == 24) };
+        if levels > MAX_DEPTH.into() {
+            return Err(Refusal::Invalid("classes can be nested 24 deep"));
+        }
+        let siblings = self.branch(parent).map_or((0, 0), |branch| {
+            (branch.shares.contenders.capacity(), branch.children)
+        });
+        let old_parent = self.node(id).map(|node| node.parent);
+        Ok(Needs {
+            nodes: grown(self.nodes.len(), id.into()),
+            timers: grown(self.timers.capacity(), self.count).filter(|_| old_parent.is_none()),
+            siblings: grown(siblings.0, siblings.1.into()).filter(|_| old_parent != Some(parent)),
+        })
+    }
+
+    /// Takes over the memory that [`Hierarchy::needs`] asked for.
+    pub(super) fn grow(&mut self, parent: Id, room: &mut Room<P, T>) -> Option<()> {
+        if let Some(nodes) = &mut room.nodes {
+            self.nodes
+                .iter_mut()
+                .zip(nodes.iter_mut())
+                .for_each(|(old, new)| swap(old, new));
+            swap(&mut self.nodes, nodes);
+        }
+        if let Some(timers) = &mut room.timers {
+            self.timers.grow_into(timers);
+        }
+        match self.branch_mut(parent) {
+            Some(branch) => branch
+                .shares
+                .contenders
+                .grow_into(&mut room.branch.as_mut()?.shares.contenders),
+            None => self.node_mut(parent)?.branch = room.branch.take(),
+        }
+        Some(())
+    }
+
+    /// Adds a class, which must be attached next.
+    pub(super) fn insert(&mut self, id: Id, node: P::Boxed<Node<P, T>>) -> Option<()> {
+        *self.nodes.get_mut(usize::from(id))? = Some(node);
+        self.count = self.count.wrapping_add(1);
+        while self.node(self.lowest_free).is_some() {
+            self.lowest_free = self.lowest_free.wrapping_add(1);
+        }
+        Some(())
+    }
+
+    /// Takes a detached class away.
+    pub(super) fn remove(&mut self, id: Id) -> Option<P::Boxed<Node<P, T>>> {
+        let node = self.nodes.get_mut(usize::from(id))?.take()?;
+        (self.count, self.lowest_free) = (self.count.wrapping_sub(1), self.lowest_free.min(id));
+        Some(node)
+    }
+
+    /// Tells a class's ancestors that its height has changed. A class that is not theirs has none.
+    fn count_height(
+        &mut self,
+        id: Id,
+        mut old: Option<usize>,
+        mut new: Option<usize>,
+    ) -> Option<()> {
+        let mut at = self.node(id)?.parent;
+        while old != new {
+            let before = self.height(at);
+            let heights = &mut self.branch_mut(at)?.heights;
+            for (height, change) in [(old, -1), (new, 1)] {
+                if let Some(count) = height.and_then(|height| heights.get_mut(height)) {
+                    *count = count.wrapping_add_signed(change);
+                }
+            }
+            (old, new, at) = (Some(before), Some(self.height(at)), self.node(at)?.parent);
+        }
+        Some(())
+    }
+
+    /// Takes a class from its parent, with all that is below it. Its rates can then be changed.
+    pub(super) fn detach(&mut self, id: Id) -> Option<()> {
+        self.withdraw(id);
+        self.count_height(id, Some(self.height(id)), None);
+        let Node {
+            parent, packets, ..
+        } = *self.node(id)?;
+        self.count_packets(parent, packets.wrapping_neg(), Nanos::ZERO);
+        let branch = self.branch_mut(parent)?;
+        branch.children = branch.children.wrapping_sub(1);
+        Some(())
+    }
+
+    /// Gives a detached class to a parent that has room for it.
+    pub(super) fn attach(&mut self, id: Id, parent: Id) -> Option<()> {
+        let branch = self.branch_mut(parent)?;
+        branch.children = branch.children.wrapping_add(1);
+        let clock = branch.shares.clock();
+        let node = self.node_mut(id)?;
+        (node.parent, node.share.tag) = (parent, clock);
+        let packets = node.packets;
+        self.count_height(id, None, Some(self.height(id)));
+        if packets != 0 {
+            self.count_packets(parent, packets, Nanos::ZERO);
+            self.contend(id);
+            self.list_urgent(id);
+        }
+        Some(())
+    }
+}
