@@ -8,6 +8,8 @@ use std::net::IpAddr;
 
 #[derive(Clone, Debug, Default)]
 pub struct Host {
+    /// Its place in the instance's table.
+    pub class: u32,
     /// None for all that has no place of its own.
     pub address: Option<IpAddr>,
     /// A host is listed once for each tier that it uses.
@@ -28,6 +30,7 @@ impl Host {
             .get(Counter::DelayL)
             .max(host.get(Counter::DelayClassic))?;
         Some(Self {
+            class: class.handle,
             address: host.address(),
             tier: host.get(Counter::Tier),
             bytes,
@@ -39,9 +42,15 @@ impl Host {
 
     /// What it has done since it was among `earlier`.
     pub fn since(&self, earlier: &[Self]) -> Self {
-        // If its counters went backwards, it has lost its place and got another.
-        let then = earlier.iter().find(|then| {
-            (then.address, then.tier) == (self.address, self.tier) && then.bytes <= self.bytes
+        // If any of its counters went backwards, it has lost its place and got it again.
+        let has_grown = |now: u32, then: u32| now.wrapping_sub(then) < 1 << 31;
+        let then = earlier
+            .iter()
+            .find(|then| (then.class, then.address) == (self.class, self.address));
+        let then = then.filter(|then| {
+            then.bytes <= self.bytes
+                && has_grown(self.packets, then.packets)
+                && has_grown(self.drops, then.drops)
         });
         let then = then.cloned().unwrap_or_default();
         Self {

@@ -7,6 +7,9 @@
 pub mod host;
 pub mod http;
 pub mod instance;
+mod interval;
+pub mod node;
 pub mod prometheus;
+pub mod snapshot;
 pub mod table;
 pub mod tier;

@@ -8,7 +8,8 @@ use crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use crossterm::terminal::{self, Clear, ClearType};
 use crossterm::{cursor, execute, queue, style::Print};
 use dualpi2_netlink::Socket;
-use dualpi2_top::instance::{Instance, Reader};
+use dualpi2_top::prometheus::Form;
+use dualpi2_top::snapshot::{Reader, Snapshot};
 use dualpi2_top::table::{self, Choice, Order};
 use dualpi2_top::{http, prometheus};
 use nix::net::if_::if_nametoindex;
@@ -35,16 +36,19 @@ struct Arguments {
     /// What comes first
     #[arg(short, long, value_enum, default_value_t)]
     sort: Order,
-    /// Show only this many qdiscs
+    /// Show only this many qdiscs, and as many nodes
     #[arg(short, long, value_name = "COUNT")]
     first: Option<usize>,
     /// Print the counters once, in the Prometheus text format
-    #[arg(short, long, conflicts_with_all = ["interval", "count", "sort", "first"])]
+    #[arg(short, long, group = "metrics", conflicts_with_all = ["interval", "count", "sort", "first"])]
     prometheus: bool,
     /// Serve them at /metrics, on [ADDRESS:]PORT; a port alone is on loopback
     #[arg(short, long, value_name = "ADDRESS", value_parser = http::address)]
-    #[arg(conflicts_with_all = ["interval", "count", "sort", "first", "prometheus"])]
+    #[arg(group = "metrics", conflicts_with_all = ["interval", "count", "sort", "first"])]
     listen: Option<std::net::SocketAddr>,
+    /// Give each subscriber only four metrics in each direction
+    #[arg(short, long, requires = "metrics")]
+    brief: bool,
 }
 
 fn interval(text: &str) -> Result<Duration, &'static str> {
@@ -131,30 +135,42 @@ fn run(arguments: Arguments) -> Result<()> {
     } else {
         Reader::Table
     };
-    let choice = Choice {
+    let form = if arguments.brief {
+        Form::Brief
+    } else {
+        Form::Full
+    };
+    let mut choice = Choice {
         order: arguments.sort,
         first: arguments.first,
+        first_nodes: arguments.first,
     };
     // The name is looked up each time, since a device that comes back has a new index.
     let read = || match arguments.device.as_deref().map(if_nametoindex) {
-        Some(Err(_)) => Ok(Vec::new()),
-        device => Instance::all(&socket, device.transpose()?, reader),
+        Some(Err(_)) => Ok(Snapshot::default()),
+        device => Snapshot::take(&socket, device.transpose()?, reader),
     };
     if let Some(name) = arguments.device.as_deref() {
         if_nametoindex(name).with_context(|| format!("there is no device {name:?}"))?;
     }
     if let Some(address) = arguments.listen {
-        return http::serve(address, read);
+        return http::serve(address, form, read);
     }
     let (mut before, mut then) = (read()?, Instant::now());
     if arguments.prometheus {
-        return Ok(prometheus::write(&mut BufWriter::new(stdout()), &before)?);
+        return Ok(prometheus::write(
+            &mut BufWriter::new(stdout()),
+            &before,
+            form,
+        )?);
     }
 
     let screen = (arguments.count.is_none() && stdout().is_terminal())
         .then(Screen::enter)
         .transpose()?;
     if let Some(screen) = &screen {
+        // The rest of the screen is for subscribers.
+        choice.first_nodes = choice.first.or(Some(usize::from(terminal::size()?.1) / 3));
         screen.draw(&table::render(&before, &before, arguments.interval, choice))?;
     }
     for _ in 0..arguments.count.unwrap_or(u64::MAX) {
@@ -179,7 +195,7 @@ fn main() -> std::process::ExitCode {
         Err(error)
             if error.downcast_ref().map(io::Error::kind) != Some(io::ErrorKind::BrokenPipe) =>
         {
-            eprintln!("dualpi2-top: {error:#}");
+            dualpi2_records::tell(format!("dualpi2-top: {error:#}"));
             std::process::ExitCode::FAILURE
         }
         _ => std::process::ExitCode::SUCCESS,

@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-use dualpi2_apply::subscribers::names::Name;
 use dualpi2_core::uapi::netlink::Writer;
 use dualpi2_core::uapi::stats::{write_counters, Counter::*, Group, HISTOGRAM};
 use dualpi2_core::uapi::EXTENSION;
 use dualpi2_netlink::ROOT;
+use dualpi2_top::instance::{Instance, Name};
+use dualpi2_top::prometheus::{self, Form};
 use dualpi2_top::table::Choice;
-use dualpi2_top::{instance::Instance, prometheus, table};
+use dualpi2_top::{node::Node, snapshot::Snapshot, table};
 use std::time::Duration;
 
 /// An instance that has sent `packets` of 1250 bytes from each queue, each after 500 µs.
@@ -46,12 +47,24 @@ fn instance(device: &[u8], packets: u64) -> Instance {
 }
 
 fn render(before: &[Instance], after: &[Instance], elapsed: Duration) -> Vec<String> {
-    table::render(before, after, elapsed, Choice::default())
+    table::render(
+        &snapshot(before),
+        &snapshot(after),
+        elapsed,
+        Choice::default(),
+    )
+}
+
+fn snapshot(instances: &[Instance]) -> Snapshot {
+    Snapshot {
+        instances: instances.into(),
+        ..Snapshot::default()
+    }
 }
 
 fn metrics(instances: &[Instance]) -> String {
     let mut text = Vec::new();
-    prometheus::write(&mut text, instances).unwrap();
+    prometheus::write(&mut text, &snapshot(instances), Form::Full).unwrap();
     String::from_utf8(text).unwrap()
 }
 
@@ -118,12 +131,12 @@ fn buckets_are_cumulative() {
 
 #[test]
 fn subscribers_names_stay_text() {
-    let [id, name, direction] = ["7\"}", "a\\b\n\x1b[2J\u{202e}é", "up"].map(String::from);
+    let [id, name] = ["7\"}", "a\\b\n\x1b[2J\u{202e}é"].map(String::from);
     let instances = [Instance {
         subscriber: Some(Box::new(Name {
             id,
             name,
-            direction,
+            direction: "up",
         })),
         ..instance(b"eth0", 3)
     }];
@@ -136,4 +149,41 @@ fn subscribers_names_stay_text() {
         "{}",
         lines[1]
     );
+}
+
+#[test]
+fn nodes_are_a_tree_with_the_fullest_first() {
+    let nodes = |scale: u64| {
+        let node = |(class, parent, name, packets): (u32, u32, &str, u64)| Node {
+            device: b"eth0".into(),
+            class,
+            parent,
+            name: name.into(),
+            bandwidth: 1_250_000,
+            extension: instance(b"", packets * scale).extension,
+            ..Node::default()
+        };
+        let all = [
+            (2, ROOT, "half", 250),
+            (3, ROOT, "site", 100),
+            (4, 3, "quiet", 5),
+            (5, 3, "full", 500),
+        ];
+        Snapshot {
+            nodes: all.map(node).into(),
+            instances: vec![instance(b"eth0", 0)],
+        }
+    };
+    let lines = table::render(
+        &nodes(1),
+        &nodes(2),
+        Duration::from_secs(1),
+        Choice::default(),
+    );
+    let places: Vec<_> = lines[1..5]
+        .iter()
+        .map(|line| line[7..14].trim_end())
+        .collect();
+    assert_eq!(places, ["site", "  full", "  quiet", "half"]);
+    assert!(lines[2].ends_with("100% of 10, L 0.50 ms"), "{}", lines[2]);
 }

@@ -2,12 +2,15 @@
 
 //! What happened between two moments, a line to each queue.
 
+mod nodes;
+
 use crate::host::Host;
 use crate::instance::{Instance, QUEUES};
+use crate::interval::Interval;
+use crate::snapshot::Snapshot;
 use crate::tier::Tier;
 use clap::ValueEnum;
-use dualpi2_core::uapi::histogram::{quantile, upper_edge};
-use dualpi2_core::uapi::stats::{Counter, Counter::*, Counters, Group};
+use dualpi2_core::uapi::stats::{Counter::*, Group};
 use std::time::Duration;
 
 /// With a short device name, a line fits 80 columns even with one of its notes.
@@ -38,57 +41,80 @@ pub enum Order {
 pub struct Choice {
     pub order: Order,
     pub first: Option<usize>,
+    pub first_nodes: Option<usize>,
 }
 
-/// The heading, and then the instances. Both slices are in key order.
+/// A device and a place, and their rows.
+type Block = ([String; 2], Vec<String>);
+
+/// The heading, the nodes, the addresses that match no subscriber, and then the instances.
 pub fn render(
-    before: &[Instance],
-    after: &[Instance],
+    before: &Snapshot,
+    after: &Snapshot,
     elapsed: Duration,
     choice: Choice,
 ) -> Vec<String> {
-    let mut blocks: Vec<_> = after
-        .iter()
-        .map(|now| {
-            let then = before
-                .binary_search_by(|then| then.key().cmp(&now.key()))
-                .ok()
-                .map(|index| &before[index]);
-            let (rank, mut rows) = block(then, now, elapsed.as_secs_f64(), choice.order);
-            rows.extend(thin_flows(then, now, elapsed.as_secs_f64()));
-            rows.extend(tiers(then, now, elapsed.as_secs_f64()));
-            rows.extend(busiest_hosts(then, now, elapsed.as_secs_f64()));
-            (rank, [now.device_name(), now.place_name()], rows)
-        })
-        .collect();
-    blocks.sort_by(|a, b| b.0.total_cmp(&a.0));
-    blocks.truncate(choice.first.unwrap_or(usize::MAX));
+    let (seconds, mut ranked) = (elapsed.as_secs_f64(), Vec::new());
+    let mut blocks = nodes::blocks(&before.nodes, &after.nodes, seconds);
+    blocks.truncate(choice.first_nodes.unwrap_or(usize::MAX));
+    for now in &after.instances {
+        let then = before
+            .instances
+            .binary_search_by(|then| then.key().cmp(&now.key()));
+        let then = then
+            .ok()
+            .map(|index| &before.instances[index])
+            .filter(|then| then.subscriber == now.subscriber);
+        // A subscriber who has just come brings the bytes of earlier sessions.
+        let then = then.or(now.is_subscriber().then_some(now));
+        let (rank, mut rows) = block(then, now, seconds, choice.order);
+        rows.extend(thin_flows(then, now, seconds));
+        rows.extend(tiers(then, now, seconds));
+        match now.subscriber {
+            Some(_) if !now.hosts.is_empty() => blocks.push((
+                [now.device_name(), "unlisted".into()],
+                busiest_hosts(then, now, seconds),
+            )),
+            _ => rows.extend(busiest_hosts(then, now, seconds)),
+        }
+        ranked.push((rank, ([now.device_name(), now.place_name()], rows)));
+    }
+    ranked.sort_by(|a, b| b.0.total_cmp(&a.0));
+    blocks.extend(
+        ranked
+            .into_iter()
+            .map(|(_, block)| block)
+            .take(choice.first.unwrap_or(usize::MAX)),
+    );
     let heading = figures([
         "Q", "Mb/s", "pkt/s", "mean ms", "p99 ms", "max ms", "mark%", "drop%", "",
     ]);
-    let has_subscribers = after.iter().any(|instance| instance.subscriber.is_some());
+    let has_subscribers = after
+        .instances
+        .iter()
+        .any(|instance| instance.subscriber.is_some());
     let place = if has_subscribers {
         "SUBSCRIBER"
     } else {
         "PARENT"
     };
-    blocks.insert(0, (0.0, ["DEVICE".into(), place.into()], vec![heading]));
+    blocks.insert(0, (["DEVICE".into(), place.into()], vec![heading]));
 
     let [device_width, parent_width] = [0, 1].map(|column| {
         let widths = blocks
             .iter()
-            .map(|(_, names, _)| names[column].chars().count());
+            .map(|(names, _)| names[column].chars().count());
         widths.max().unwrap_or(0)
     });
     let mut lines = Vec::new();
-    for (_, [device, parent], rows) in blocks {
+    for ([device, parent], rows) in blocks {
         for row in rows {
             lines.push(format!(
                 "{device:<device_width$} {parent:<parent_width$} {row}"
             ));
         }
     }
-    if after.is_empty() {
+    if after.instances.is_empty() {
         lines.push("There is no dualpi2 qdisc here.".into());
     }
     lines
@@ -280,61 +306,4 @@ fn block(
         Order::Loss => all_drops as f64 / (all_packets + all_drops).max(1) as f64,
     };
     (rank, lines)
-}
-
-struct Interval<'a> {
-    earlier: Option<Counters<'a>>,
-    now: Counters<'a>,
-}
-
-impl<'a> Interval<'a> {
-    /// If `growing` has gone backwards the counters were reset, and then all that they hold is new.
-    fn new(earlier: Option<Counters<'a>>, now: Counters<'a>, growing: Counter) -> Self {
-        Self {
-            earlier: earlier.filter(|then| then.get(growing) <= now.get(growing)),
-            now,
-        }
-    }
-
-    fn sum(&self, counters: &[Counter]) -> u64 {
-        let earlier = |counter| {
-            self.earlier
-                .and_then(|earlier| earlier.get(counter))
-                .unwrap_or(0)
-        };
-        counters
-            .iter()
-            .map(|&counter| {
-                self.now
-                    .get(counter)
-                    .unwrap_or(0)
-                    .saturating_sub(earlier(counter))
-            })
-            .sum()
-    }
-
-    /// The upper edge of the quantile's bin, in milliseconds.
-    fn delay(&self, permille: u64) -> String {
-        let range = self.now.get(HistogramRange);
-        let earlier = self
-            .earlier
-            .filter(|earlier| earlier.get(HistogramRange) == range);
-        let earlier = earlier
-            .into_iter()
-            .flat_map(Counters::histogram)
-            .chain(std::iter::repeat(0));
-        let bins: Vec<_> = self
-            .now
-            .histogram()
-            .zip(earlier)
-            .map(|(now, then)| now.saturating_sub(then))
-            .collect();
-        match range.zip(quantile(&bins, permille)) {
-            None => "-".into(),
-            Some((range, bin)) => upper_edge(bin, range)
-                .map_or(format!(">{}", range as f64 / 1e6), |edge| {
-                    format!("{:.2}", edge as f64 / 1e6)
-                }),
-        }
-    }
 }

@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What `dualpi2-apply` keeps that the kernel does not: whose class is whose, what has been used, and what has been learnt.
+//!
+//! Each interface has a folder under `/run/dualpi2` for what is in force, and one under `/var/lib/dualpi2`
+//! for what outlasts a reboot.
+
+#![forbid(unsafe_code)]
+
+mod label;
+mod shelf;
+
+pub use label::{Kind, Label};
+pub use shelf::Shelf;
+
+use anyhow::{Context, Result};
+use serde::{de::DeserializeOwned, Serialize};
+use std::fs::{self, File};
+use std::io::{BufWriter, Write};
+use std::path::{Path, PathBuf};
+
+/// As systemd names them to a unit.
+fn folder(variable: &str, usual: &str) -> PathBuf {
+    std::env::var_os(variable).map_or(usual.into(), PathBuf::from)
+}
+
+/// Holds a folder for each interface.
+pub fn runtime_folder() -> PathBuf {
+    folder("RUNTIME_DIRECTORY", "/run/dualpi2")
+}
+
+/// Holds a folder for each interface.
+pub fn state_folder() -> PathBuf {
+    folder("STATE_DIRECTORY", "/var/lib/dualpi2")
+}
+
+/// The shelf of an interface's classes. Its IFB's folder is a link to the same.
+pub fn members(device: &str) -> Shelf {
+    Shelf::new(runtime_folder().join(device).join("members"))
+}
+
+/// Whether a device is an IFB, which shapes what its interface receives.
+pub fn is_ifb(device: &str) -> bool {
+    runtime_folder().join(device).is_symlink()
+}
+
+/// Replaces a file so that a reader sees the old one or the new, and makes its folder if need be.
+pub fn replace(file: &Path, fill: impl FnOnce(&mut BufWriter<File>) -> Result<()>) -> Result<()> {
+    let draft = file.with_extension("draft");
+    let write = || -> Result<()> {
+        file.parent().map(fs::create_dir_all).transpose()?;
+        let mut out = BufWriter::new(File::create(&draft)?);
+        fill(&mut out)?;
+        out.flush()?;
+        Ok(fs::rename(&draft, file)?)
+    };
+    write().with_context(|| format!("cannot write {}", file.display()))
+}
+
+/// Writes one value, as JSON.
+pub fn save(file: &Path, value: &impl Serialize) -> Result<()> {
+    replace(file, |out| Ok(serde_json::to_writer(out, value)?))
+}
+
+/// Reads it back, if it is there and sound.
+pub fn load<T: DeserializeOwned>(file: &Path) -> Option<T> {
+    serde_json::from_slice(&fs::read(file).ok()?).ok()
+}
+
+/// Writes a line to standard error, which may have been closed.
+pub fn tell(line: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stderr(), "{line}");
+}
