@@ -4,7 +4,7 @@
 
 use crate::document::{read_up_to, Document};
 use crate::slips;
-use crate::subscribers::{Plans, Service};
+use crate::subscribers::{Keys, OnMistake, Service};
 use anyhow::{ensure, Context, Result};
 use dualpi2_core::uapi::dualpi2::{BANDWIDTH, PER, PER_SOURCE, SHARED};
 use dualpi2_tc::{Qdisc, Request, Settings};
@@ -34,6 +34,10 @@ impl Options {
         &self.settings
     }
 
+    pub fn into_settings(self) -> Settings {
+        self.settings
+    }
+
     /// Whether it belongs on each transmit queue.
     pub fn is_shared(&self) -> bool {
         self.settings.get(&SHARED) != 0
@@ -61,11 +65,22 @@ pub struct Config {
     pub upload: Option<Options>,
     pub download: Option<Options>,
     subscribers: Option<PathBuf>,
+    #[serde(default)]
+    sessions: bool,
+    network: Option<PathBuf>,
+    network_options: Option<String>,
     default_rate: Option<String>,
+    #[serde(default)]
+    exempt: Vec<String>,
+    on_mistake: Option<OnMistake>,
+    max_removals: Option<String>,
     options: Option<String>,
     #[serde(default)]
     plans: BTreeMap<String, String>,
-    /// What the last four come to, after [`Config::read`].
+    /// Whether a list may remove more than `max_removals`.
+    #[serde(skip)]
+    pub is_forced: bool,
+    /// What the keys for subscribers come to, after [`Config::read`].
     #[serde(skip)]
     pub service: Option<Service>,
 }
@@ -77,15 +92,22 @@ impl Config {
         let mut config = read_up_to(file, 1)
             .and_then(|bytes| Self::parse(&bytes))
             .with_context(named)?;
-        if let Some(list) = &config.subscribers {
-            let plans = Plans::new(config.options.as_deref(), &config.plans).with_context(named)?;
-            let default_rate =
-                Service::default_rate(config.default_rate.as_deref()).with_context(named)?;
-            config.service = Some(Service::read(
-                &file.with_file_name("").join(list),
-                plans,
-                default_rate,
-            )?);
+        if config.subscribers.is_some() || config.sessions {
+            let beside = |name: &Option<PathBuf>| {
+                name.as_ref().map(|name| file.with_file_name("").join(name))
+            };
+            let keys = Keys {
+                list: beside(&config.subscribers),
+                network: beside(&config.network),
+                default_rate: config.default_rate.as_deref(),
+                options: config.options.as_deref().unwrap_or_default(),
+                network_options: config.network_options.as_deref().unwrap_or_default(),
+                plans: config.plans.clone(),
+                exempt: &config.exempt,
+                on_mistake: config.on_mistake.unwrap_or_default(),
+                max_removals: config.max_removals.as_deref(),
+            };
+            config.service = Some(Service::read(file, &keys)?);
         }
         Ok(config)
     }
@@ -95,11 +117,17 @@ impl Config {
         let config: Self = document.parse()?;
         let is_line = config.upload.is_some() || config.download.is_some();
         ensure!(
-            is_line || config.subscribers.is_some(),
+            is_line || config.subscribers.is_some() || config.sessions,
             "it has neither upload nor download, nor subscribers"
         );
         for (key, is_given) in [
             ("subscribers", config.subscribers.is_some()),
+            ("sessions", config.sessions),
+            ("network", config.network.is_some()),
+            ("network_options", config.network_options.is_some()),
+            ("exempt", !config.exempt.is_empty()),
+            ("on_mistake", config.on_mistake.is_some()),
+            ("max_removals", config.max_removals.is_some()),
             ("default_rate", config.default_rate.is_some()),
             ("options", config.options.is_some()),
             ("plans", !config.plans.is_empty()),
@@ -143,7 +171,7 @@ impl Config {
         if download.is_some_and(|options| options.settings.get(&PER) == PER_SOURCE) {
             warnings.push("download: \"per src\" shares it among servers; add \"ingress\" to \"gateway\", or say \"per dst\"".into());
         }
-        warnings.extend(self.service.iter().flat_map(Service::warnings));
+        warnings.extend(self.service.iter().flat_map(Service::warnings).cloned());
         warnings
     }
 }

@@ -3,7 +3,12 @@
 //! What a filter does to packets, as far as its dump tells.
 
 use dualpi2_core::uapi::netlink::Attributes;
-use dualpi2_netlink::{encode, terminated, text, word, Message};
+use dualpi2_netlink::{emitted, encode, terminated, text, word, Message};
+use netlink_packet_core::Parseable;
+use netlink_packet_route::tc::{
+    TcActionGeneric, TcActionGenericBuffer, TcActionType, TcMirror, TcMirrorActionType,
+    TcMirrorBuffer, TcU32Selector, TcU32SelectorBuffer,
+};
 
 /// The parents of the filters for what a device receives, and for what it sends.
 pub const INGRESS: u32 = 0xffff_fff2;
@@ -12,15 +17,12 @@ pub const EGRESS: u32 = 0xffff_fff3;
 pub const PREFERENCE: u32 = 65_000;
 
 const TCA_CHAIN: u16 = 11;
-pub const TCA_MATCHALL_ACT: u16 = 2;
+const TCA_MATCHALL_ACT: u16 = 2;
 const TCA_ACT_KIND: u16 = 1;
 const TCA_ACT_OPTIONS: u16 = 2;
 const TCA_ACT_COOKIE: u16 = 6;
 const TCA_MIRRED_PARMS: u16 = 2;
-const TCA_EGRESS_REDIR: u32 = 1;
-const TC_ACT_STOLEN: u32 = 4;
-/// The verdict that `tc` calls `continue`.
-pub const TC_ACT_UNSPEC: u32 = u32::MAX;
+const TCA_POLICE_RESULT: u16 = 5;
 
 pub const ETH_P_ALL: u16 = libc::ETH_P_ALL as u16;
 /// The protocols that a download comes in: all, IPv4, IPv6, VLAN and PPPoE.
@@ -56,23 +58,37 @@ impl Action<'_> {
         text(Attributes(self.0).first(TCA_ACT_KIND).unwrap_or_default())
     }
 
-    fn parameter(&self, attribute: u16, offset: usize) -> Option<u32> {
-        word(self.option(attribute)?, offset)
+    /// Whether packets go on to the next filter after it.
+    fn continues(&self) -> Option<bool> {
+        // The attribute that has each kind's parameters.
+        let attribute = match self.kind().as_str() {
+            "police" => {
+                return Some(
+                    word(self.option(TCA_POLICE_RESULT)?)? as i32
+                        == i32::from(TcActionType::Unspec),
+                )
+            }
+            "connmark" | "csum" | "ct" => 1,
+            "ctinfo" => 3,
+            _ => 2,
+        };
+        let generic = TcActionGeneric::parse(
+            &TcActionGenericBuffer::new_checked(self.option(attribute)?).ok()?,
+        )
+        .ok()?;
+        Some(generic.action == TcActionType::Unspec)
     }
 
-    fn verdict(&self) -> Option<u32> {
-        match self.kind().as_str() {
-            "police" => self.parameter(5, 0),
-            "connmark" | "csum" | "ct" => self.parameter(1, 8),
-            "ctinfo" => self.parameter(3, 8),
-            _ => self.parameter(2, 8),
-        }
+    /// Its `ifindex` is 0 once the device that it sends packets to has been deleted.
+    fn mirror(&self) -> Option<TcMirror> {
+        let parameters = self
+            .option(TCA_MIRRED_PARMS)
+            .filter(|_| self.kind() == "mirred")?;
+        TcMirror::parse(&TcMirrorBuffer::new_checked(parameters).ok()?).ok()
     }
 
-    /// The device that it sends packets to, which is 0 once that has been deleted.
     fn target(&self) -> Option<u32> {
-        self.parameter(TCA_MIRRED_PARMS, 24)
-            .filter(|_| self.kind() == "mirred")
+        self.mirror().map(|mirror| mirror.ifindex)
     }
 }
 
@@ -83,9 +99,13 @@ impl Filter {
     /// Our filter, or with no target just its place.
     pub fn redirect(ifindex: u32, target: Option<(u32, &[u8])>) -> Message {
         let attributes = target.map(|(target, cookie)| {
-            let mirred = [0, 0, TC_ACT_STOLEN, 0, 0, TCA_EGRESS_REDIR, target];
-            let mirred =
-                encode(|out| out.put(TCA_MIRRED_PARMS, &mirred.map(u32::to_ne_bytes).concat()));
+            let mut mirror = TcMirror::default();
+            (mirror.generic.action, mirror.eaction, mirror.ifindex) = (
+                TcActionType::Stolen,
+                TcMirrorActionType::EgressRedir,
+                target,
+            );
+            let mirred = encode(|out| out.put(TCA_MIRRED_PARMS, &emitted(&mirror)));
             let actions = Action::encode(&[("mirred", &mirred)], cookie);
             Message::attributes_for(
                 "matchall",
@@ -125,7 +145,7 @@ impl Filter {
     /// Other chains see only the packets that are sent there.
     pub fn is_in_first_chain(&self) -> bool {
         let chain = self.0.attribute(TCA_CHAIN);
-        chain.and_then(|chain| word(chain, 0)).unwrap_or(0) == 0
+        chain.and_then(word).unwrap_or(0) == 0
     }
 
     fn options(&self) -> &[u8] {
@@ -162,7 +182,7 @@ impl Filter {
         let is_like_ours = self.0.info == Self::redirect(0, None).info
             && self.is_in_first_chain()
             && self.0.kind() == "matchall"
-            && action.parameter(TCA_MIRRED_PARMS, 20) == Some(TCA_EGRESS_REDIR);
+            && action.mirror()?.eaction == TcMirrorActionType::EgressRedir;
         is_like_ours.then_some((action.target()?, action.cookie().into()))
     }
 
@@ -172,10 +192,10 @@ impl Filter {
             let mut attributes = Attributes(options).flatten();
             attributes.all(|(kind, _)| kinds.contains(&kind))
         };
-        // Keys of 16 bytes, each beginning with its mask, follow a header of the same size.
         let has_no_mask = |selector: &[u8]| {
-            let mut keys = selector.chunks(16).skip(1);
-            keys.all(|key| word(key, 0) == Some(0))
+            let selector = TcU32SelectorBuffer::new_checked(selector)
+                .and_then(|buffer| TcU32Selector::parse(&buffer));
+            selector.is_ok_and(|selector| selector.keys.iter().all(|key| key.mask == 0))
         };
         match self.0.kind().as_str() {
             _ if options.is_empty() => false,
@@ -197,9 +217,7 @@ impl Filter {
 
     /// Whether it surely keeps the download from the filters after it.
     pub fn takes_everything(&self) -> bool {
-        let verdict = self.actions().last().and_then(Action::verdict);
-        PROTOCOLS.contains(&self.protocol())
-            && self.matches_everything()
-            && verdict != Some(TC_ACT_UNSPEC)
+        let continues = self.actions().last().and_then(Action::continues);
+        PROTOCOLS.contains(&self.protocol()) && self.matches_everything() && continues != Some(true)
     }
 }

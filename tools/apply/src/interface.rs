@@ -3,11 +3,14 @@
 //! Brings an interface to a configuration, or says how far it is from it.
 
 use crate::config::Config;
-use crate::plan::{settings, Plan};
+use crate::lock::Lock;
+use crate::offload;
+use crate::plan::Plan;
+use crate::planning::settings;
 use crate::state::{Device, State};
-use crate::step::Step;
-use crate::subscribers::{names, Trees};
-use anyhow::{bail, ensure, Result};
+use crate::step::{Step, Taker};
+use crate::subscribers::{count_subscribers, Changes};
+use anyhow::{ensure, Result};
 use dualpi2_netlink::Socket;
 use std::fmt::Display;
 
@@ -24,49 +27,31 @@ impl Interface {
         })
     }
 
-    fn plan(&self, config: Option<&Config>) -> Result<Plan> {
-        let state = State::read(&self.socket, &self.name)?;
-        Plan::new(&self.socket, &state, config)
-    }
-
     /// Applies a configuration, or with none removes what is ours; or leaves all as it was.
     /// `before` is told of each step, and can fail it.
-    ///
-    /// A reload of subscribers does not go back. Packets flow after any step, and the next goes on.
     pub fn apply(
         &self,
         config: Option<&Config>,
         mut before: impl FnMut(&dyn Display) -> Result<()>,
-    ) -> Result<()> {
-        let state = State::read(&self.socket, &self.name)?;
-        let mut plan = Plan::new(&self.socket, &state, config)?;
-        let service = config.and_then(|config| config.service.as_ref());
-        let trees = Trees::plan(&self.socket, &state, service)?;
-        if let Some(service) = service {
-            plan.carry_out(
-                |step| before(step).and_then(|()| step.take(&self.socket)),
-                || Ok(()),
-            )?;
-            let Err(error) = trees.carry_out(&self.socket, &mut before) else {
-                trees.publish_names(service);
-                return Ok(());
-            };
-            if trees.are_new {
-                return Err(self.stop().err().unwrap_or(error));
-            }
-            bail!("{error:#}. The steps before it stay; run this again to go on");
-        }
-        if !trees.is_empty() {
-            trees.carry_out(&self.socket, &mut before)?;
-            plan = self.plan(config)?;
-        }
-        if config.is_none() {
-            names::forget([&state.name, &state.ifb_name]);
-        }
-
-        let take = |step: &Step| before(step).and_then(|()| step.take(&self.socket));
+    ) -> Result<Option<Changes>> {
+        let _lock = Lock::take()?;
+        let (plan, reload) = Plan::new(
+            &self.socket,
+            &State::read(&self.socket, &self.name)?,
+            config,
+        )?;
+        let (changes, mut taker) = (
+            reload.as_ref().and_then(|reload| reload.changes),
+            Taker::new(&self.socket),
+        );
+        let take = |step: &Step| before(step).and_then(|()| taker.take(step));
+        // Reading a long list's tree again would take as long as all the rest.
         let check = || {
-            let left = self.steps_left(config)?.join(", ");
+            let left = if changes.is_some() {
+                String::new()
+            } else {
+                self.steps_left(config)?.0.join(", ")
+            };
             ensure!(
                 left.is_empty(),
                 "something else is changing {}; try again, to {left}",
@@ -74,28 +59,35 @@ impl Interface {
             );
             Ok(())
         };
+        let outcome = plan.carry_out(take, check);
+        if let Some(reload) = reload {
+            reload.finish(&mut taker, outcome.is_ok());
+        }
         // The first qdisc may have loaded mainline's module, and a new plan then says so.
-        plan.carry_out(take, check)
-            .map_err(|error| self.plan(config).err().unwrap_or(error))
-    }
-
-    fn stop(&self) -> Result<()> {
-        self.apply(None, |_| Ok(()))
+        outcome
+            .map(|()| changes)
+            .map_err(|error| self.steps_left(config).err().unwrap_or(error))
     }
 
     /// What it would take to match a configuration.
-    pub fn steps_left(&self, config: Option<&Config>) -> Result<Vec<String>> {
-        let state = State::read(&self.socket, &self.name)?;
-        let entries = Plan::new(&self.socket, &state, config)?.0.into_iter();
-        let needed = entries
-            .filter(|entry| entry.is_needed)
-            .map(|entry| entry.step.to_string());
-        let service = config.and_then(|config| config.service.as_ref());
-        let trees = Trees::plan(&self.socket, &state, service)?;
-        Ok(match service {
-            Some(_) => needed.chain(trees.steps()).collect(),
-            None => trees.steps().chain(needed).collect(),
-        })
+    pub fn steps_left(&self, config: Option<&Config>) -> Result<(Vec<String>, Option<Changes>)> {
+        let (plan, reload) = Plan::new(
+            &self.socket,
+            &State::read(&self.socket, &self.name)?,
+            config,
+        )?;
+        let needed = plan.entries.into_iter().filter(|entry| entry.is_needed);
+        Ok((
+            needed.map(|entry| entry.step.to_string()).collect(),
+            reload.and_then(|reload| reload.changes),
+        ))
+    }
+
+    /// Why packets would pass it by, if any would.
+    pub fn bypass(&self) -> Result<Option<String>> {
+        self.socket
+            .link_named(&self.name)?
+            .map_or(Ok(None), |link| offload::bypass(&self.socket, &link))
     }
 
     /// What is applied to the upload, and to the download.
@@ -103,13 +95,15 @@ impl Interface {
         let state = State::read(&self.socket, &self.name)?;
         let root = |device: &Device| {
             if device.has_our_tree() {
-                let leaves = device
-                    .below
-                    .iter()
-                    .filter(|qdisc| qdisc.kind() == "dualpi2");
                 return Some(format!(
                     "{} subscribers and a default class",
-                    leaves.count().saturating_sub(1)
+                    count_subscribers(&self.socket, device).ok()?
+                ));
+            } else if let Some(other) = device.root.as_ref().filter(|_| device.has_foreign_root()) {
+                return Some(format!(
+                    "{} {:x}:, which is not ours",
+                    other.kind(),
+                    other.handle >> 16
                 ));
             }
             let place = if device.has_our_mq() {

@@ -8,13 +8,22 @@ mod config;
 mod document;
 mod filter;
 mod interface;
+mod lock;
 mod obstacles;
+mod offload;
 mod plan;
+mod planning;
 mod slips;
 mod state;
 mod step;
 pub mod subscribers;
+mod tree;
 
 pub use config::Config;
 pub use document::{read_up_to, Document};
 pub use interface::Interface;
+
+/// Tells the user of something that does not stop the run.
+pub fn warn(warning: impl std::fmt::Display) {
+    dualpi2_records::tell(format!("dualpi2-apply: warning: {warning}"));
+}

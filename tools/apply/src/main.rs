@@ -4,13 +4,17 @@
 
 #![forbid(unsafe_code)]
 
-use anyhow::{ensure, Result};
+mod subscriber_command;
+
+use anyhow::{bail, ensure, Result};
 use clap::{Args, Parser};
-use dualpi2_apply::{Config, Interface};
+use dualpi2_apply::{warn, Config, Interface};
+use dualpi2_records::tell;
 use std::convert::Infallible;
 use std::io::{stdout, BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use subscriber_command::SubscriberCommand;
 
 const STEPS_SHOWN: usize = 10;
 
@@ -25,6 +29,9 @@ enum Command {
         /// Only print the steps that it would take
         #[arg(long)]
         dry_run: bool,
+        /// Apply a list even if it removes more than max_removals
+        #[arg(long)]
+        force: bool,
     },
     /// Undo it
     Stop {
@@ -38,6 +45,9 @@ enum Command {
     Status(Target),
     /// Check a configuration, and print what it asks for
     Check { file: PathBuf },
+    /// Change one subscriber, whom reloads of the list then leave alone
+    #[command(subcommand)]
+    Subscriber(SubscriberCommand),
 }
 
 #[derive(Args)]
@@ -62,9 +72,7 @@ fn interface_name(text: &str) -> Result<String, Infallible> {
 
 fn read(file: &Path) -> Result<Config> {
     let config = Config::read(file)?;
-    for warning in config.warnings() {
-        eprintln!("dualpi2-apply: warning: {warning}");
-    }
+    config.warnings().into_iter().for_each(warn);
     Ok(config)
 }
 
@@ -72,7 +80,9 @@ fn status(target: &Target) -> Result<()> {
     let (interface, file) = (Interface::new(&target.interface)?, target.file());
     let [upload, download] = interface.describe()?;
     writeln!(stdout(), "upload: {upload}\ndownload: {download}")?;
-    let mut left = interface.steps_left(Some(&read(&file)?))?;
+    let mut config = read(&file)?;
+    config.is_forced = true;
+    let (mut left, _) = interface.steps_left(Some(&config))?;
     if let Some(more @ 1..) = left.len().checked_sub(STEPS_SHOWN) {
         left.splice(STEPS_SHOWN.., [format!("and take {more} more steps")]);
     }
@@ -82,6 +92,9 @@ fn status(target: &Target) -> Result<()> {
         left.is_empty(),
         "this differs from {file}; `start` would {left}"
     );
+    if let Some(bypass) = interface.bypass()? {
+        bail!(bypass);
+    }
     Ok(writeln!(stdout(), "This matches {file}.")?)
 }
 
@@ -89,10 +102,16 @@ fn check(file: &Path) -> Result<()> {
     let config = read(file)?;
     if let Some(service) = &config.service {
         let mut out = BufWriter::new(stdout());
-        for subscriber in &service.list.subscribers {
-            writeln!(out, "{subscriber}")?;
-        }
-        return Ok(out.flush()?);
+        let (members, bad_rows) = service.members()?;
+        members
+            .iter()
+            .try_for_each(|member| writeln!(out, "{member}"))?;
+        out.flush()?;
+        ensure!(
+            bad_rows == 0,
+            "`start` would leave out {bad_rows} of the rows"
+        );
+        return Ok(());
     }
     for (name, options) in config.directions() {
         match options {
@@ -108,29 +127,43 @@ fn check(file: &Path) -> Result<()> {
 
 fn apply(interface: &str, config: Option<&Config>, dry_run: bool) -> Result<()> {
     let interface = Interface::new(interface)?;
-    if !dry_run {
-        return interface.apply(config, |_| Ok(()));
+    if dry_run {
+        let ((steps, changes), mut out) = (interface.steps_left(config)?, BufWriter::new(stdout()));
+        steps.iter().try_for_each(|step| writeln!(out, "{step}"))?;
+        out.flush()?;
+        changes
+            .into_iter()
+            .for_each(|changes| tell(format!("It would leave {changes}")));
+    } else if let Some(changes) = interface.apply(config, |_| Ok(()))? {
+        // The work is done, whether or not anybody reads this.
+        let _ = writeln!(stdout(), "{changes}");
     }
-    let mut out = BufWriter::new(stdout());
-    for step in interface.steps_left(config)? {
-        writeln!(out, "{step}")?;
+    if config.is_some() {
+        interface.bypass()?.into_iter().for_each(warn);
     }
-    Ok(out.flush()?)
+    Ok(())
 }
 
 fn run(command: Command) -> Result<()> {
     match command {
-        Command::Start { target, dry_run } => {
-            apply(&target.interface, Some(&read(&target.file())?), dry_run)
+        Command::Start {
+            target,
+            dry_run,
+            force,
+        } => {
+            let mut config = read(&target.file())?;
+            config.is_forced = force;
+            apply(&target.interface, Some(&config), dry_run)
         }
         Command::Stop { interface, dry_run } => apply(&interface, None, dry_run),
         Command::Status(target) => status(&target),
         Command::Check { file } => check(&file),
+        Command::Subscriber(command) => command.run(),
     }
 }
 
 fn main() -> ExitCode {
     run(Command::parse())
-        .inspect_err(|error| eprintln!("dualpi2-apply: {error:#}"))
+        .inspect_err(|error| tell(format!("dualpi2-apply: {error:#}")))
         .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }

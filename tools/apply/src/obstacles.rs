@@ -13,12 +13,21 @@ const TCA_INGRESS_BLOCK: u16 = 13;
 /// Refuses someone else's root qdisc.
 pub fn check_root(device: &Device) -> Result<()> {
     let name = &device.link.name;
-    ensure!(
-        !device.has_foreign_root(),
-        "{name} has a qdisc of its own, which stopping could not bring back; \
-         remove it with `tc qdisc del dev {name} root`"
-    );
-    Ok(())
+    let Some(root) = device.root.as_ref().filter(|_| device.has_foreign_root()) else {
+        return Ok(());
+    };
+    // The kernel numbers a qdisc that was given no handle from 8001: on.
+    let cause = match root.handle >> 16 {
+        0x8001.. => ". If ours was there, a `tc qdisc change root` or `replace root` has replaced it, as rate trackers \
+            such as cake-autorate send; change a qdisc by its handle instead",
+        _ => "",
+    };
+    bail!(
+        "{name} has a qdisc of its own, {} {:x}:, which stopping could not bring back; \
+         remove it with `tc qdisc del dev {name} root`{cause}",
+        root.kind(),
+        root.handle >> 16
+    )
 }
 
 /// Refuses to turn a line into a tree of subscribers or back, as that could not be undone.

@@ -3,6 +3,7 @@
 //! What is on an interface now, and which of it is ours.
 
 use crate::filter::{Filter, EGRESS, INGRESS};
+use crate::tree::{self, TREE};
 use anyhow::{ensure, Result};
 use dualpi2_netlink::{Link, Message, Socket, ROOT};
 use libc::RTM_GETTFILTER;
@@ -13,8 +14,6 @@ pub const HANDLES: [u32; 2] = [0x0d2a_0000, 0x0d2b_0000];
 /// The mark of the `mq` above instances that are `shared`, whose own handles follow [`FIRST_SHARED`].
 pub const MQ: u32 = 0x0d2c_0000;
 pub const FIRST_SHARED: u32 = 0x1000_0000;
-/// The mark of a tree of subscribers.
-pub const TREE: u32 = 0x0d2d_0000;
 /// The mark of our IFBs. Unlike an alias, a group is set by the request that makes the device.
 pub const GROUP: u32 = 0xd2a;
 /// The marks of our filter, which also say whose the ingress qdisc is.
@@ -81,6 +80,7 @@ impl Device {
 
     pub fn has_our_tree(&self) -> bool {
         self.root_is(&[TREE], &["mq", "htb"])
+            || self.root.as_ref().and_then(tree::queue_of) == Some(0)
     }
 
     pub fn has_foreign_root(&self) -> bool {

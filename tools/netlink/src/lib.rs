@@ -4,19 +4,30 @@
 
 #![forbid(unsafe_code)]
 
+mod flowtable;
 mod link;
 mod socket;
 mod tc;
 
+pub use flowtable::offloaded_devices;
 pub use link::Link;
 pub use socket::{Refused, Socket};
 pub use tc::{Message, ROOT, TCA_KIND, TCA_OPTIONS, TCA_XSTATS};
 
 pub use dualpi2_core::heap::encode;
 
-/// The 32-bit number at an offset.
-pub fn word(bytes: &[u8], offset: usize) -> Option<u32> {
-    Some(u32::from_ne_bytes(*bytes.get(offset..)?.first_chunk()?))
+use netlink_packet_core::Emitable;
+
+/// The number in a 32-bit attribute's payload.
+pub fn word(payload: &[u8]) -> Option<u32> {
+    Some(u32::from_ne_bytes(*payload.first_chunk()?))
+}
+
+/// The bytes of one of the kernel's structures.
+pub fn emitted(structure: &impl Emitable) -> Vec<u8> {
+    let mut bytes = vec![0; structure.buffer_len()];
+    structure.emit(&mut bytes);
+    bytes
 }
 
 /// A string attribute's payload.

@@ -2,18 +2,20 @@
 
 //! Network devices.
 
-use crate::{encode, terminated, text, word, Socket};
+use crate::{emitted, encode, terminated, text, word, Socket};
 use anyhow::Result;
 use dualpi2_core::uapi::netlink::Attributes;
 use libc::{NLM_F_CREATE, NLM_F_EXCL, RTM_DELLINK, RTM_GETLINK, RTM_NEWLINK};
+use netlink_packet_core::Parseable;
+use netlink_packet_route::link::{LinkFlags, LinkHeader, LinkLayerType, LinkMessageBuffer};
 
 const IFLA_IFNAME: u16 = 3;
 const IFLA_MTU: u16 = 4;
+const IFLA_LINK: u16 = 5;
 const IFLA_LINKINFO: u16 = 18;
 const IFLA_GROUP: u16 = 27;
 const IFLA_NUM_TX_QUEUES: u16 = 31;
 const IFLA_INFO_KIND: u16 = 1;
-const IFF_UP: u32 = 1;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Link {
@@ -26,29 +28,47 @@ pub struct Link {
     pub mtu: u32,
     /// The transmit queues that it has room for, not all of which need be in use.
     pub tx_queues: u32,
+    /// The index of the device that it lies on, as a VLAN does, or zero.
+    pub lower: u32,
+    pub is_ethernet: bool,
 }
 
 impl Link {
     fn parse(body: &[u8]) -> Option<Self> {
-        let attributes = body.get(16..)?;
+        let buffer = LinkMessageBuffer::new_checked(body).ok()?;
+        let (header, attributes) = (LinkHeader::parse(&buffer).ok()?, buffer.payload());
         let find = |within, kind| Attributes(within).first(kind);
+        let number = |kind| word(find(attributes, kind)?);
         let kind = find(attributes, IFLA_LINKINFO).and_then(|info| find(info, IFLA_INFO_KIND));
         Some(Self {
-            index: word(body, 4)?,
+            index: header.index,
             name: text(find(attributes, IFLA_IFNAME)?),
             kind: text(kind.unwrap_or_default()),
-            group: word(find(attributes, IFLA_GROUP)?, 0)?,
-            is_up: word(body, 8)? & IFF_UP != 0,
-            mtu: word(find(attributes, IFLA_MTU)?, 0)?,
-            tx_queues: word(find(attributes, IFLA_NUM_TX_QUEUES)?, 0)?,
+            group: number(IFLA_GROUP)?,
+            is_up: header.flags.contains(LinkFlags::Up),
+            mtu: number(IFLA_MTU)?,
+            tx_queues: number(IFLA_NUM_TX_QUEUES)?,
+            lower: number(IFLA_LINK).unwrap_or(0),
+            is_ethernet: header.link_layer_type == LinkLayerType::Ether,
         })
     }
 }
 
-/// A `struct ifinfomsg`, and attributes.
 fn body(index: u32, up: Option<bool>, attributes: &[u8]) -> Vec<u8> {
-    let fixed = [0, index, (up == Some(true)).into(), up.is_some().into()];
-    [&fixed.map(u32::to_ne_bytes).concat()[..], attributes].concat()
+    let flag = |is_set| {
+        if is_set {
+            LinkFlags::Up
+        } else {
+            LinkFlags::empty()
+        }
+    };
+    let header = LinkHeader {
+        index,
+        flags: flag(up == Some(true)),
+        change_mask: flag(up.is_some()),
+        ..LinkHeader::default()
+    };
+    [&emitted(&header), attributes].concat()
 }
 
 impl Socket {

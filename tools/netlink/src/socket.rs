@@ -73,8 +73,11 @@ pub struct Socket(netlink_sys::Socket);
 
 impl Socket {
     pub fn open() -> Result<Self> {
-        let socket =
-            netlink_sys::Socket::new(NETLINK_ROUTE).context("cannot open a netlink socket")?;
+        Self::of(NETLINK_ROUTE)
+    }
+
+    pub(crate) fn of(protocol: isize) -> Result<Self> {
+        let socket = netlink_sys::Socket::new(protocol).context("cannot open a netlink socket")?;
         socket.set_ext_ack(true)?;
         Ok(Self(socket))
     }
@@ -111,7 +114,7 @@ impl Socket {
                     NetlinkPayload::Done(_) => return Ok(Ok(())),
                     NetlinkPayload::Error(error) => {
                         // The request comes back whole, before the attributes.
-                        let echo = word(&error.header, 0).unwrap_or(0).next_multiple_of(4);
+                        let echo = word(&error.header).unwrap_or(0).next_multiple_of(4);
                         let attributes = error.header.get(echo as usize..).unwrap_or_default();
                         let refused = |code| Err(Refused::new(i32::from(code), attributes));
                         return Ok(error.code.map_or(Ok(()), refused));

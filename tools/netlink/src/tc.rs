@@ -2,10 +2,13 @@
 
 //! Qdiscs, classes and filters.
 
-use crate::{encode, terminated, text, word, Refused, Socket};
+use crate::{emitted, encode, terminated, text, Refused, Socket};
 use anyhow::{Context, Result};
 use dualpi2_core::uapi::netlink::Attributes;
+use dualpi2_core::uapi::stats::{Counters, Group, Mainline};
 use libc::{NLM_F_DUMP, RTM_GETQDISC};
+use netlink_packet_core::Parseable;
+use netlink_packet_route::tc::{TcHeader, TcMessageBuffer, TcStats, TcStatsBuffer};
 
 pub const TCA_KIND: u16 = 1;
 pub const TCA_OPTIONS: u16 = 2;
@@ -47,35 +50,47 @@ impl Message {
         })
     }
 
+    fn stats(&self) -> Option<TcStats> {
+        TcStats::parse(&TcStatsBuffer::new_checked(self.attribute(TCA_STATS)?).ok()?).ok()
+    }
+
     /// The packets and bytes that wait in a qdisc or a class.
     pub fn held(&self) -> Option<(u32, u32)> {
-        let stats = self.attribute(TCA_STATS)?;
-        word(stats, 28).zip(word(stats, 32))
+        self.stats().map(|stats| (stats.qlen, stats.backlog))
     }
 
     /// The bytes and packets that it has sent, and the packets that it has dropped. The last two wrap at 32 bits.
     pub fn counts(&self) -> Option<(u64, u32, u32)> {
-        let stats = self.attribute(TCA_STATS)?;
-        Some((
-            u64::from_ne_bytes(*stats.first_chunk()?),
-            word(stats, 8)?,
-            word(stats, 12)?,
-        ))
+        self.stats()
+            .map(|stats| (stats.bytes, stats.packets, stats.drops))
+    }
+
+    /// One group of the counters of one of our qdiscs or classes.
+    pub fn counters(&self, group: Group) -> Option<Counters<'_>> {
+        Counters::find(Mainline::parse(self.attribute(TCA_XSTATS)?)?.1, group)
     }
 
     fn parse(body: &[u8]) -> Option<Self> {
+        let buffer = TcMessageBuffer::new_checked(body).ok()?;
+        let header = TcHeader::parse(&buffer).ok()?;
         Some(Self {
-            ifindex: word(body, 4)?,
-            handle: word(body, 8)?,
-            parent: word(body, 12)?,
-            info: word(body, 16)?,
-            attributes: body.get(20..)?.into(),
+            ifindex: header.index as u32,
+            handle: header.handle.into(),
+            parent: header.parent.into(),
+            info: header.info,
+            attributes: buffer.payload().into(),
         })
     }
 
     fn body(&self) -> Vec<u8> {
-        let fixed = [0, self.ifindex, self.handle, self.parent, self.info];
-        [&fixed.map(u32::to_ne_bytes).concat()[..], &self.attributes].concat()
+        let header = TcHeader {
+            index: self.ifindex as i32,
+            handle: self.handle.into(),
+            parent: self.parent.into(),
+            info: self.info,
+            ..TcHeader::default()
+        };
+        [&emitted(&header)[..], &self.attributes].concat()
     }
 }
 

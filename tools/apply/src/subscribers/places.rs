@@ -1,40 +1,168 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The numbers in a tree of subscribers.
+//! Gives each member a transmit queue and a class on it, which are the same in both directions.
 //!
-//! A subscriber has one slot, which is both the minor number of their class and the major number
-//! of its leaf. The kernel finds a qdisc by its handle in one of 16 lists, and looks a leaf's parent
-//! up for each drop. So the HTBs get one list to themselves, and the leaves the other fifteen.
+//! A top-level member and all below it share a queue, and so a lock and a core. Whoever has a class keeps it.
 
-use crate::state::TREE;
+use super::standing::Standing;
+use super::{rate, Member};
+use anyhow::{Context, Result};
+use dualpi2_core::uapi::steering::Target;
+use dualpi2_core::uapi::tree::{DEFAULT_CLASS, LAST_CLASS};
+use dualpi2_records::Kind;
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, HashMap, HashSet};
 
-pub const MAX_SUBSCRIBERS: usize = 60_000;
+/// The nodes and subscribers that one transmit queue can have.
+pub const PER_QUEUE: usize = 61_000;
 
-/// The kernel's `hash_32`, to four bits.
-fn list_of(handle: u32) -> u32 {
-    handle.wrapping_mul(0x61c8_8647) >> 28
+/// A top-level member and all below it.
+#[derive(Clone, Default)]
+struct Family {
+    size: usize,
+    /// The most that it can be sent: a node's rate, or its children's together if that is less.
+    load: u64,
 }
 
-fn majors() -> impl Iterator<Item = u16> {
-    1..0xffff
-}
-
-/// The first is the default class's.
-pub fn slots() -> impl Iterator<Item = u16> {
-    majors().filter(|&major| list_of(leaf_handle(major)) != list_of(TREE))
-}
-
-pub fn leaf_handle(slot: u16) -> u32 {
-    u32::from(slot) << 16
-}
-
-/// The handles of the HTBs on a device's transmit queues. Without `mq` the one HTB is the root.
-pub fn htb_handles(has_mq: bool, queues: u32) -> Vec<u32> {
-    let handles = majors()
-        .map(leaf_handle)
-        .filter(|&handle| list_of(handle) == list_of(TREE) && handle != TREE);
-    match has_mq {
-        true => handles.take(queues as usize).collect(),
-        false => vec![TREE],
+/// Where each cookie stands in the same way in both directions, or in only one.
+fn standing_places(standing: &[Standing; 2], queues: u16) -> HashMap<i64, Target> {
+    let mut places = HashMap::new();
+    for (tree, other) in [(&standing[0], &standing[1]), (&standing[1], &standing[0])] {
+        for (&target, (class, _)) in tree
+            .classes
+            .iter()
+            .filter(|(target, _)| target.queue < queues && target.class != DEFAULT_CLASS)
+        {
+            match other.cookie_at(target) {
+                Some(cookie) if cookie == class.cookie => drop(places.insert(cookie, target)),
+                Some(_) => {}
+                None => drop(places.entry(class.cookie).or_insert(target)),
+            }
+        }
     }
+    places
+}
+
+/// Each member's parent's index. Parents come first.
+pub fn parents(members: &[Member]) -> Vec<Option<usize>> {
+    let nodes: HashMap<_, _> = members
+        .iter()
+        .enumerate()
+        .filter(|(_, it)| it.kind == Kind::Node)
+        .map(|(index, node)| (&node.id, index))
+        .collect();
+    members
+        .iter()
+        .map(|member| nodes.get(&member.parent).copied())
+        .collect()
+}
+
+fn families(members: &[Member], parents: &[Option<usize>]) -> Vec<Family> {
+    let mut families = vec![Family::default(); members.len()];
+    for (index, member) in members.iter().enumerate().rev() {
+        let (most, family) = (member.rates[0], &mut families[index]);
+        family.size += 1;
+        family.load = match member.kind {
+            // One whose subscribers come by sessions has no children yet.
+            Kind::Node if family.load != 0 || most == rate::UNLIMITED => family.load.min(most),
+            Kind::Default | Kind::Exempt => 0,
+            _ => most,
+        };
+        let Family { size, load } = *family;
+        if let Some(parent) = parents[index] {
+            families[parent].size += size;
+            families[parent].load += load;
+        }
+    }
+    families
+}
+
+/// Puts the largest families first, each on the queue that has least (Graham's rule). Those that are
+/// `kept` stay where they are, as long as there is room.
+fn spread(
+    members: &mut [Member],
+    parents: &[Option<usize>],
+    queues: u16,
+    kept: impl Fn(&Member) -> Option<u16>,
+) -> Result<()> {
+    let families = families(members, parents);
+    let tops = (0..members.len()).filter(|&index| parents[index].is_none());
+    let mut tops: Vec<_> = tops.map(|index| (kept(&members[index]), index)).collect();
+    tops.sort_by_key(|&(kept, index)| (kept.is_none(), Reverse(families[index].load)));
+    let (mut totals, mut by_load) = (
+        vec![Family::default(); queues.into()],
+        BTreeSet::from_iter((0..queues).map(|queue| (0, queue))),
+    );
+    for (kept, index) in tops {
+        let Family { size, load } = families[index];
+        let mut choices = kept
+            .into_iter()
+            .chain(by_load.iter().map(|&(_, queue)| queue));
+        let queue = choices.find(|&queue| totals[usize::from(queue)].size + size <= PER_QUEUE).with_context(|| {
+            format!("there is no room for {}: a transmit queue can have {PER_QUEUE} nodes and subscribers, and {queues} are in use", members[index].who())
+        })?;
+        let total = &mut totals[usize::from(queue)];
+        by_load.remove(&(total.load, queue));
+        (total.size, total.load, members[index].queue) =
+            (total.size + size, total.load + load, queue);
+        by_load.insert((total.load, queue));
+    }
+    for (index, parent) in parents.iter().enumerate() {
+        members[index].queue = members[parent.unwrap_or(index)].queue;
+    }
+    Ok(())
+}
+
+/// With `spreads_anew`, as after the number of queues has changed, nobody keeps their queue for its own sake.
+pub fn assign(
+    members: &mut [Member],
+    standing: &[Standing; 2],
+    queues: u16,
+    spreads_anew: bool,
+) -> Result<()> {
+    let (places, parents) = (standing_places(standing, queues), parents(members));
+    spread(members, &parents, queues, |member| match member.kind {
+        // The first queue is the one that cannot go.
+        Kind::Default | Kind::Exempt => Some(0),
+        _ => places
+            .get(&member.cookie())
+            .filter(|_| !spreads_anew)
+            .map(|place| place.queue),
+    })?;
+    for member in members.iter_mut() {
+        let kept = places
+            .get(&member.cookie())
+            .filter(|place| place.queue == member.queue);
+        member.class = if member.kind == Kind::Default {
+            DEFAULT_CLASS
+        } else {
+            kept.map_or(0, |place| place.class)
+        };
+    }
+    // A class that goes is used again only if no other is left, since it must then go before the new one comes.
+    let kept: HashSet<_> = members.iter().map(Member::target).collect();
+    let free_on = |queue| {
+        let all = (DEFAULT_CLASS + 1..=LAST_CLASS).map(move |class| Target { queue, class });
+        let cookies = |target| {
+            standing
+                .iter()
+                .filter_map(move |tree| tree.cookie_at(target))
+        };
+        let unused = all
+            .clone()
+            .filter(move |&target| cookies(target).count() == 0);
+        let going = all.filter(move |&target| {
+            cookies(target).count() != 0
+                && cookies(target).all(|cookie| Kind::Subscriber.has(cookie))
+        });
+        unused.chain(going.filter(|target| !kept.contains(target)))
+    };
+    let mut free: Vec<_> = (0..queues).map(free_on).collect();
+    for member in members.iter_mut().filter(|member| member.class == 0) {
+        member.class = free[usize::from(member.queue)]
+            .next()
+            .context("no class is free; change the network in two steps")?
+            .class;
+    }
+    Ok(())
 }

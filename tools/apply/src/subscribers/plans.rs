@@ -1,19 +1,47 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The options of the subscribers' `dualpi2` leaves.
+//! The `dualpi2` options of the classes.
 
-use super::Direction;
+use super::{rate, Direction, Member};
 use crate::config::Options;
 use anyhow::{anyhow, ensure, Result};
-use dualpi2_core::uapi::dualpi2::{BANDWIDTH, GATEWAY, PER};
+use dualpi2_core::uapi::dualpi2::{
+    has_flows, BANDWIDTH, GATEWAY, HOSTS, INGRESS, LIMIT_TIME, MAX_FLOWS, PER, SHARED,
+};
+use dualpi2_records::Kind;
+use dualpi2_tc::Qdisc;
+use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
-/// Each plan's words, by its name in lower case. The empty name is everybody else's.
-pub struct Plans(BTreeMap<String, String>);
+/// A house has fewer flows and hosts than a link, and there are many houses.
+const FLOWS_OF_A_HOUSE: u32 = 64;
+const HOSTS_OF_A_HOUSE: u32 = 16;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Plans {
+    /// Each plan's words, by its name in lower case. The empty name is everybody else's.
+    words: BTreeMap<String, String>,
+    of_nodes: String,
+}
+
+fn check(words: &str) -> Result<(), String> {
+    let given = Qdisc::DualPi2
+        .parse(&words.split_whitespace().collect::<Vec<_>>())?
+        .values;
+    if given.given(&BANDWIDTH).is_some() {
+        return Err("the rates come from the list, so leave bandwidth out".into());
+    } else if let Some(spec) = [&INGRESS, &SHARED, &LIMIT_TIME]
+        .into_iter()
+        .find(|spec| given.on(spec))
+    {
+        return Err(format!("a class takes no {}", spec.name));
+    }
+    Options::try_from(format!("bandwidth 1mbit {words}")).map(drop)
+}
 
 impl Plans {
     /// A plan's options come after the `common` ones.
-    pub fn new(common: Option<&str>, plans: &BTreeMap<String, String>) -> Result<Self> {
+    pub fn new(common: &str, plans: &BTreeMap<String, String>, of_nodes: &str) -> Result<Self> {
         let mut all = BTreeMap::new();
         let named = plans
             .iter()
@@ -24,46 +52,66 @@ impl Plans {
             } else {
                 format!("plan {name:?}")
             };
-            let words = format!("{} {words}", common.unwrap_or_default());
-            let options =
-                Options::try_from(words.clone()).map_err(|cause| anyhow!("{place}: {cause}"))?;
-            ensure!(
-                options.request().values.given(&BANDWIDTH).is_none(),
-                "{place}: the rates come from the list, so leave bandwidth out"
-            );
+            let words = format!("{common} {words}");
+            check(&words).map_err(|cause| anyhow!("{place}: {cause}"))?;
             ensure!(
                 all.insert(name.to_lowercase(), words).is_none(),
                 "{place}: a name must not be empty, or another's but for its case"
             );
         }
-        Ok(Self(all))
+        check(of_nodes).map_err(|cause| anyhow!("network_options: {cause}"))?;
+        Ok(Self {
+            words: all,
+            of_nodes: of_nodes.into(),
+        })
     }
 
-    pub(super) fn has(&self, name: &str) -> bool {
-        self.0.contains_key(name)
+    pub fn has(&self, name: &str) -> bool {
+        self.words.contains_key(name)
     }
 
-    /// The options of a leaf, with room for about 250 ms unless the plan says otherwise.
-    pub(super) fn leaf(
-        &self,
-        plan: &str,
-        direction: Direction,
-        bits_per_second: u64,
-    ) -> Result<Options> {
-        let limit = (bits_per_second / 4 / 8000).clamp(100, 10_000);
-        let parse = |words: String| Options::try_from(words).map_err(anyhow::Error::msg);
+    /// A member's options, with its rate, and with room for about 250 ms unless its plan says otherwise.
+    pub fn options(&self, member: &Member, direction: Direction) -> Result<Options> {
+        let bits = Some(member.rates[direction as usize])
+            .filter(|&bits| bits != rate::SUSPENDED)
+            .unwrap_or(rate::UNLIMITED);
+        let own = match member.kind {
+            Kind::Node => &self.of_nodes,
+            // A plan can have gone since a subscriber was given it.
+            _ => self
+                .words
+                .get(&member.plan)
+                .or(self.words.get(""))
+                .map_or("", String::as_str),
+        };
         let words = format!(
-            "limit {limit} {}",
-            self.0.get(plan).map_or("", String::as_str)
+            "bandwidth {bits}bit limit {} {own}",
+            (bits / 4 / 8000).clamp(100, 10_000)
         );
-        let options = parse(words.clone())?;
-        let values = &options.request().values;
-        match direction == Direction::Down
-            && values.given(&GATEWAY).is_some()
-            && values.given(&PER).is_none()
-        {
-            true => parse(words + " per dst"),
-            false => Ok(options),
+        let parse = |words: &str| Options::try_from(words.to_owned()).map_err(anyhow::Error::msg);
+        let (options, mut more) = (parse(&words)?, String::new());
+        let (given, per) = (
+            &options.request().values,
+            ["dst", "src"][direction as usize],
+        );
+        if member.kind == Kind::Default {
+            // A flood to one address must not take the routing protocols with it.
+            return parse(&format!("sparse {words} per {per}"))
+                .or_else(|_| parse(&format!("{words} per {per}")));
+        } else if given.given(&GATEWAY).is_some() && given.given(&PER).is_none() {
+            more += &format!(" per {per}");
+        }
+        let settings = options.settings().values();
+        if settings.on(&PER) && given.given(&HOSTS).is_none() {
+            more += &format!(" hosts {HOSTS_OF_A_HOUSE}");
+        }
+        if has_flows(settings) && given.given(&MAX_FLOWS).or(given.given(&HOSTS)).is_none() {
+            more += &format!(" max_flows {FLOWS_OF_A_HOUSE}");
+        }
+        if more.is_empty() {
+            Ok(options)
+        } else {
+            parse(&(words + &more))
         }
     }
 }

@@ -2,23 +2,69 @@
 
 //! Rates as people and spreadsheets write them.
 
+use super::mistakes::quoted;
 use dualpi2_tc::units::show_rate;
 
 const SLOWEST: u64 = 8000;
 const FASTEST: u64 = 400_000_000_000;
 
+/// No link reaches the fastest rate.
+pub const UNLIMITED: u64 = FASTEST;
+/// The rate of a subscriber who gets nothing.
+pub const SUSPENDED: u64 = 0;
+/// The scale of a bare number, unless its heading gives another.
+pub const MEGABITS: f64 = 1e6;
+
 /// Bits a second, from megabits or from a number with a unit. `decimal` is the file's usual mark.
 pub fn parse(text: &str, decimal: char) -> Result<u64, String> {
+    within_range(text, bits(text, decimal, MEGABITS)?)
+}
+
+/// A subscriber's rate, which may also be a word.
+pub fn parse_most(text: &str, decimal: char, scale: f64) -> Result<u64, String> {
+    let word = [UNLIMITED, SUSPENDED]
+        .into_iter()
+        .find(|&rate| text.eq_ignore_ascii_case(&show(rate)));
+    word.map_or_else(|| within_range(text, bits(text, decimal, scale)?), Ok)
+}
+
+/// A least rate, where one that is too low to matter is none.
+pub fn parse_least(text: &str, decimal: char, scale: f64) -> Result<u64, String> {
+    bits(text, decimal, scale).map(|bits| if bits < SLOWEST { 0 } else { bits.min(FASTEST) })
+}
+
+pub fn show(bits: u64) -> String {
+    match bits {
+        UNLIMITED => "unlimited".into(),
+        SUSPENDED => "suspended".into(),
+        _ => show_rate(bits),
+    }
+}
+
+fn within_range(text: &str, bits: u64) -> Result<u64, String> {
+    match bits {
+        SLOWEST..=FASTEST => Ok(bits),
+        _ => Err(format!(
+            "{} is not between {} and {}",
+            quoted(text),
+            show_rate(SLOWEST),
+            show_rate(FASTEST)
+        )),
+    }
+}
+
+fn bits(text: &str, decimal: char, bare_scale: f64) -> Result<u64, String> {
     let is_grouping = |c: char| c.is_whitespace() || c == '\'' || c == '\u{2019}';
     let compact = text.replace(is_grouping, "").to_lowercase();
     // No unit begins with the "e" of an exponent.
     let unit_at = compact.find(|c: char| c.is_alphabetic() && c != 'e');
     let (digits, unit) = compact.split_at(unit_at.unwrap_or(compact.len()));
-    let bad = || format!("{text:?} is not a rate such as 50, 2.5 or 512kbit");
+    let bad = || format!("{} is not a rate such as 50, 2.5 or 512kbit", quoted(text));
     // Unlike tc, ISPs mean bits by "Mbps".
     let scale = match unit.trim_end_matches("/s") {
         "k" | "kb" | "kbit" | "kbps" => 1e3,
-        "" | "m" | "mb" | "mbit" | "mbps" => 1e6,
+        "" => bare_scale,
+        "m" | "mb" | "mbit" | "mbps" => 1e6,
         "g" | "gb" | "gbit" | "gbps" => 1e9,
         _ => return Err(bad()),
     };
@@ -31,7 +77,7 @@ pub fn parse(text: &str, decimal: char) -> Result<u64, String> {
                 && (1..=3).contains(&whole.len())
                 && !whole.starts_with('0');
             if mark != decimal && could_group {
-                return Err(format!("{text:?} could mean {whole}{fraction} or {whole}{decimal}{fraction}; write one of those"));
+                return Err(format!("{} could mean {whole}{fraction} or {whole}{decimal}{fraction}; write one of those", quoted(text)));
             }
             format!(
                 "{}.{fraction}",
@@ -39,13 +85,5 @@ pub fn parse(text: &str, decimal: char) -> Result<u64, String> {
             )
         }
     };
-    let bits = (number.parse::<f64>().map_err(|_| bad())? * scale).round() as u64;
-    match bits {
-        SLOWEST..=FASTEST => Ok(bits),
-        _ => Err(format!(
-            "{text:?} is not between {} and {}",
-            show_rate(SLOWEST),
-            show_rate(FASTEST)
-        )),
-    }
+    Ok((number.parse::<f64>().map_err(|_| bad())? * scale).round() as u64)
 }

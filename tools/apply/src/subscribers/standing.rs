@@ -2,98 +2,158 @@
 
 //! A tree of subscribers as the kernel has it now.
 
-use super::steering::{self, Target, PREFERENCES};
-use super::{htb, tags, Direction, Finder};
+use super::tree::{self, Class, OLD_PREFERENCES, PREFERENCE};
 use crate::filter::{Filter, EGRESS};
-use crate::state::{Device, TREE};
+use crate::state::Device;
 use anyhow::{bail, Result};
-use dualpi2_netlink::{Message, Socket};
+use dualpi2_core::uapi::netlink::Attributes;
+use dualpi2_core::uapi::steering::{Entry, Key, Target, SET};
+use dualpi2_netlink::Socket;
+use dualpi2_records::Kind;
 use libc::{RTM_GETTCLASS, RTM_GETTFILTER};
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::rc::Rc;
+
+/// Began the cookies of an earlier release's filters.
+const OLD_MARK: &[u8] = b"d2";
 
 #[derive(Default)]
 pub struct Standing {
-    pub htbs: Vec<u32>,
-    /// One that does not have the form of ours has no settings.
-    pub classes: BTreeMap<u32, Option<htb::Class>>,
-    /// The `dualpi2` leaves, by their classes.
-    pub leaves: HashMap<u32, Message>,
-    /// Each with its handle.
-    pub filters: BTreeMap<Finder, (u32, Target)>,
-    /// Those that our filters have.
+    /// The transmit queues that have an instance.
+    pub queues: BTreeSet<u16>,
+    /// Each with the bytes that it has forwarded.
+    pub classes: BTreeMap<Target, (Class, [u64; 2])>,
+    pub entries: HashMap<Key, u32>,
+    /// Those at which we have egress filters.
     pub preferences: BTreeSet<u32>,
-    pub sees_through_tags: bool,
+    /// Someone else's filter that is in the way of ours, and why.
+    obstacle: Option<(Filter, &'static str)>,
+}
+
+/// Whether an egress filter is our classifier, or is part of an earlier release's tree.
+pub fn is_ours(filter: &Filter) -> bool {
+    // A dump lists each preference by itself before its filters, and u32 its tables too.
+    let is_marked = || {
+        filter
+            .actions()
+            .first()
+            .map_or(filter.0.handle & 0xfff == 0, |action| {
+                action.cookie().starts_with(OLD_MARK)
+            })
+    };
+    filter.is_in_first_chain()
+        && match filter.preference() {
+            PREFERENCE => filter.0.kind() == "dualpi2",
+            preference => OLD_PREFERENCES.contains(&preference) && is_marked(),
+        }
+}
+
+pub fn count_subscribers(socket: &Socket, device: &Device) -> Result<usize> {
+    let mut standing = Standing::default();
+    standing.read_classes(socket, device)?;
+    let old_leaves = device
+        .below
+        .iter()
+        .filter(|qdisc| qdisc.kind() == "dualpi2")
+        .count();
+    Ok(standing.subscribers().count() + old_leaves.saturating_sub(1))
 }
 
 impl Standing {
-    /// Refuses a device on which others' filters are in the way of ours.
-    pub fn read(socket: &Socket, device: &Device, direction: Direction) -> Result<Self> {
-        let (mut tree, ifindex) = (Self::default(), device.link.index);
-        if device.has_our_tree() {
-            let all = device.root.iter().chain(device.below.iter());
-            let is_trunk =
-                |qdisc: &&Message| qdisc.handle == TREE || qdisc.parent & !0xffff == TREE;
-            tree.htbs = all
-                .filter(is_trunk)
-                .filter(|qdisc| qdisc.kind() == "htb")
-                .map(|qdisc| qdisc.handle)
-                .collect();
-            let leaves = device
-                .below
-                .iter()
-                .filter(|qdisc| qdisc.kind() == "dualpi2");
-            tree.leaves = leaves.map(|leaf| (leaf.parent, leaf.clone())).collect();
-        }
-        for &handle in &tree.htbs {
-            socket.each_below(RTM_GETTCLASS, ifindex, handle, |class| {
-                tree.classes.insert(class.handle, htb::Class::parse(&class));
-            })?;
-        }
+    pub fn read(socket: &Socket, device: &Device) -> Result<Self> {
+        let mut standing = Self::default();
+        standing.read_classes(socket, device)?;
         if device
             .hook
             .as_ref()
             .is_some_and(|hook| hook.kind() == "clsact")
         {
-            let mut obstacle = None;
-            socket.each_below(RTM_GETTFILTER, ifindex, EGRESS, |filter| {
-                obstacle = obstacle
-                    .take()
-                    .or(tree.take(Filter(filter), direction).err());
+            socket.each_below(RTM_GETTFILTER, device.link.index, EGRESS, |filter| {
+                standing.take(Filter(filter))
             })?;
-            if let Some((filter, fault)) = obstacle {
-                let name = &device.link.name;
-                bail!(
-                    "a {} filter on {name} {fault}; {}",
-                    filter.0.kind(),
-                    filter.remedy(name)
-                );
-            }
         }
-        Ok(tree)
+        Ok(standing)
     }
 
-    fn take(&mut self, filter: Filter, direction: Direction) -> Result<(), (Filter, &'static str)> {
-        let preference = filter.preference();
-        if !filter.is_in_first_chain() || preference > *PREFERENCES.end() {
-            return Ok(());
-        } else if preference < tags::PREFERENCE {
-            return match filter.takes_everything() {
-                true => Err((filter, "takes every packet before ours could")),
-                false => Ok(()),
-            };
-        }
-        self.preferences.insert(preference);
-        let taken = |filter| Err((filter, "has a preference that ours need"));
-        // A dump lists each preference once by itself, before its filters.
-        match (preference, filter.0.handle) {
-            (tags::PREFERENCE, _) if !tags::is_ours(&filter) => return taken(filter),
-            (tags::PREFERENCE, _) => self.sees_through_tags |= !filter.actions().is_empty(),
-            (_, 0) => {}
-            (_, handle) => match steering::parse(&filter, direction) {
-                Some((finder, target)) => drop(self.filters.insert(finder, (handle, target))),
-                None => return taken(filter),
-            },
+    fn read_classes(&mut self, socket: &Socket, device: &Device) -> Result<()> {
+        let qdiscs = device
+            .root
+            .iter()
+            .chain(device.below.iter())
+            .filter(|_| device.has_our_tree());
+        self.queues = qdiscs.filter_map(tree::queue_of).collect();
+        let mut leaves = HashSet::<Rc<[u8]>>::new();
+        let mut share = |leaf: &[u8]| {
+            leaves.get(leaf).cloned().unwrap_or_else(|| {
+                let new = Rc::<[u8]>::from(leaf);
+                leaves.insert(new.clone());
+                new
+            })
+        };
+        for &queue in &self.queues {
+            socket.each_below(
+                RTM_GETTCLASS,
+                device.link.index,
+                tree::handle(queue),
+                |message| {
+                    if let Some(class) = Class::parse(&message, &mut share) {
+                        self.classes.insert(
+                            Target {
+                                queue,
+                                class: message.handle as u16,
+                            },
+                            (class, tree::forwarded(&message)),
+                        );
+                    }
+                },
+            )?;
         }
         Ok(())
+    }
+
+    fn take(&mut self, filter: Filter) {
+        let preference = filter.preference();
+        let fault = match preference {
+            _ if is_ours(&filter) => {
+                self.preferences.insert(preference);
+                let entries = Attributes(filter.0.options())
+                    .of_kind(SET)
+                    .filter(|_| preference == PREFERENCE);
+                return self.entries.extend(
+                    entries
+                        .filter_map(Entry::parse)
+                        .map(|entry| (entry.key, entry.value)),
+                );
+            }
+            _ if !filter.is_in_first_chain() => return,
+            PREFERENCE => "has the preference that ours needs",
+            ..PREFERENCE if filter.takes_everything() => "takes every packet before ours could",
+            _ => return,
+        };
+        self.obstacle.get_or_insert((filter, fault));
+    }
+
+    /// Refuses a device on which others' filters are in the way of ours.
+    pub fn check(&self, device: &str) -> Result<()> {
+        match &self.obstacle {
+            Some((filter, fault)) => bail!(
+                "a {} filter on {device} {fault}; {}",
+                filter.0.kind(),
+                filter.remedy(device)
+            ),
+            None => Ok(()),
+        }
+    }
+
+    pub fn cookie_at(&self, target: Target) -> Option<i64> {
+        self.classes.get(&target).map(|(class, _)| class.cookie)
+    }
+
+    /// The cookies of its subscribers, each with the bytes that they have used.
+    pub fn subscribers(&self) -> impl Iterator<Item = (i64, [u64; 2])> + '_ {
+        self.classes
+            .values()
+            .map(|(class, bytes)| (class.cookie, *bytes))
+            .filter(|&(cookie, _)| Kind::Subscriber.has(cookie))
     }
 }

@@ -1,16 +1,29 @@
 // SPDX-License-Identifier: GPL-2.0
 
-use super::list::MAX_ROWS;
-use super::places::{self, MAX_SUBSCRIBERS};
-use super::{rate, List, Plans};
+use super::list::{List, MAX_ROWS};
+use super::places::{self, PER_QUEUE};
+use super::plans::Plans;
+use super::{network, rate, Member};
 
 /// As the format's first version has it. It must open whole for good.
 const V1: &str = include_str!("../../samples/subscribers-v1.csv");
 const LIBREQOS: &str = include_str!("../../samples/ShapedDevices.csv");
 
+const NETWORK: &str = include_str!("../../samples/network.json");
+
+fn parse_below(bytes: impl AsRef<[u8]>, nodes: Option<&[&str]>) -> Result<List, String> {
+    let plans = Plans::new("", &[("Gaming".into(), "sparse".into())].into(), "").unwrap();
+    let nodes = nodes.map(|nodes| nodes.iter().copied().collect());
+    let list =
+        List::parse(bytes.as_ref(), &plans, nodes.as_ref()).map_err(|error| error.to_string())?;
+    match list.mistakes.count {
+        0 => Ok(list),
+        _ => Err(list.mistakes.to_string()),
+    }
+}
+
 fn parse(bytes: impl AsRef<[u8]>) -> Result<List, String> {
-    let plans = Plans::new(None, &[("Gaming".into(), "sparse".into())].into()).unwrap();
-    List::parse(bytes.as_ref(), &plans).map_err(|error| error.to_string())
+    parse_below(bytes, None)
 }
 
 fn shown(bytes: impl AsRef<[u8]>) -> Vec<String> {
@@ -38,18 +51,89 @@ fn version_1_opens_whole() {
 }
 
 #[test]
-fn the_list_of_libreqos_loads_as_it_is() {
+fn the_files_of_libreqos_load_as_they_are() {
+    let nodes = network::parse(NETWORK.as_bytes()).unwrap();
+    let list = parse_below(
+        LIBREQOS,
+        Some(&Vec::from_iter(nodes.iter().map(|node| node.id.as_str()))),
+    )
+    .unwrap();
     assert_eq!(
-        shown(LIBREQOS),
+        Vec::from_iter(nodes.iter().chain(&list.subscribers).map(Member::to_string)),
         [
-            r#""1" "1 Hill Road, Upper Town": down 155Mbit, up 20Mbit, 198.51.100.1, 198.51.100.14, 2001:db8:0:100::/56"#,
-            r#""2" "2 Hill Road, Upper Town": down 10500Kbit, up 2500Kbit, 198.51.100.2, 203.0.113.0/28, 2001:db8:0:200::/56"#,
+            r#"the node "Upper Town": down 1Gbit, up 1Gbit"#,
+            r#"the node "AP_A": down 300Mbit, up 62500Kbit, below "Upper Town""#,
+            r#"the node "Lower Town": down 500Mbit, up 500Mbit"#,
+            r#""1" "1 Hill Road, Upper Town": down 155Mbit, up 20Mbit, at least 25Mbit and 5Mbit, below "AP_A", 198.51.100.1, 198.51.100.14, 2001:db8:0:100::/56"#,
+            r#""2" "2 Hill Road, Upper Town": down 10500Kbit, up 2500Kbit, at least 1Mbit and 500Kbit, below "AP_A", 198.51.100.2, 203.0.113.0/28, 2001:db8:0:200::/56"#,
         ]
     );
     assert_eq!(
-        parse(LIBREQOS).unwrap().remarks,
-        ["these columns are not used: Device ID, Device Name, Parent Node, MAC, Download Min Mbps, Upload Min Mbps, Comment"]
+        list.remarks,
+        ["these columns are not used: Device ID, Device Name, MAC, Comment"]
     );
+    assert!(parse_below(LIBREQOS, Some(&[]))
+        .unwrap_err()
+        .contains("line 3: the network has no node \"AP_A\""));
+}
+
+#[test]
+fn headings_match_loosely() {
+    for [down, up] in [
+        ["Download Max", "UPLOAD MAX"],
+        ["download_max", "upload_max_mbps"],
+        ["Download Max (Mbit/s)", "up"],
+    ] {
+        assert_eq!(
+            shown(format!("circuit_id,{down},{up},IPv4\na,5,2,192.0.2.1")),
+            [r#""a" "": down 5Mbit, up 2Mbit, 192.0.2.1"#]
+        );
+    }
+    assert_eq!(
+        shown("id,down kbps,up,ipv4\na,512,suspended,192.0.2.1"),
+        [r#""a" "": down 512Kbit, up suspended, 192.0.2.1"#]
+    );
+}
+
+#[test]
+fn a_networks_mistake_gets_its_line() {
+    let nested = |levels| {
+        (0..levels).fold("{}".to_owned(), |inner, nth| format!("{{\"n{nth}\":\n{{\"downloadBandwidthMbps\":1,\"uploadBandwidthMbps\":1,\"children\":{inner}}}}}"))
+    };
+    assert_eq!(network::parse(nested(11).as_bytes()).unwrap().len(), 11);
+    for (text, start) in [
+        (nested(12), "line 12: the node \"n0\""),
+        (
+            NETWORK.replace("Lower Town", "AP_A"),
+            "line 14: the node \"AP_A\"",
+        ),
+        (
+            NETWORK.replace("300", "\"fast\""),
+            "line 8: \"fast\" is not a rate",
+        ),
+        (
+            NETWORK.replace("\"uploadBandwidthMbps\": 62.5", "\"x\": 1"),
+            "line 11: the node \"AP_A\" has no uploadBandwidthMbps",
+        ),
+        (NETWORK[..100].into(), "line 5: EOF"),
+    ] {
+        let error = network::parse(text.as_bytes()).unwrap_err().to_string();
+        assert!(error.starts_with(start), "{error}");
+    }
+}
+
+#[test]
+fn no_mistake_makes_a_long_message() {
+    let open_quote = format!(
+        "id,down,up,ipv4\n1,\"1,1,192.0.2.1\n{}",
+        "2,100,20,192.0.2.2\n".repeat(60_000)
+    );
+    for text in [
+        open_quote,
+        format!("id,down,up,ipv4\n1,1,1,{}", "x ".repeat(1 << 20)),
+    ] {
+        assert!(parse(text).unwrap_err().len() < 1000);
+    }
 }
 
 #[test]
@@ -122,19 +206,18 @@ fn all_mistakes_are_told_at_once_by_their_lines() {
             .lines()
             .collect::<Vec<_>>(),
         [
-            "it has 13 mistakes:",
-            "line 4: 203.0.113.8/29 overlaps 203.0.113.0/24 on line 12",
+            "it has 12 mistakes:",
             "line 10: down: \"fast\" is not a rate such as 50, 2.5 or 512kbit",
             "line 10: 198.51.100.1 is on line 3 too",
-            "line 11: \"1001\" is on line 3 too, with another rate or plan",
+            "line 11: \"1001\" is on line 3 too, with another rate, plan or parent",
             "line 13: the interface's file has no plan \"gold\"",
             "line 13: 198.51.100.5/24 is ambiguous; write 198.51.100.5 or 198.51.100.0/24",
             "line 13: \"5000\" is not a VLAN from 1 to 4094",
             "line 14: it has no identifier",
             "line 14: it has no rate up",
             "line 14: an inner VLAN needs a VLAN",
-            "line 15: PPPoE session 4660 is on line 7 too",
             "line 15: VLAN 100 is on line 5 too",
+            "line 15: PPPoE session 4660 is on line 7 too",
             "line 16: it has more cells than there are headings; put a list in quotes",
         ]
     );
@@ -152,7 +235,6 @@ fn a_file_that_is_no_list_is_refused() {
             V1.replace("plan", "Circuit ID"),
             "line 2: \"Circuit ID\" means the same",
         ),
-        ("id,down,up,ipv4\n".into(), "it has no subscriber"),
         ("PK\x03\x04\0\0".into(), "line 1: this is not text"),
     ] {
         assert!(parse(&text).unwrap_err().starts_with(cause), "{cause}");
@@ -160,11 +242,14 @@ fn a_file_that_is_no_list_is_refused() {
 }
 
 #[test]
-fn a_subscribers_own_prefixes_may_nest() {
-    let list = "id,down,up,ipv4\na,1,1,192.0.2.0/24 192.0.2.9\nb,1,1\n";
+fn prefixes_may_nest_and_repeat() {
+    let list = "id,down,up,ipv4\na,1,1,192.0.2.0/24 192.0.2.9 192.0.2.0/24\nb,1,1\nc,1,1,192.0.2.7";
     assert_eq!(
         shown(list),
-        [r#""a" "": down 1Mbit, up 1Mbit, 192.0.2.0/24"#]
+        [
+            r#""a" "": down 1Mbit, up 1Mbit, 192.0.2.0/24"#,
+            r#""c" "": down 1Mbit, up 1Mbit, 192.0.2.7"#
+        ]
     );
     assert_eq!(
         parse(list).unwrap().remarks,
@@ -189,18 +274,38 @@ fn the_limits_are_as_stated() {
                 .fold("id,down,up,ipv6\n".to_owned(), |all, row| all + &row),
         )
     };
-    assert_eq!(
-        list(MAX_ROWS, MAX_SUBSCRIBERS).unwrap().subscribers.len(),
-        MAX_SUBSCRIBERS
-    );
+    let mut members = list(MAX_ROWS, PER_QUEUE + 1).unwrap().subscribers;
     assert_eq!(
         list(MAX_ROWS + 1, 1).unwrap_err(),
         "it has more than 1000000 rows"
     );
-    assert!(list(60_001, 60_001)
+    let assign = |members: &mut [Member], queues| {
+        places::assign(members, &Default::default(), queues, false)
+            .map_err(|error| error.to_string())
+    };
+    assert!(assign(&mut members, 1)
         .unwrap_err()
-        .ends_with("one interface can have 60000"));
-    assert!(places::slots().count() > MAX_SUBSCRIBERS);
+        .contains("a transmit queue can have 61000 nodes and subscribers"));
+    assign(&mut members[1..], 1).unwrap();
+    assign(&mut members, 2).unwrap();
+}
+
+#[test]
+fn top_level_nodes_are_spread_by_their_rates() {
+    let node = |(nth, rate)| {
+        format!("\"{nth}\": {{\"downloadBandwidthMbps\": {rate}, \"uploadBandwidthMbps\": 1}}")
+    };
+    let nodes: Vec<_> = [300, 1000, 200, 500]
+        .into_iter()
+        .enumerate()
+        .map(node)
+        .collect();
+    let mut nodes = network::parse(format!("{{{}}}", nodes.join(",")).as_bytes()).unwrap();
+    places::assign(&mut nodes, &Default::default(), 2, false).unwrap();
+    assert_eq!(
+        Vec::from_iter(nodes.iter().map(|node| node.queue)),
+        [1, 0, 1, 1]
+    );
 }
 
 #[test]
