@@ -108,7 +108,7 @@ test_the_check_for_panics_can_fail_in_both_builds() {
 test_install_honours_destdir_and_prefix_and_uninstall_undoes_it() {
 	mkdir target
 	ln -s "$CARGO_TARGET_DIR/release" target/
-	cp /build/stock/sch_{dualpi2,csaqm}.ko .
+	cp /build/stock/sch_{dualpi2,dualpi2_tree,csaqm}.ko .
 	local file where=("DESTDIR=$work/a root" PREFIX=/opt/x KDIR=/cache/stock)
 	make install "${where[@]}"
 	for file in opt/x/bin/dualpi2-top opt/x/share/man/man8/tc-pvpie.8 usr/lib/x86_64-linux-gnu/tc/q_csaqm.so \

@@ -34,6 +34,34 @@ test_apply_shapes_both_ways_and_stop_undoes_it() {
 	state | diff "$work/before" -
 }
 
+test_status_tells_of_a_rate_tracker_that_has_replaced_the_qdisc() {
+	apply "${BOTH[@]}"
+	tc qdisc change root dev d0 cake bandwidth 8mbit
+	refuses "as rate trackers such as cake-autorate send" dualpi2-apply status d0 "$work/d0.toml"
+	dualpi2-apply stop d0
+}
+
+test_software_flow_offload_is_reported() {
+	require nft
+	batch_ip "link add v link d0 up type vlan id 2"
+	printf '%s\n' "version = 1" "${BOTH[@]}" >"$work/v.toml"
+	[[ $(dualpi2-apply start v "$work/v.toml" 2>&1) != *offload* ]]
+	nft 'table ip quick { flowtable fast { hook ingress priority 0; devices = { d0 }; }; }'
+	trap 'nft delete table ip quick; dualpi2-apply stop v' EXIT
+	says "shape d0 instead" dualpi2-apply start v "$work/v.toml"
+	refuses "shape d0 instead" dualpi2-apply status v "$work/v.toml"
+}
+
+test_the_units_capabilities_can_read_another_users_list() {
+	printf '%s\n' id,down,up,ipv4 a,10,10,198.51.100.1 >"$work/list.csv"
+	printf '%s\n' 'version = 1' 'subscribers = "list.csv"' >"$work/d0.toml"
+	chown 1000:1000 "$work/list.csv" && chmod 600 "$work/list.csv"
+	local unit
+	unit=$(sed -n 's/^CapabilityBoundingSet=//p' "$(dirname "$0")/../../tools/apply/dualpi2@.service" | sed 's/ \?CAP_/,+/g')
+	setpriv --bounding-set "-all${unit,,}" dualpi2-apply start d0 "$work/d0.toml"
+	dualpi2-apply stop d0
+}
+
 test_a_line_with_shared_gets_its_mq() {
 	new_link numtxqueues 3
 	state >"$work/before"

@@ -153,6 +153,51 @@ test_top_serves_metrics_on_loopback() {
 	refuses "it takes a port" dualpi2-top --listen nowhere
 }
 
+test_no_client_delays_a_scrape_and_a_closed_stderr_kills_nothing() {
+	require python3
+	ip link set lo up
+	tc qdisc add dev d0 root handle 1: drr
+	seq 150 | sed 's/.*/class add dev d0 parent 1: classid 1:& drr\nqdisc add dev d0 parent 1:& dualpi2 histogram 100ms/' | tc -batch -
+	dualpi2-top --listen 9332 2> >(true) &
+	# shellcheck disable=SC2064
+	trap "kill $!" EXIT
+	until get nonsense; do sleep 0.1; done
+	python3 -S - <<-'END'
+		import socket, time
+		def connect(request, room=1 << 20):
+		    client = socket.socket()
+		    client.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, room)
+		    client.connect(("127.0.0.1", 9332))
+		    client.sendall(request)
+		    return client
+		def scrape():
+		    began = time.time()
+		    assert len(connect(GET).makefile("rb").read()) > 1e6
+		    return time.time() - began
+		GET = b"GET /metrics HTTP/1.1\r\n\r\n"
+		alone = scrape()
+		idle = [connect(b"") for _ in range(20)] + [connect(GET, 4096) for _ in range(3)]
+		time.sleep(1 + 4 * alone)
+		assert scrape() < 1 + 2 * alone
+	END
+}
+
+test_a_tiny_histogram_repeats_no_series() {
+	tc qdisc add dev d0 root dualpi2 histogram 1us
+	dualpi2-top -p d0 | grep -v '^#' | cut -d' ' -f1 | sort >"$work/series"
+	grep -q _bucket "$work/series"
+	[[ ! $(uniq -d "$work/series") ]]
+}
+
+test_an_idle_link_shows_no_host() {
+	tc qdisc add dev d0 root dualpi2 bandwidth 5mbit gateway
+	python3 -S -c 'import socket; link = socket.socket(17, 3, 0); link.bind(("d0", 0))
+link.send((bytes(12) + bytes.fromhex("0800 45000148 00000000 40110000 00000000 ffffffff 00440043")).ljust(342, bytes(1)))'
+	send encap=arp,count=3
+	drained
+	[[ $(dualpi2-top -n 1 -i 0.1) != *" H "* ]]
+}
+
 test_top_follows_a_device_that_comes_back() {
 	dualpi2-top -i 0.2 d0 >"$work/top" &
 	until grep -qs "no dualpi2" "$work/top"; do sleep 0.1; done

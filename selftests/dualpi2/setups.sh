@@ -20,7 +20,7 @@ before_each() {
 plug_in() {
 	ip -br link | awk '$1 != "lo" { sub("@.*", "", $1); print "link del", $1 }' | ip -force -batch - 2>/dev/null || true
 	batch_ip "link add eth0 numtxqueues 2 up type veth peer far netns $far" "address add 192.0.2.1 peer 198.51.100.1 dev eth0" \
-		"link add eth1 up type dummy" "link add eth2 up type dummy" "link add ppp0 up type dummy"
+		"link add eth1 up type dummy" "link add eth2 up type dummy" "link add eth3 up type dummy" "link add ppp0 up type dummy"
 	nsenter -t "$far" -n sh -c 'ip address add 198.51.100.1 peer 192.0.2.1 dev far && ip link set far up'
 }
 
@@ -39,7 +39,7 @@ commands() {
 # The page's files take the place of /etc/dualpi2, and these functions that of systemd and a terminal.
 write_files() {
 	# shellcheck disable=SC2016
-	awk -v folder="$work" '/^```(toml|csv)$/ { file = folder "/" (/toml/ ? "eth0.toml" : "subscribers.csv"); next } /^```$/ { file = "" } file { print >file }' "$1"
+	awk -v folder="$work" '/^```(toml|csv|json)$/ { file = folder "/" (/toml/ ? "eth0.toml" : /csv/ ? "subscribers.csv" : "network.json"); next } /^```$/ { file = "" } file { print >file }' "$1"
 }
 systemctl() { command dualpi2-apply start eth0 "$work/eth0.toml"; }
 dualpi2-top() { if [[ $* == *--prometheus* ]]; then command dualpi2-top "$@"; else command dualpi2-top -n 1 -i 0.05 "$@"; fi; }
@@ -49,8 +49,6 @@ dualpi2-apply() {
 	*) command dualpi2-apply "${@/\/etc\/dualpi2/$work}" ;;
 	esac
 }
-# shellcheck disable=SC2034
-PPP_IFACE=ppp0
 
 # follow PAGE [COUNT]: runs all its commands, or the first few.
 follow() {
@@ -76,7 +74,16 @@ test_the_guides_work_one_after_another() {
 	reachable -Q 1
 	dualpi2-top --prometheus | grep -cE '^dualpi2_forwarded_packets_total.*subscriber="1001".*queue="l"\} 1$' | grep -x 2
 	dualpi2-apply stop eth0
+	tc qdisc del dev eth1 root
 	follow docs/csaqm.md
+	kill "$far"
+}
+
+test_the_tree_by_hand_leads_packets_to_its_classes() {
+	follow tc/man/tc-dualpi2_tree.8
+	dualpi2-testtool send eth3 to=1,count=2 to=2 to=3,count=4
+	sleep 0.1
+	tc -s -j class show dev eth3 | check 'map([.handle, .stats.packets]) | sort | map(select(first != "1:1")) == [["1:10", 3], ["1:11", 2], ["1:12", 1]]'
 	kill "$far"
 }
 

@@ -7,15 +7,25 @@
 
 before_each() {
 	dualpi2-apply stop d0
+	rm -rf "$STATE_DIRECTORY" /run/dualpi2/d0
 	new_link numtxqueues 4
-	# The tests count packets, and a burst that queues at a subscriber's rate could lose one to the AQM.
-	configure "overflow target 1000s beta 0.004"
+	configure "$LOSSLESS"
 }
 
-configure() { printf '%s\n' 'version = 1' 'subscribers = "list.csv"' 'plans.gaming = "sparse"' ${1:+"options = \"$1\""} >"$work/d0.toml"; }
-list() { printf '%s\n' "id,down,up,ipv4,ipv6,vlan,inner vlan,pppoe,plan,name" "$@" >"$work/list.csv"; }
+export STATE_DIRECTORY=$work/state
+# The tests count packets, and a burst that queues at a subscriber's rate could lose one to the AQM.
+LOSSLESS='options = "overflow target 1000s beta 0.004"'
+
+configure() { printf '%s\n' 'version = 1' 'subscribers = "list.csv"' 'plans.gaming = "sparse"' "$@" >"$work/d0.toml"; }
+list() { printf '%s\n' "id,down,up,ipv4,ipv6,vlan,inner vlan,pppoe,plan,name,parent,least down" "$@" >"$work/list.csv"; }
 start() { dualpi2-apply start d0 "$work/d0.toml" "$@"; }
 serve() { list "$@" && start; }
+status() { dualpi2-apply status d0 "$work/d0.toml"; }
+subscriber() { dualpi2-apply subscriber "$1" d0 "${@:2}"; }
+node() { echo "\"$1\": {\"downloadBandwidthMbps\": $2, \"uploadBandwidthMbps\": $2, \"children\": {${3-}}}"; }
+network() { echo "{$1}" >"$work/network.json" && configure 'network = "network.json"' "${@:2}"; }
+# metric NAME LABELS: the sum of the series that have these labels.
+metric() { dualpi2-top -p | awk -v name="dualpi2_$1{" -v labels="$2" 'index($0, name) == 1 && $0 ~ labels { sum += $NF } END { printf "%d\n", sum }'; }
 upload() { capture dualpi2-testtool send d1 "$@"; }
 state() { ip -br link | cut -d' ' -f1 && tc qdisc show && tc filter show dev d0 egress; }
 
@@ -35,21 +45,18 @@ sent() {
 	fail "$1 has not sent: $2" "but: $shown"
 }
 
-# Older kernels cannot see through two tags in a download, which then goes to the default class.
-sees_stacked_tags() { printf '%s\n' 6.12 "$(uname -r)" | sort -VC; }
-
-test_addresses_are_found_both_ways_behind_any_tags_and_in_pppoe() {
+test_addresses_are_found_both_ways_behind_any_tags_or_labels_and_in_pppoe() {
 	serve "$ANN" "$BOB"
 	local encap family streams=()
-	for encap in "" vlan qinq+vlan vlan+vlan pppoe vlan+pppoe qinq+vlan+pppoe; do
+	for encap in "" mpls vlan+mpls vlan qinq+vlan vlan+vlan pppoe vlan+pppoe qinq+vlan+pppoe; do
 		for family in "" v6; do
 			streams+=("$family,encap=$encap")
 		done
 	done
 	send "${streams[@]/%/,host=99,to=1}" "${streams[@]/%/,host=1,to=20,count=2}" to=99 encap=arp
-	if sees_stacked_tags; then sent d0 "- 2 ann 14 bob 28"; else sent d0 "- 20 ann 8 bob 16"; fi
+	sent d0 "- 2 ann 18 bob 36"
 	upload "${streams[@]/%/,host=1,to=20}" "${streams[@]/%/,host=31,to=99,count=3}" host=32
-	sent ifb-d0 "- 1 ann 14 bob 42"
+	sent ifb-d0 "- 1 ann 18 bob 54"
 }
 
 # Crafted tags are all 5, and sessions 1. They count before the address.
@@ -57,7 +64,7 @@ test_tags_and_sessions_are_found_both_ways() {
 	serve "$ANN" one,9,9,,,5 two,9,9,,,5,5 ppp,9,9,,,,,1 other,9,9,,,6,5
 	local streams=("encap=vlan" "encap=qinq+vlan,count=2" "encap=vlan+vlan,v6" "encap=pppoe,count=2" "encap=vlan+pppoe,v6" "encap=qinq+vlan+pppoe-lcp" count=5)
 	send "${streams[@]}"
-	if sees_stacked_tags; then sent d0 "ann 5 one 1 ppp 4 two 3"; else says "before Linux 6.12" start; fi
+	sent d0 "ann 5 one 1 ppp 4 two 3"
 	upload "${streams[@]}"
 	sent ifb-d0 "ann 5 one 1 ppp 4 two 3"
 }
@@ -71,18 +78,82 @@ test_the_kernels_own_vlan_devices_are_seen_through() {
 	for to in 1 17 99; do
 		echo >"/dev/udp/198.51.100.$to/9"
 	done
-	if sees_stacked_tags; then sent d0 "ann 1 bob 1 two 1"; else sent d0 "- 2 ann 1"; fi
+	sent d0 "ann 1 bob 1 two 1"
 }
 
-test_each_has_a_class_at_their_rate_and_a_leaf_to_suit_on_their_own_queue() {
+test_each_has_a_class_at_their_rate_with_a_limit_to_suit() {
 	configure
-	serve "$ANN" "$BOB,,,,gaming" c,0.5,0.1,203.0.113.1 d,40gbit,1,203.0.113.2
-	tc -j qdisc show dev d0 | check '(map(select(.kind == "htb")) | length == 4) and (map(select(.kind == "dualpi2"))
-		| (map(.parent | split(":")[0]) | unique | length == 4) and (map([.options.limit, .options.sparse]) | sort)
-		== [[100, null], [1562, "sparse"], [3125, null], [10000, null], [10000, null]])'
-	[[ $(tc class show dev d0 | grep -oP 'ceil \K\S+' | sort | xargs) == "100Mbit 1Gbit 40Gbit 500Kbit 50Mbit" ]] || fail "$(tc class show dev d0)"
-	says "rate 100Kbit ceil 100Kbit" tc class show dev ifb-d0
-	says "download: 4 subscribers and a default class" dualpi2-apply status d0 "$work/d0.toml"
+	says "4 subscribers: 4 added, 0 changed, 0 removed" serve "$ANN" "$BOB,,,,gaming" c,0.5,0.1,203.0.113.1 d,40gbit,1,203.0.113.2
+	tc -j class show dev d0 | check '[[0.5, 100, null], [50, 1562, "sparse"], [100, 3125, null], [40000, 10000, null]]
+		- map(select(.bandwidth) | [.bandwidth / 125000, .limit, .sparse]) == []'
+	says "bandwidth 100Kbit" tc class show dev ifb-d0
+	says "download: 4 subscribers and a default class" status
+}
+
+test_the_longest_prefix_wins_and_some_are_exempt_or_suspended() {
+	configure 'exempt = ["198.51.100.64/26"]' 'default_rate = "8kbit"'
+	serve "$BOB" inner,5,5,198.51.100.17 off,suspended,suspended,198.51.100.2
+	send to=17 to=18,count=2 to=2,count=3 to=70,count=40
+	sent d0 "- 40 bob 2 inner 1"
+	(($(metric subscriber_drops_total '"off"') == 3))
+}
+
+# near VALUE WANTED: within 3%.
+near() { ((100 * $1 > 97 * $2 && 100 * $1 < 103 * $2)) || fail "$1 is not near $2"; }
+
+test_nodes_hold_their_rates_and_keep_least_rates() {
+	network "$(node site 3 "$(node ap 2), $(node other 9)")"
+	serve a,9,9,198.51.100.1,,,,,,,ap,1 b,9,9,198.51.100.2,,,,,,,ap c,9,9,198.51.100.3,,,,,,,other
+	dualpi2-testtool send d0 --mix --gap 800 to={1,2,3},count=2500,size=986 &
+	sleep 2
+	dualpi2-top -n 1 -i 3 d0 >"$work/top"
+	kill $!
+	# The site's 3 Mb/s are 1 for sure and 1 each. The access point's 2 are 1 for sure and a half each.
+	kbit() { awk -v who="$1" '$2 == who && $3 ~ /[NC]/ { print $4 * 1000 }' "$work/top"; }
+	near "$(kbit site)" 3000 && near "$(kbit ap)" 2000 && near "$(kbit a)" 1500 && near "$(kbit b)" 500 && near "$(kbit c)" 1000
+	[[ $(awk '$3 == "N" { print $2 }' "$work/top" | xargs) == "site ap other" ]]
+	(($(metric node_limit_bytes_per_second 'node="ap",direction="up"') == 250000))
+}
+
+test_the_default_class_keeps_routing_alive_beside_a_flood() {
+	configure 'default_rate = "1mbit"'
+	serve "$ANN"
+	dualpi2-testtool send d0 --gap 1000 to=99,count=400000 &
+	sleep 0.5
+	says 198.51.100.99 dualpi2-top -n 1 -i 0.5 --first 0 d0
+	dualpi2-testtool send d0 --gap 50000 to=98,dscp=48,size=80,count=20
+	sleep 0.1
+	tc -s -j class show dev d0 | check 'map(select(.. | .address? == "198.51.100.98").stats | [.packets, .drops]) == [[20, 0]]'
+	kill $!
+}
+
+test_nobody_is_unshaped_when_the_driver_gives_queues_up() {
+	require ethtool
+	configure
+	list && seq 4 | sed 's/.*/s&,0.8,1,198.51.100.&/' >>"$work/list.csv" && start
+	ethtool -L d0 tx 1
+	local began=${EPOCHREALTIME/./}
+	capture dualpi2-testtool send d0 --mix --gap 500 to={1,2,3,4},count=500,size=986
+	# Each may have 100 packets a second, and one of them a queue of as many.
+	received "length > 300 and length < 4 * ($((${EPOCHREALTIME/./} - began)) / 1e4 + 10)"
+	(($(metric subscriber_packets_total 'name="exempt"') > 200))
+	unshare --mount sh -ec "mount -t sysfs none /sys; ! dualpi2-apply status d0 $work/d0.toml; dualpi2-apply start d0 $work/d0.toml"
+	[[ $(dualpi2-top -p d0 | grep -oP '^dualpi2_base.*handle="\K[^"]*(?=.*subscriber="s)' | uniq -c | awk '{ print $1 }') == 4 ]]
+}
+
+test_a_bridge_passes_uploads_on_with_their_priority_untouched() {
+	serve "$ANN"
+	batch_ip "link add wan up type dummy" "link add name br0 up type bridge" "link set d0 master br0" "link set wan master br0"
+	batch "qdisc add dev wan clsact" "filter add dev wan egress basic match meta(priority eq 0) action pass"
+	upload host=1,count=5
+	sent ifb-d0 "ann 5"
+	tc -s -j filter show dev wan egress | check '[.. | .packets? | numbers] | first >= 5'
+	batch_ip "link del br0" "link del wan"
+}
+
+test_the_classifier_goes_only_where_a_queue_can_be_chosen() {
+	batch "qdisc add dev d0 root handle 1: drr" "qdisc add dev d0 clsact" "filter add dev d0 egress dualpi2"
+	refuses "Invalid argument" tc filter add dev d0 parent 1: dualpi2
 }
 
 test_a_device_with_one_queue_needs_no_mq() {
@@ -90,30 +161,103 @@ test_a_device_with_one_queue_needs_no_mq() {
 	serve "$ANN"
 	send count=2
 	sent d0 "ann 2"
-	[[ ! $(start --dry-run) ]]
+	[[ ! $(start --dry-run 2>/dev/null) ]]
 }
 
 test_a_reload_changes_only_the_difference() {
 	serve "$ANN" "${BOB/50,/8kbit,}" gone,5,5,203.0.113.1 moves,5,5,"198.51.100.7 198.51.100.8"
 	send to=1,count=3 to=17,count=20 to=7
 	list new,5,5,198.51.100.8 "${BOB/50,/9kbit,}" "$ANN" moves,5,5,198.51.100.7
-	start --dry-run | grep ', down$\| down$' | sed -E 's/class [0-9a-f:]+/class/' | diff - <(cat <<-END
+	start --dry-run | grep ' down$' | sed -E 's/class [0-9a-f:]+/class/' | diff - <(cat <<-END
+		give "new" 5Mbit down
+		give "bob" 9Kbit down
+		find "new" by 198.51.100.8, down
 		stop looking for 203.0.113.1, down
 		delete the class, down
-		give "new" 5Mbit down
-		give "new" dualpi2 limit 156 overflow target 1000s beta 0.004, down
-		find "new" by 198.51.100.8, down
-		give "bob" 9Kbit down
 	END
 	)
-	refuses "this differs from" dualpi2-apply status d0 "$work/d0.toml"
-	start
-	[[ ! $(start --dry-run) ]]
-	tc -s -j qdisc show dev d0 | check 'map(select(.kind == "dualpi2" and .qlen > 0)) | length == 1 and .[0].drops == 0 and .[0]."pkts-in-c" == 20'
+	refuses "this differs from" status
+	says "1 added, 1 changed, 1 removed" start
+	[[ ! $(start --dry-run 2>/dev/null) ]]
 	serve new,5,5,198.51.100.8 "$BOB" "$ANN" moves,5,5,198.51.100.7
 	send to=8,count=2
 	drained
 	sent d0 "ann 3 bob 20 moves 1 new 2"
+}
+
+test_those_who_stay_lose_nothing_through_random_reloads() { dualpi2-testtool stress subscribers --rounds 12 --seconds 15; }
+test_random_edits_of_classes() { dualpi2-testtool stress classes --rounds 6 --seconds 6; }
+
+test_bad_rows_can_be_skipped_and_the_last_good_list_serves_at_boot() {
+	configure 'on_mistake = "skip"' "$LOSSLESS"
+	serve "$ANN" "$BOB"
+	says "1 added, 0 changed, 0 removed; 2 bad rows left out" serve "$ANN" "${BOB/50/fast}" new,5,5,203.0.113.1 odd,5,5,nowhere
+	dualpi2-apply stop d0
+	echo junk >"$work/list.csv"
+	says "The last good list is used instead" start
+	send to=17
+	sent d0 "bob 1"
+	refuses "no row has the headings" start
+}
+
+test_a_list_that_was_cut_short_is_refused_or_warned_of() {
+	serve "$ANN" "$BOB" c,5,5,203.0.113.1
+	says "removes 1 of 3" serve "$ANN" "$BOB"
+	configure 'max_removals = "20%"'
+	refuses "would remove 1 of 2 subscribers" serve "$ANN"
+	says "1 removed" start --force
+}
+
+test_one_subscriber_is_set_and_removed_and_a_reload_leaves_them_alone() {
+	serve "$ANN" "$BOB"
+	subscriber set guest --down 5 --up 1 --address 198.51.100.18
+	subscriber set ann --down 7
+	subscriber remove bob
+	says "0 added, 0 changed, 0 removed" start
+	send to=1 to=17,count=2 to=18,count=3
+	sent d0 "- 2 ann 1 guest 3"
+	says "bandwidth 7Mbit" tc class show dev d0
+	subscriber reset bob && subscriber remove guest
+	send to=18
+	sent d0 "- 2 ann 1 bob 1"
+	refuses "needs a rate" subscriber set nobody --address 203.0.113.9
+}
+
+test_bytes_last_through_a_flap_and_a_spell_offline() {
+	serve "$ANN" "$BOB"
+	used() { metric subscriber_bytes_total 'subscriber="ann".*"down"'; }
+	send count=3,size=986 && drained
+	batch_ip "link set d0 down" "link set d0 up"
+	(($(used) == 3000))
+	subscriber remove ann && subscriber reset ann
+	serve "$BOB" && serve "$BOB" "$ANN"
+	dualpi2-apply stop d0 && start
+	send size=986 && drained
+	(($(used) == 4000))
+}
+
+# As the second release built it, with one subscriber.
+old_tree() {
+	local device
+	batch_ip "link add ifb-d0 numtxqueues 4 group 3370 up type ifb"
+	for device in d0 ifb-d0; do
+		batch "qdisc add dev $device clsact" "qdisc add dev $device root handle d2d: mq" "qdisc add dev $device parent d2d:1 handle 7: htb" \
+			"class add dev $device parent 7: classid 7:2 htb rate 5mbit quantum 1514" "qdisc add dev $device parent 7:2 handle 2: dualpi2" \
+			"filter add dev $device egress pref 64995 matchall action skbedit priority 7:2 queue_mapping 0 cookie 643200"
+	done
+	batch "filter add dev d0 ingress pref 65000 matchall action mirred egress redirect dev ifb-d0 cookie 6475616c706932"
+}
+
+test_a_tree_of_htbs_is_taken_over_or_removed() {
+	state >"$work/bare"
+	old_tree
+	dualpi2-apply stop d0
+	state | diff "$work/bare" -
+	old_tree
+	serve "$ANN"
+	send count=2
+	sent d0 "ann 2"
+	[[ $(state) != *htb* && $(state) != *skbedit* ]]
 }
 
 # The run is killed as it makes its nth request that changes something.
@@ -144,7 +288,7 @@ test_a_run_that_was_killed_is_finished_by_the_next() {
 		[[ $(start --dry-run) ]] || fail "it was not cut short after $steps steps"
 		send to=1
 		start
-		says "download: 31 subscribers" dualpi2-apply status d0 "$work/d0.toml"
+		says "download: 31 subscribers" status
 	done
 	sent d0 "ann 6"
 }
@@ -153,7 +297,7 @@ test_mistakes_and_obstacles_change_nothing_and_stop_leaves_nothing() {
 	state >"$work/bare"
 	serve "$ANN"
 	state >"$work/before"
-	refuses "line 3: 198.51.100.17 overlaps 198.51.100.16/28 on line 2" serve "$BOB" z,1,1,198.51.100.17
+	refuses "line 3: 198.51.100.16/28 is on line 2 too" serve "$BOB" z,1,1,198.51.100.16/28
 	printf 'version = 1\nupload = "bandwidth 1mbit"' >"$work/line.toml"
 	refuses "d0 serves subscribers now" dualpi2-apply start d0 "$work/line.toml"
 	tc filter add dev d0 egress pref 7 matchall action pass
@@ -178,9 +322,7 @@ test_top_names_the_worst_subscribers() {
 # SUBSCRIBERS=50000 tries it at full size.
 many() {
 	count=${SUBSCRIBERS:-200}
-	# The kernel walks all of an HTB's classes for each new one.
-	new_link numtxqueues $((count / 500 + 4))
-	configure "histogram 100ms"
+	configure 'options = "histogram 100ms"'
 	list
 	awk -v count="$count" 'BEGIN { for (n = 0; n < count; n++) printf "%d,5,5,,2001:db8:%x::/48\n", n, n }' >>"$work/list.csv"
 	start
@@ -205,20 +347,22 @@ test_a_scrape_takes_under_2_kb_a_leaf() {
 	((kib < 16000 + count * 16 / 10))
 }
 
-# The kernel resumes a dump by counting, so a qdisc that is added meanwhile makes it repeat another.
-test_a_scrape_during_churn_repeats_no_series() {
+test_a_brief_scrape_has_eight_series_for_each_subscriber() {
 	many
-	local htb
-	htb=$(tc -j qdisc show dev d0 | jq -r 'map(select(.kind == "htb"))[0].handle')
-	printf '%x\n' {65000..65300} | awk -v htb="$htb" '{ class = "dev d0 classid " htb $1; removals = removals "class del " class "\n"
-		print "class add " class " htb rate 1mbit quantum 1514\nqdisc add dev d0 parent " htb $1 " handle " $1 ": dualpi2" }
-		END { printf "%s", removals }' >"$work/churn"
-	for _ in {1..3}; do
-		tc -batch "$work/churn" &
-		dualpi2-top -p d0 | grep '^dualpi2_base' | cut -d' ' -f1 | sort >"$work/series"
+	(($(dualpi2-top -p --brief | grep -c 'subscriber="[0-9]') == 8 * count))
+}
+
+test_a_scrape_during_a_reload_repeats_no_series() {
+	many
+	network "$(node a 9), $(node b 9)"
+	local parent
+	for parent in a b a; do
+		sed -i -E "2,\$s/(::.48).*/\1,,,,,,$parent/" "$work/list.csv"
+		start &
+		dualpi2-top -p d0 | grep -v '^#' | cut -d' ' -f1 | sort >"$work/series"
 		wait $!
 		[[ ! $(uniq -d "$work/series") ]]
-		(($(wc -l <"$work/series") > count / 2))
+		(($(wc -l <"$work/series") > count))
 	done
 }
 

@@ -56,6 +56,11 @@ test_subscribers_get_their_rates_beside_a_flooded_one() {
 	runs 'run | traffic("prague").mean_ms < 2.4 and loss("prague") == 0 and loss("flood") > 0.45'
 }
 
+test_l4s_stays_under_a_millisecond_through_a_full_access_point() {
+	lab --rate 100mbit --rtt 20ms --warmup 8s --duration 5s --qdisc access-point --flow prague,count=20 --flow cubic,count=20
+	runs 'run | .l4s.mean_ms < 1 and rate("prague") > 0.8 * 2.5 and (.utilisation | near(1; 0.02))'
+}
+
 test_a_call_and_a_video_lose_nothing_beside_their_own_hosts_uploads() {
 	local upload
 	for upload in cubic,count=4 ecn-cubic,count=4 bbr prague udp,rate=200%; do

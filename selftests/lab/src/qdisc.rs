@@ -15,7 +15,9 @@ One that holds {rate} shapes for itself, and with `shared` goes under mq. These 
   fq_codel            marking ECT(1) beyond 1 ms
   cake                shaping for itself
   fifo                100 ms of buffer
-  subscribers [OPTIONS]  dualpi2-apply's BNG, in which each host is a subscriber with the whole rate";
+  subscribers [OPTIONS]  dualpi2-apply's BNG, in which each host is a subscriber with the whole rate
+access-point [OPTIONS] the same, where the rate is that of an access point which all of them share
+libreqos               that access point in HTB, with cake diffserv4 for each subscriber";
 
 /// What a guest may have besides ours: the kernel's qdiscs, and the examples.
 const OTHERS: &str =
@@ -39,9 +41,16 @@ impl Qdisc {
 
     /// The options of the leaves, if it stands for a BNG.
     pub fn of_subscribers(&self) -> Option<&str> {
-        self.0
-            .strip_prefix("subscribers")
-            .filter(|rest| rest.is_empty() || rest.starts_with(' '))
+        let (name, options) = self.0.split_once(' ').unwrap_or((&self.0, ""));
+        matches!(name, "subscribers" | "access-point").then_some(options)
+    }
+
+    pub fn has_access_point(&self) -> bool {
+        self.0.starts_with("access-point")
+    }
+
+    pub fn is_libreqos(&self) -> bool {
+        self.0 == "libreqos"
     }
 
     /// Refuses a name that no guest has. Stored results and other machines may have any.
@@ -55,7 +64,10 @@ impl Qdisc {
     }
 
     pub fn shapes(&self) -> bool {
-        self.0 == "cake" || self.of_subscribers().is_some() || self.0.contains("{rate}")
+        self.0 == "cake"
+            || self.is_libreqos()
+            || self.of_subscribers().is_some()
+            || self.0.contains("{rate}")
     }
 
     /// Whether it goes on each transmit queue, under `mq`.
@@ -86,8 +98,10 @@ impl Qdisc {
             "cake" => "cake bandwidth {rate} besteffort".into(),
             "fifo" => format!("bfifo limit {}", (rate.0 / 80).max(3028)),
             line if self.is_mainline() => line.replacen("mainline", "dualpi2", 1),
-            line if self.of_subscribers().is_some() => line.replacen("subscribers", "dualpi2", 1),
-            line => line.into(),
+            "libreqos" => "cake diffserv4".into(),
+            line => self.of_subscribers().map_or(line.into(), |options| {
+                format!("dualpi2 {options}").trim().into()
+            }),
         };
         line.replace("{rate}", &rate.to_string())
             .split(' ')

@@ -2,6 +2,7 @@
 
 //! Runs one job on the kernel that this process is on.
 
+mod bng;
 mod network;
 mod probe;
 mod quic;

@@ -12,11 +12,11 @@
 //! The router forwards, which frees each packet from its socket: a queue on the sender's own
 //! device would hold TCP back instead of building up.
 
+use super::bng;
 use crate::flow::{Flow, ETHERNET_HEADER};
 use crate::quantity::{Rate, Time};
 use crate::scenario::Job;
 use anyhow::{ensure, Context, Result};
-use dualpi2_apply::{Config, Interface};
 use dualpi2_testtool::{choose_dualpi2, insert_module};
 use nix::sched::{setns, unshare, CloneFlags};
 use std::collections::BTreeSet;
@@ -274,8 +274,16 @@ impl Network {
 
     /// The user's words go to `tc` as arguments, and never through a batch or a shell.
     fn set_qdisc(&self, verb: &str, job: &Job, rate: Rate) -> Result<()> {
-        if let Some(options) = job.qdisc.of_subscribers() {
-            return self.serve_subscribers(job, options, rate);
+        let clients = ends(job).map(|(ends, _)| ends.client).collect();
+        if job.qdisc.is_libreqos() {
+            return self
+                .router
+                .batch("tc", &bng::libreqos(verb, &clients, rate));
+        } else if job.qdisc.of_subscribers().is_some() {
+            return self
+                .router
+                .enter()
+                .and_then(|()| bng::serve(&job.qdisc, &clients, rate));
         }
         let words = job.qdisc.words(rate);
         let parents = match (job.qdisc.needs_mq(), job.qdisc.shapes()) {
@@ -300,23 +308,6 @@ impl Network {
             run(&tc, &arguments, "")?;
         }
         Ok(())
-    }
-
-    fn serve_subscribers(&self, job: &Job, options: &str, rate: Rate) -> Result<()> {
-        let clients: BTreeSet<_> = ends(job).map(|(ends, _)| ends.client).collect();
-        let row = |list, client| format!("{list}{client},{rate},{rate},{client}\n");
-        let folder = tempfile::tempdir()?;
-        fs::write(
-            folder.path().join("list.csv"),
-            clients.iter().fold("id,down,up,ipv4\n".into(), row),
-        )?;
-        let file = folder.path().join("neck.toml");
-        fs::write(
-            &file,
-            format!("version = 1\nsubscribers = \"list.csv\"\noptions = {options:?}"),
-        )?;
-        self.router.enter()?;
-        Interface::new("neck")?.apply(Some(&Config::read(&file)?), |_| Ok(()))
     }
 
     /// Clients open the connections, and so each sender's port is forwarded.

@@ -309,11 +309,14 @@ pub fn leaves() -> Result<()> {
     )
 }
 
-/// The cost of a packet to each of these addresses in turn, through what `d0` has now.
-pub fn to_each(addresses: impl Iterator<Item = Ipv4Addr>) -> Result<f64> {
+/// The cost of a packet to each of these addresses in turn, each with its priority, through what `d0` has now.
+pub fn to_each(addresses: impl Iterator<Item = (Ipv4Addr, u32)>) -> Result<f64> {
     let frame = "ecn=ect1".parse::<Stream>()?.frame(0);
-    let addressed = |address: Ipv4Addr| {
-        let mut frame = frame.clone();
+    let addressed = |(address, priority): (Ipv4Addr, u32)| {
+        let mut frame = Frame {
+            priority,
+            ..frame.clone()
+        };
         frame.bytes[30..34].copy_from_slice(&address.octets());
         frame
     };

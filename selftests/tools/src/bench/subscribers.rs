@@ -7,9 +7,11 @@ use super::{packets, prepare};
 use crate::qdisc::batch;
 use anyhow::{ensure, Result};
 use dualpi2_apply::{Config, Interface};
-use dualpi2_netlink::Socket;
+use nix::sys::resource::{getrusage, UsageWho};
+use nix::sys::time::TimeValLike;
 use std::fs;
 use std::net::Ipv4Addr;
+use std::process::Command;
 use std::time::Instant;
 
 /// How many of the subscribers get packets. CAKE's leaves are too large for more to be made.
@@ -17,88 +19,154 @@ const BUSY: u32 = 500;
 const QUEUES: usize = 16;
 
 fn address(nth: u32) -> Ipv4Addr {
-    (u32::from(Ipv4Addr::new(198, 18, 0, 0)) + nth).into()
+    (u32::from(Ipv4Addr::new(100, 64, 0, 0)) + nth).into()
 }
 
-/// Applies a list in which each has an address and a prefix. Returns the instructions and the steps.
-fn apply(count: u32, first_rate: u32) -> Result<(f64, usize)> {
+fn instructions(work: impl FnOnce() -> Result<()>) -> Result<f64> {
+    let began = Instant::now();
+    work().map(|()| began.elapsed().as_nanos() as f64)
+}
+
+/// Applies a list in which each has an address and a prefix, and returns the instructions.
+/// With `has_nodes`, 50 share an access point, and ten of those a site.
+fn apply(count: u32, first_rate: u32, has_nodes: bool) -> Result<f64> {
     let row = |nth| {
+        let rate = if nth == 0 { first_rate } else { 100 };
         format!(
-            "{nth},{},20,{},2001:db8:{nth:x}::/48\n",
-            if nth == 0 { first_rate } else { 100 },
-            address(nth)
+            "{nth},{rate},20,{},2001:db8:{:x}:{:x}::/64,ap{}\n",
+            address(nth),
+            nth >> 16,
+            nth & 0xffff,
+            nth / 50
         )
     };
     fs::write(
         "/tmp/list.csv",
         (0..count)
             .map(row)
-            .fold("id,down,up,ipv4,ipv6\n".to_owned(), |all, row| all + &row),
+            .fold("id,down,up,ipv4,ipv6,parent\n".to_owned(), |all, row| {
+                all + &row
+            }),
     )?;
-    fs::write("/tmp/d0.toml", "version = 1\nsubscribers = \"list.csv\"")?;
-    let (began, mut steps) = (Instant::now(), 0);
-    Interface::new("d0")?.apply(Some(&Config::read("/tmp/d0.toml".as_ref())?), |_| {
-        steps += 1;
-        Ok(())
-    })?;
-    Ok((began.elapsed().as_nanos() as f64, steps))
+    let node = |name: String, children: Vec<String>| {
+        format!("{name:?}: {{\"downloadBandwidthMbps\": 5000, \"uploadBandwidthMbps\": 5000, \"children\": {{{}}}}}", children.join(","))
+    };
+    let site = |nth| {
+        node(
+            format!("site{nth}"),
+            (0..10)
+                .map(|ap| node(format!("ap{}", 10 * nth + ap), Vec::new()))
+                .collect(),
+        )
+    };
+    fs::write(
+        "/tmp/network.json",
+        format!(
+            "{{{}}}",
+            Vec::from_iter((0..count.div_ceil(500)).map(site)).join(",")
+        ),
+    )?;
+    let network = if has_nodes {
+        "network = 'network.json'"
+    } else {
+        ""
+    };
+    fs::write(
+        "/tmp/d0.toml",
+        format!("version = 1\nsubscribers = 'list.csv'\n{network}"),
+    )?;
+    instructions(|| {
+        Interface::new("d0")?
+            .apply(Some(&Config::read("/tmp/d0.toml".as_ref())?), |_| Ok(()))
+            .map(drop)
+    })
 }
 
-/// Puts another qdisc in the place of each leaf, in both directions.
-fn replace_leaves(qdisc: &str) -> Result<()> {
-    let socket = Socket::open()?;
-    let mut lines = String::new();
-    for leaf in socket
-        .qdiscs()?
-        .iter()
-        .filter(|leaf| leaf.kind() == "dualpi2")
-    {
-        let device = socket.link_at(leaf.ifindex)?.unwrap_or_default().name;
-        lines += &format!(
-            "qdisc replace dev {device} parent {:x}:{:x} {qdisc}\n",
-            leaf.parent >> 16,
-            leaf.parent & 0xffff
+/// The instructions of a whole run of the program, without its waiting for the host's files.
+fn set_one() -> Result<f64> {
+    let used = || {
+        getrusage(UsageWho::RUSAGE_CHILDREN)
+            .map(|usage| 1e3 * (usage.user_time() + usage.system_time()).num_microseconds() as f64)
+    };
+    let run = |nth| {
+        let (words, before) = (
+            format!("subscriber set d0 guest{nth} --down 9 --up 9 --address 192.0.2.{nth}"),
+            used()?,
         );
-    }
-    batch("tc", &lines)
+        ensure!(
+            Command::new("dualpi2-apply")
+                .args(words.split(' '))
+                .status()?
+                .success(),
+            "failed: {words}"
+        );
+        Ok(used()? - before)
+    };
+    (1..=3)
+        .map(run)
+        .try_fold(f64::MAX, |least, cost| Ok(least.min(cost?)))
+}
+
+/// One direction as LibreQoS builds it. Its BPF program is left out, and the packets name their classes.
+fn cake_under_htb() -> Result<()> {
+    prepare("dualpi2", 1)?;
+    let before = kernel_bytes()?;
+    let leaf = |minor| {
+        format!("\nclass add dev d0 parent 1: classid 1:{minor:x} htb rate 100mbit quantum 1514\nqdisc add dev d0 parent 1:{minor:x} cake diffserv4")
+    };
+    batch(
+        "tc",
+        &(1..=BUSY).map(leaf).fold(
+            "qdisc add dev d0 root handle 1: htb".to_owned(),
+            |all, leaf| all + &leaf,
+        ),
+    )?;
+    let bytes = 2.0 * (kernel_bytes()? - before) / f64::from(BUSY);
+    println!(
+        "{bytes:34.0}{:8.0}  {BUSY}, with cake diffserv4 under HTB",
+        packets::to_each((1..=BUSY).map(|nth| (address(nth), 0x1_0000 | nth)))?
+    );
+    Ok(())
 }
 
 pub fn run() -> Result<()> {
-    println!("\nA BNG: for each subscriber, instructions to load and to reload, and kernel bytes; instructions per packet in all");
-    println!("    load  reload   bytes  packet  subscribers");
-    for count in [BUSY, 5000, 50_000] {
+    println!("\nA BNG: instructions to load and reload each subscriber and to set one; kernel bytes for each; instructions per packet in all");
+    println!("    load  reload       set   bytes  packet  subscribers");
+    let busy = |count| (0..BUSY).map(move |nth| (address(nth * (count / BUSY)), 0));
+    prepare("dualpi2", QUEUES)?;
+    batch("tc", "qdisc add dev d0 root pfifo")?;
+    println!(
+        "{:42.0}  none, through pfifo",
+        packets::to_each(busy(BUSY))?
+    );
+    cake_under_htb()?;
+    for (count, has_nodes) in [
+        (2000, false),
+        (20_000, false),
+        (20_000, true),
+        (200_000, false),
+    ] {
         prepare("dualpi2", QUEUES)?;
-        batch("tc", "qdisc add dev d0 root pfifo")?;
-        let busy = || (0..BUSY).map(|nth| address(nth * (count / BUSY)));
-        if count == BUSY {
-            println!("{:32.0}  none, through pfifo", packets::to_each(busy())?);
-        }
         // The first use loads modules.
-        batch("tc", "qdisc del dev d0 root")?;
-        apply(1, 100)?;
+        apply(1, 100, false)?;
         Interface::new("d0")?.apply(None, |_| Ok(()))?;
-
-        let before = kernel_bytes()?;
-        let each = |total: f64| total / f64::from(count);
-        let (load, _) = apply(count, 100)?;
-        let bytes = kernel_bytes()? - before;
-        let (reload, steps) = apply(count, 50)?;
-        ensure!(steps == 2, "changing one rate took {steps} steps");
-        let packet = packets::to_each(busy())?;
-        println!(
-            "{:8.0}{:8.0}{:8.0}{packet:8.0}  {count}",
-            each(load),
-            each(reload),
-            each(bytes)
+        let (before, each) = (kernel_bytes()?, |total: f64| total / f64::from(count));
+        let load = each(apply(count, 100, has_nodes)?);
+        let bytes = each(kernel_bytes()? - before);
+        let (reload, packet, set) = (
+            each(apply(count, 50, has_nodes)?),
+            packets::to_each(busy(count))?,
+            set_one()?,
         );
-        if count == BUSY {
-            replace_leaves("cake besteffort")?;
-            let bytes = each(kernel_bytes()? - before);
-            println!(
-                "{bytes:24.0}{:8.0}  {count}, with cake besteffort as the leaves",
-                packets::to_each(busy())?
-            );
-        }
+        println!(
+            "{load:8.0}{reload:8.0}{set:10.0}{bytes:8.0}{packet:8.0}  {count}{}",
+            if has_nodes {
+                ", below two levels of nodes"
+            } else {
+                ""
+            }
+        );
+        Interface::new("d0")?.apply(None, |_| Ok(()))?;
     }
     Ok(())
 }

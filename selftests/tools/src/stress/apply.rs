@@ -8,10 +8,12 @@ use dualpi2_apply::{Config, Interface};
 use dualpi2_netlink::Socket;
 use fastrand::Rng;
 use nix::sched::{setns, unshare, CloneFlags};
+use std::fmt::Display;
 use std::fs::File;
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
 use std::process::Command;
+use std::thread;
 use std::time::Duration;
 
 const NAMES: [&str; 3] = ["eth0", "wan0", "enx001122334455"];
@@ -220,6 +222,29 @@ fn apply(line: &Line, name: &str, config: Option<&Config>) -> Result<bool> {
     Ok(true)
 }
 
+/// Two runs at once, with their steps slowed down, must end as one after the other would.
+fn race(name: &str, config: Option<&Config>) -> Result<()> {
+    let run = || {
+        let slowly = |_: &dyn Display| {
+            thread::sleep(Duration::from_millis(2));
+            Ok(())
+        };
+        Interface::new(name)?.apply(config, slowly).map(drop)
+    };
+    let [one, other] = thread::scope(|scope| {
+        [scope.spawn(run), scope.spawn(run)].map(|run| run.join().expect("a run panicked"))
+    });
+    ensure!(
+        one.is_ok() == other.is_ok(),
+        "two runs at once: {one:?} and {other:?}"
+    );
+    ensure!(
+        one.is_err() || Interface::new(name)?.steps_left(config)?.0.is_empty(),
+        "two runs at once undid each other"
+    );
+    Ok(())
+}
+
 /// Returns how many runs were applied, and how many refused.
 pub fn round(random: &mut Rng) -> Result<[u64; 2]> {
     let mut line = Line::new()?;
@@ -232,6 +257,9 @@ pub fn round(random: &mut Rng) -> Result<[u64; 2]> {
             0 => NAMES[random.usize(..NAMES.len())],
             _ => line.name,
         };
+        if random.u8(..3) == 0 {
+            race(name, configuration(random)?.as_ref())?;
+        }
         let applied = apply(&line, name, configuration(random)?.as_ref());
         counts[usize::from(!applied.with_context(|| format!("in turn {turn}"))?)] += 1;
     }

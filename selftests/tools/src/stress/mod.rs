@@ -4,8 +4,10 @@
 
 mod allocations;
 mod apply;
+mod classes;
 mod netlink;
 pub mod random;
+mod subscribers;
 mod trees;
 
 use anyhow::{Context, Result};
@@ -16,6 +18,10 @@ use std::time::{Duration, Instant};
 enum Part {
     /// Random trees that change under odd packets and dumps
     Trees,
+    /// Random edits of a `dualpi2_tree` under odd packets and dumps
+    Classes,
+    /// Random lists under traffic, of which those who stay must lose nothing
+    Subscribers,
     /// Mangled netlink attributes
     Netlink,
     /// Each allocation failing in turn
@@ -57,6 +63,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         let counts = match arguments.part {
             // However short the run, some rounds race `shared`.
             Part::Trees => trees::round(&mut random, arguments.unload, seed % 4 == 2),
+            Part::Classes => classes::round(&mut random),
+            Part::Subscribers => subscribers::round(&mut random),
             Part::Netlink => netlink::round(&mut random),
             Part::Apply => apply::round(&mut random),
             Part::Allocations => return allocations::run(),
@@ -65,7 +73,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         (rounds, totals) = (rounds + 1, [totals[0] + counts[0], totals[1] + counts[1]]);
     }
     let names = match arguments.part {
-        Part::Trees => ["commands carried out", "packets"],
+        Part::Trees | Part::Classes | Part::Subscribers => ["commands carried out", "packets"],
         _ => ["requests taken", "refused"],
     };
     anyhow::ensure!(totals.iter().all(|&total| total > 0), "nothing was tested");

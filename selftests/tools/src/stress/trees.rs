@@ -266,7 +266,7 @@ pub fn round(random: &mut Rng, unload: bool, shares: bool) -> Result<[u64; 2]> {
     Ok([(commands.lines().count() - refused) as u64, packets])
 }
 
-fn send(mut random: Rng, done: &AtomicBool) -> Result<u64> {
+pub fn send(mut random: Rng, done: &AtomicBool) -> Result<u64> {
     let mut link = Link::open("d0")?;
     let mut sent = 0;
     for nth in 0..PACKETS_PER_SENDER {
@@ -282,7 +282,7 @@ fn send(mut random: Rng, done: &AtomicBool) -> Result<u64> {
     Ok(sent)
 }
 
-fn dump(done: &AtomicBool) -> Result<()> {
+pub fn dump(done: &AtomicBool) -> Result<()> {
     let socket = Socket::open()?;
     while !done.load(Relaxed) {
         socket.qdiscs()?;
@@ -301,7 +301,7 @@ fn memory(qdisc: &Message) -> Option<u64> {
 }
 
 /// Waits, without sending anything, until every level shows that it holds nothing.
-fn drain() -> Result<()> {
+pub fn drain() -> Result<()> {
     let (socket, deadline) = (Socket::open()?, Instant::now() + DRAIN_TIME);
     loop {
         let qdiscs = socket.qdiscs()?;

@@ -1,0 +1,158 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Random lists and networks, applied under traffic. Some runs fail half way.
+//!
+//! A few subscribers stay as they are, and must lose no packet and no count. The other addresses pass
+//! from one subscriber to another, and so must never reach the default class.
+
+use super::trees::drain;
+use crate::frame::Stream;
+use crate::link::Link;
+use crate::qdisc::fresh_namespace;
+use anyhow::{ensure, Result};
+use dualpi2_apply::{Config, Interface};
+use dualpi2_core::uapi::tree::{COOKIE, TABLE};
+use dualpi2_netlink::Socket;
+use dualpi2_records::Kind;
+use fastrand::Rng;
+use serde_json::{json, Value};
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+use std::{fs, thread};
+
+const STEADY: u8 = 4;
+const ADDRESSES: u8 = 16;
+/// With these options a queue drops nothing short of its limit.
+const FILE: &str = "version = 1\nsubscribers = 'list.csv'\nnetwork = 'network.json'\noptions = 'overflow target 1000s beta 0.004'\nplans.flows = 'sparse'";
+
+/// The steady subscribers hang below `home`, which stays at the top. All else moves.
+fn configuration(random: &mut Rng, folder: &Path) -> Result<Config> {
+    let mut names: Vec<_> = (0..random.u8(..8)).map(|nth| format!("n{nth}")).collect();
+    random.shuffle(&mut names);
+    names.insert(0, "home".into());
+    let (mut network, mut places) = (json!({}), vec![String::new()]);
+    for name in &names {
+        let place = places[random.usize(..places.len())].clone();
+        let node = json!({"downloadBandwidthMbps": random.u8(5..), "uploadBandwidthMbps": 9, "children": {}});
+        network
+            .pointer_mut(&place)
+            .and_then(Value::as_object_mut)
+            .map(|children| children.insert(name.clone(), node));
+        places.push(format!("{place}/{name}/children"));
+    }
+    let mut list = String::from("id,down,up,least down,parent,plan,ipv4\n");
+    for host in 0..ADDRESSES {
+        let (parent, plan) = (
+            &names[random.usize(..names.len())],
+            ["", "flows"][random.usize(..2)],
+        );
+        list += &match host < STEADY {
+            true => format!("steady{host},2,2,1,home,"),
+            false => format!(
+                "{host}-{},{},5,{},{parent},{plan}",
+                random.u8(..2),
+                random.u8(1..9),
+                random.u8(..3)
+            ),
+        };
+        list += &format!(",198.51.100.{host}\n");
+    }
+    for (name, text) in [
+        ("network.json", &network.to_string()),
+        ("list.csv", &list),
+        ("d0.toml", &FILE.into()),
+    ] {
+        fs::write(folder.join(name), text)?;
+    }
+    let mut config = Config::read(&folder.join("d0.toml"))?;
+    config.is_forced = true;
+    Ok(config)
+}
+
+/// Returns how many packets each address got.
+fn send(done: &AtomicBool) -> Result<u32> {
+    let frames = (0..ADDRESSES).map(|host| {
+        Ok(format!("to={host},size=200,ecn=ect{}", host % 2)
+            .parse::<Stream>()?
+            .frame(0))
+    });
+    let (frames, mut link, mut rounds) =
+        (frames.collect::<Result<Vec<_>>>()?, Link::open("d0")?, 0);
+    while !done.load(Relaxed) {
+        frames
+            .iter()
+            .chain(&frames)
+            .try_for_each(|frame| link.send(frame))?;
+        rounds += 2;
+        thread::sleep(Duration::from_millis(15));
+    }
+    Ok(rounds)
+}
+
+fn reload(random: &mut Rng, folder: &Path, mut standing: Config) -> Result<u64> {
+    let (interface, mut steps) = (Interface::new("d0")?, 0);
+    for _ in 0..6 {
+        let (config, failing) = (configuration(random, folder)?, steps + random.u64(1..600));
+        let outcome = interface.apply(Some(&config), |_| {
+            steps += 1;
+            thread::sleep(Duration::from_millis(1));
+            ensure!(steps != failing, "as planned");
+            Ok(())
+        });
+        match outcome {
+            Ok(_) => standing = config,
+            Err(error) => ensure!(format!("{error:#}").ends_with("as planned"), error),
+        }
+        let (left, _) = interface.steps_left(Some(&standing))?;
+        ensure!(left.is_empty(), "it is left to {left:?}");
+    }
+    Ok(steps)
+}
+
+/// Each class's packets and drops, by its cookie.
+fn counts() -> Result<HashMap<i64, (u32, u32)>> {
+    let (socket, mut counts) = (Socket::open()?, HashMap::new());
+    let ifindex = nix::net::if_::if_nametoindex("d0")?;
+    socket.each_below(libc::RTM_GETTCLASS, ifindex, 0, |class| {
+        let cookie = TABLE
+            .parse_dump(class.options())
+            .map_or(0, |options| options.get(&COOKIE));
+        counts.extend(
+            class
+                .counts()
+                .map(|(_, packets, drops)| (cookie, (packets, drops))),
+        );
+    })?;
+    Ok(counts)
+}
+
+/// Returns how many steps were taken, and how many packets sent.
+pub fn round(random: &mut Rng) -> Result<[u64; 2]> {
+    fresh_namespace(random.usize(1..=4))?;
+    let (folder, done) = (tempfile::tempdir()?, AtomicBool::new(false));
+    let first = configuration(random, folder.path())?;
+    Interface::new("d0")?.apply(Some(&first), |_| Ok(()))?;
+    let (steps, each) = thread::scope(|scope| {
+        let sender = scope.spawn(|| send(&done));
+        let steps = reload(random, folder.path(), first);
+        done.store(true, Relaxed);
+        anyhow::Ok((steps?, sender.join().expect("the sender panicked")?))
+    })?;
+    drain()?;
+    let counts = counts()?;
+    for host in 0..STEADY {
+        let counted = counts[&Kind::Subscriber.cookie(&format!("steady{host}"))];
+        ensure!(
+            counted == (each, 0),
+            "of {each} packets, steady{host} has sent and dropped {counted:?}"
+        );
+    }
+    ensure!(
+        counts[&Kind::Default.cookie("")] == (0, 0),
+        "packets reached the default class"
+    );
+    Interface::new("d0")?.apply(None, |_| Ok(()))?;
+    Ok([steps, u64::from(each) * u64::from(ADDRESSES)])
+}
