@@ -38,7 +38,7 @@ pub mod histogram;
 mod leaf;
 mod nqb;
 pub mod overload;
-mod parts;
+pub mod parts;
 pub mod protection;
 mod scores;
 pub mod settings;

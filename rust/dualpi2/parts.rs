@@ -203,7 +203,7 @@ pub(super) fn acks_kept(settings: &Settings) -> u32 {
 }
 
 /// The link to shape for, if there is a rate.
-pub(super) fn link(settings: &Settings) -> Option<Link> {
+pub fn link(settings: &Settings) -> Option<Link> {
     (settings.bandwidth() != 0).then(|| Link {
         rate: settings.bandwidth(),
         overhead: settings.overhead(),

@@ -64,21 +64,25 @@ impl Link {
     /// The bytes that a packet takes on the link.
     #[inline]
     pub fn wire_size(&self, packet: &impl Packet) -> Bytes {
-        let segments = packet.segments();
-        let mut size = packet.segment_size().0;
+        let each = self.frame_size(packet.segment_size(), || packet.network_offset());
+        Bytes(each.0.saturating_mul(packet.segments().max(1)))
+    }
+
+    /// The same for one frame of this length, with its network header at an offset.
+    #[inline]
+    pub fn frame_size(&self, Bytes(mut size): Bytes, network_offset: impl FnOnce() -> usize) -> Bytes {
         if let Some(overhead) = self.overhead {
             if !self.raw {
-                size = size.saturating_sub(packet.network_offset() as u32);
+                size = size.saturating_sub(network_offset() as u32);
             }
             size = size.saturating_add_signed(overhead);
         }
         size = size.max(self.mpu);
-        size = match self.framing {
+        Bytes(match self.framing {
             Framing::Plain => size,
             Framing::Atm => size.div_ceil(48).saturating_mul(53),
             Framing::Ptm => size.saturating_add(size.div_ceil(64)),
-        };
-        Bytes(size.saturating_mul(segments.max(1)))
+        })
     }
 }
 

@@ -158,7 +158,7 @@ SEC("tc") int enter(struct __sk_buff *skb)
 	__u64 now;
 	int inside;
 
-	if (!ip || !(flow = flow_of(ip)) || !(set = lookup(&settings, &zero)))
+	if (!ip || ip->protocol == IPPROTO_ICMP || !(flow = flow_of(ip)) || !(set = lookup(&settings, &zero)))
 		return TC_ACT_OK;
 	now = now_ns();
 	inside = now >= set->window_start && now < set->window_end;
@@ -191,6 +191,9 @@ SEC("tc") int leave(struct __sk_buff *skb)
 		ip = ip_header(skb);
 	if (!ip || !(flow = flow_of(ip)) || !(set = lookup(&settings, &zero)))
 		return TC_ACT_SHOT;
+	/* A ping times itself. */
+	if (ip->protocol == IPPROTO_ICMP)
+		return redirect_peer(set->client_ifindex, 0);
 	delay = (((now_ns() >> TICK_SHIFT) - (skb->mark >> 1)) & 0x7fffffff) << TICK_SHIFT;
 	packets = packets_in(skb);
 	flow->bytes += skb->len + (packets > 1 ? (packets - 1) * tcp_headers(skb) : 0);

@@ -80,9 +80,11 @@ pub fn settle_fwmark(values: &mut Values) {
     }
 }
 
+pub const AUTO: &str = "dualpi2-apply(8) follows a varying line, if the interface's file says \"bandwidth auto\"";
+
 /// The nearest that we have to a word that we lack.
 pub fn advice(word: &str) -> Option<&'static str> {
     (word == "autorate-ingress").then_some(
-        "the rate is not estimated here; give \"bandwidth\", which can be changed at any time",
+        AUTO
     )
 }

@@ -126,6 +126,10 @@ impl Shorthands {
             "no_nqb" => values.set(&NQB, 0),
             "no_histogram" => values.set(&HISTOGRAM, 0),
             "unlimited" => values.set(&BANDWIDTH, 0),
+            "bandwidth" if words.clone().next() == Some("auto") => {
+                words.next();
+                return Err(format!("tc sets only a fixed rate; {}", crate::cake::AUTO));
+            }
             "raw" => {
                 values.set(&RAW, 0);
                 values.assign(&OVERHEAD, None);

@@ -4,14 +4,18 @@
 
 use crate::{dualpi2, Qdisc, Request};
 use dualpi2_core::common::units::Bytes;
-use dualpi2_core::dualpi2::settings;
+use dualpi2_core::dualpi2::{parts, settings};
+use dualpi2_core::sched::shaper::Link;
 use dualpi2_core::heap::{encode, Heap};
-use dualpi2_core::uapi::dualpi2::{ALPHA, BETA, MEMLIMIT, OVERHEAD, RAW, TABLE};
+use dualpi2_core::uapi::dualpi2::{ALPHA, BANDWIDTH, BETA, MEMLIMIT, OVERHEAD, RAW, TABLE};
 use dualpi2_core::uapi::options::{Spec, Unit, Values};
 use dualpi2_core::uapi::refusal::Refusal;
 use std::fmt;
 
+const MTU: Bytes = Bytes(1514);
+
 /// As a dump shows them, which leaves out our own options while they have their defaults.
+#[derive(Clone)]
 pub struct Settings(Values);
 
 impl Settings {
@@ -47,6 +51,20 @@ impl Settings {
         request.encode()
     }
 
+    /// The same at another rate, in bytes a second.
+    pub fn at_rate(&self, rate: i64) -> Self {
+        let mut other = self.clone();
+        other.0.set(&BANDWIDTH, rate);
+        other
+    }
+
+    /// The link that it shapes for.
+    pub fn link(&self) -> Option<Link> {
+        let mut values = settings::initial::<Heap>(MTU).ok()?;
+        settings::apply(&mut values, &self.encode(), MTU).ok()?;
+        parts::link(&values)
+    }
+
     pub fn values(&self) -> &Values {
         &self.0
     }
@@ -76,8 +94,7 @@ impl fmt::Display for Settings {
 }
 
 fn dump_of_new(request: &[u8]) -> Result<Vec<u8>, Refusal> {
-    let mtu = Bytes(1514);
-    let mut values = settings::initial::<Heap>(mtu)?;
-    settings::apply(&mut values, request, mtu)?;
+    let mut values = settings::initial::<Heap>(MTU)?;
+    settings::apply(&mut values, request, MTU)?;
     Ok(encode(|out| settings::dump(&values, out)))
 }

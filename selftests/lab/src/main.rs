@@ -15,6 +15,7 @@ mod schedule;
 mod table;
 #[cfg(test)]
 mod tests;
+mod trace;
 
 use anyhow::{anyhow, ensure, Context, Result};
 use clap::Parser;
@@ -30,6 +31,7 @@ use std::io::Write;
 use std::num::NonZero;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
+use trace::Trace;
 
 /// Measures qdiscs with real TCP in a guest on virtual time.
 ///
@@ -66,11 +68,14 @@ struct Arguments {
     /// Let TCP send aggregates, as with TSO or GRO
     #[arg(long)]
     aggregates: bool,
+    /// Replay a line's capacity behind a modem's FIFOs: steady, lte, satellite, a CSV file, or Mahimahi's DOWN,UP files
+    #[arg(long)]
+    trace: Option<String>,
     /// The MTU of every port [default: 1500]
     #[arg(long)]
     mtu: Option<usize>,
     /// Draw links and traffic from --seed, and list where one qdisc is clearly worse than the other. PEER is mainline, cake, fq_codel or any qdisc; --qdisc replaces ours
-    #[arg(long, value_name = "PEER", conflicts_with_all = ["scenario", "report", "rate", "rtt", "flow", "duration", "warmup", "burst", "nat", "aggregates", "mtu", "runs"])]
+    #[arg(long, value_name = "PEER", conflicts_with_all = ["scenario", "report", "rate", "rtt", "flow", "duration", "warmup", "burst", "nat", "aggregates", "mtu", "trace", "runs"])]
     duel: Option<String>,
     /// How many cases the duel draws [default: 30]
     #[arg(long, requires = "duel", value_parser = clap::value_parser!(u32).range(1..=2000))]
@@ -138,6 +143,8 @@ impl Arguments {
             mix.nat |= self.nat;
             mix.aggregates |= self.aggregates;
             mix.mtu = self.mtu.or(mix.mtu);
+            let beside = self.scenario.as_deref().filter(|_| self.trace.is_none()).map_or(PathBuf::new(), |file| file.with_file_name(""));
+            mix.trace = self.trace.clone().map(Trace::Named).or(mix.trace.take()).map(|trace| trace.load(&beside)).transpose()?;
         }
         scenario.duration = self.duration.unwrap_or(scenario.duration);
         scenario.warmup = self.warmup.unwrap_or(scenario.warmup);

@@ -17,7 +17,9 @@ One that holds {rate} shapes for itself, and with `shared` goes under mq. These 
   fifo                100 ms of buffer
   subscribers [OPTIONS]  dualpi2-apply's BNG, in which each host is a subscriber with the whole rate
 access-point [OPTIONS] the same, where the rate is that of an access point which all of them share
-libreqos               that access point in HTB, with cake diffserv4 for each subscriber";
+libreqos               that access point in HTB, with cake diffserv4 for each subscriber
+auto [OPTIONS]         with a trace: the gateway line in both directions, under dualpi2-apply follow
+fixed PERCENT          with a trace: the same at this part of the mean capacity";
 
 /// What a guest may have besides ours: the kernel's qdiscs, and the examples.
 const OTHERS: &str =
@@ -45,6 +47,15 @@ impl Qdisc {
         matches!(name, "subscribers" | "access-point").then_some(options)
     }
 
+    /// If it shapes both directions of a line: the part of the capacity unless that is followed, and further options.
+    pub fn of_line(&self) -> Option<(Option<f64>, &str)> {
+        match self.0.split_once(' ').unwrap_or((&self.0, "")) {
+            ("auto", options) => Some((None, options)),
+            ("fixed", percent) => Some((Some(percent.trim_end_matches('%').parse::<f64>().ok().filter(|percent| (1.0..=1e4).contains(percent))? / 100.0), "")),
+            _ => None,
+        }
+    }
+
     pub fn has_access_point(&self) -> bool {
         self.0.starts_with("access-point")
     }
@@ -65,8 +76,7 @@ impl Qdisc {
 
     pub fn shapes(&self) -> bool {
         self.0 == "cake"
-            || self.is_libreqos()
-            || self.of_subscribers().is_some()
+            || self.is_libreqos() || self.of_line().is_some() || self.of_subscribers().is_some()
             || self.0.contains("{rate}")
     }
 
@@ -98,6 +108,7 @@ impl Qdisc {
             "cake" => "cake bandwidth {rate} besteffort".into(),
             "fifo" => format!("bfifo limit {}", (rate.0 / 80).max(3028)),
             line if self.is_mainline() => line.replacen("mainline", "dualpi2", 1),
+            _ if self.of_line().is_some() => "dualpi2 bandwidth {rate} gateway".into(),
             "libreqos" => "cake diffserv4".into(),
             line => self.of_subscribers().map_or(line.into(), |options| {
                 format!("dualpi2 {options}").trim().into()

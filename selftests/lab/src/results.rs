@@ -28,6 +28,22 @@ pub struct Run {
     pub groups: Vec<Group>,
     /// What `tc -s -j` showed of the qdisc at the end.
     pub qdisc: serde_json::Value,
+    /// With a trace.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub line: Option<LineFigures>,
+}
+
+/// Each pair is of the download and the upload.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LineFigures {
+    /// TCP's payload as a share of the capacity.
+    pub goodput: [f64; 2],
+    /// What the queues add to a ping's round trip.
+    pub ping_mean_ms: f64,
+    pub ping_p95_ms: f64,
+    /// For each half second after the warm-up.
+    pub capacities_mbps: Vec<[f64; 2]>,
+    pub rates_mbps: Vec<[f64; 2]>,
 }
 
 impl Run {

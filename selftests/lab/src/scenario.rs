@@ -5,6 +5,7 @@
 use crate::flow::{Flow, ETHERNET_MTU, LARGEST_MTU};
 use crate::qdisc::Qdisc;
 use crate::quantity::{Rate, Time};
+use crate::trace::Trace;
 use anyhow::{anyhow, Result};
 use dualpi2_apply::Document;
 use serde::{Deserialize, Serialize};
@@ -87,6 +88,9 @@ pub struct Mix {
     /// The MTU of every port, where it is not Ethernet's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub mtu: Option<usize>,
+    /// The capacity of a line beyond the qdisc, which has a modem's FIFO in each direction.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub trace: Option<Trace>,
 }
 
 fn is_off(flag: &bool) -> bool {
@@ -237,6 +241,8 @@ impl Scenario {
             "mix",
             SET,
         )?;
+        let fit = |qdisc: &Qdisc| self.mixes.iter().all(|mix| mix.trace.is_none() || qdisc.of_line().is_some());
+        require(self.qdiscs.iter().all(fit), "qdiscs", "must each be auto or fixed, as there is a trace")?;
         require(
             self.rtts.iter().all(|&rtt| rtt <= Time::from_seconds(2)),
             "rtts",
@@ -298,6 +304,8 @@ impl Scenario {
                 format!("a mix may have {MAX_RTTS} different RTTs, of at most 2s; a download's rate makes one different")
             } else if mix.provider && self.burst.is_some() {
                 "provider cannot go with burst, as there is one hop before the bottleneck".into()
+            } else if mix.trace.is_some() && (mix.provider || self.burst.is_some() || !self.rate_steps.is_empty()) {
+                "trace cannot go with provider, burst or rate_steps".into()
             } else if !(1280..=LARGEST_MTU).contains(&mix.mtu()) {
                 format!("mtu must be 1280 to {LARGEST_MTU}")
             } else if let Some(flow) = mix.flows.iter().find(too_large) {

@@ -17,6 +17,14 @@ pub const RATIO: Metric = ("L/C rate", |run| run.rate_ratio);
 pub const WINDOWS: Metric = ("L/C window", Run::window_ratio);
 pub const UTILISATION: Metric = ("link %", |run| Some(100.0 * run.utilisation));
 
+/// Those of a run with a trace.
+pub const OF_LINES: [Metric; 4] = [
+    ("down %", |run| Some(100.0 * run.line.as_ref()?.goodput[0])),
+    ("up %", |run| Some(100.0 * run.line.as_ref()?.goodput[1])),
+    ("ping mean ms", |run| Some(run.line.as_ref()?.ping_mean_ms)),
+    ("ping p95 ms", |run| Some(run.line.as_ref()?.ping_p95_ms)),
+];
+
 pub struct Table {
     /// The heading comes first.
     pub rows: Vec<Vec<String>>,
@@ -99,26 +107,20 @@ fn cell(run: &Run) -> Vec<String> {
 impl Table {
     /// A row to each cell.
     pub fn of_cells(results: &Results) -> Self {
-        let metrics = [
-            L_MEAN,
-            L_P99,
-            L_LOSS,
-            C_MEAN,
-            C_P99,
-            RATIO,
-            WINDOWS,
-            UTILISATION,
-        ];
+        let metrics = match results.runs.iter().any(|run| run.line.is_some()) {
+            true => [&OF_LINES[..], &[L_MEAN, C_MEAN]].concat(),
+            false => vec![L_MEAN, L_P99, L_LOSS, C_MEAN, C_P99, RATIO, WINDOWS, UTILISATION],
+        };
         let mut rows = vec![CELL
             .into_iter()
-            .chain(metrics.map(|metric| metric.0))
+            .chain(metrics.iter().map(|metric| metric.0))
             .map(String::from)
             .collect()];
         for runs in results.all_cells() {
             rows.push(
                 cell(&runs[0])
                     .into_iter()
-                    .chain(metrics.map(|metric| spread(runs, metric.1)))
+                    .chain(metrics.iter().map(|metric| spread(runs, metric.1)))
                     .collect(),
             );
         }

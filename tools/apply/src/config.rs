@@ -3,6 +3,7 @@
 //! An interface's configuration.
 
 use crate::document::{read_up_to, Document};
+use crate::follow::Bounds;
 use crate::slips;
 use crate::subscribers::{Keys, OnMistake, Service};
 use anyhow::{ensure, Context, Result};
@@ -10,7 +11,10 @@ use dualpi2_core::uapi::dualpi2::{BANDWIDTH, PER, PER_SOURCE, SHARED};
 use dualpi2_tc::{Qdisc, Request, Settings};
 use serde::Deserialize;
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
+
+const MOST_REFLECTORS: usize = 16;
 
 /// Options for `dualpi2` that the plug-in and the module accept.
 #[derive(Deserialize)]
@@ -19,6 +23,8 @@ pub struct Options {
     text: String,
     request: Request,
     settings: Settings,
+    /// With `bandwidth auto`. The request then has a rate to begin with.
+    pub auto: Option<Bounds>,
 }
 
 impl Options {
@@ -48,11 +54,14 @@ impl TryFrom<String> for Options {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let request = Qdisc::DualPi2.parse(&text.split_whitespace().collect::<Vec<_>>())?;
+        let mut words = text.split_whitespace().map(String::from).collect();
+        let auto = Bounds::extract(&mut words)?;
+        let request = Qdisc::DualPi2.parse(&words.iter().map(String::as_str).collect::<Vec<_>>())?;
         Ok(Self {
             settings: Settings::of_new(&request)?,
             request,
             text,
+auto,
         })
     }
 }
@@ -64,6 +73,8 @@ pub struct Config {
     _version: u32,
     pub upload: Option<Options>,
     pub download: Option<Options>,
+    #[serde(default)]
+    pub reflectors: Vec<IpAddr>,
     subscribers: Option<PathBuf>,
     #[serde(default)]
     sessions: bool,
@@ -138,6 +149,11 @@ impl Config {
                 document.line_of(key)
             );
         }
+        ensure!(
+            config.reflectors.is_empty() || (config.is_followed() && config.reflectors.len() <= MOST_REFLECTORS),
+            "line {}: reflectors are up to {MOST_REFLECTORS} addresses, for a line with \"bandwidth auto\"",
+            document.line_of("reflectors")
+        );
         let shapes = config
             .download
             .as_ref()
@@ -155,6 +171,10 @@ impl Config {
             ("upload", self.upload.as_ref()),
             ("download", self.download.as_ref()),
         ]
+    }
+
+    pub fn is_followed(&self) -> bool {
+        self.directions().iter().any(|(_, options)| options.is_some_and(|options| options.auto.is_some()))
     }
 
     /// What is valid, but surely not meant.
@@ -214,6 +234,10 @@ mod tests {
                 "overhead 34",
                 "line 2: overhead has no meaning with bandwidth unlimited",
             ),
+            ("19mbit", "auto shared", "line 2: \"bandwidth auto\" goes with no other"),
+            ("19mbit", "auto min_bandwidth 9mbit max_bandwidth 1mbit", "line 2: min_bandwidth, 9Mbit, is above"),
+            ("qprot", "max_bandwidth 1mbit", "line 2: max_bandwidth needs"),
+            ("upload", "reflectors = ['192.0.2.1']\nupload", "line 2: reflectors are"),
             ("qprot", "; reboot", "line 2: what is \";\", or \"reboot\"?"),
             (
                 "bandwidth 95mbit ingress",

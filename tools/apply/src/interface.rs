@@ -3,6 +3,7 @@
 //! Brings an interface to a configuration, or says how far it is from it.
 
 use crate::config::Config;
+use crate::follow::memory;
 use crate::lock::Lock;
 use crate::offload;
 use crate::plan::Plan;
@@ -60,6 +61,7 @@ impl Interface {
             Ok(())
         };
         let outcome = plan.carry_out(take, check);
+        memory::announce_change(&self.name);
         if let Some(reload) = reload {
             reload.finish(&mut taker, outcome.is_ok());
         }

@@ -7,12 +7,14 @@
 mod config;
 mod document;
 mod filter;
+pub mod follow;
 mod interface;
 mod lock;
 mod obstacles;
 mod offload;
 mod plan;
 mod planning;
+pub mod sheet;
 mod slips;
 mod state;
 mod step;

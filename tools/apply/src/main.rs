@@ -8,8 +8,8 @@ mod subscriber_command;
 
 use anyhow::{bail, ensure, Result};
 use clap::{Args, Parser};
-use dualpi2_apply::{warn, Config, Interface};
-use dualpi2_records::tell;
+use dualpi2_apply::{follow, warn, Config, Interface};
+use dualpi2_records::{tell, Estimates};
 use std::convert::Infallible;
 use std::io::{stdout, BufWriter, Write};
 use std::path::{Path, PathBuf};
@@ -43,6 +43,14 @@ enum Command {
     },
     /// Print what is applied, and fail unless it matches the configuration
     Status(Target),
+    /// Keep the rates of an applied interface whose file says "bandwidth auto"
+    Follow {
+        #[command(flatten)]
+        target: Target,
+        /// Succeed at once if it does not
+        #[arg(long)]
+        if_asked: bool,
+    },
     /// Check a configuration, and print what it asks for
     Check { file: PathBuf },
     /// Change one subscriber, whom reloads of the list then leave alone
@@ -76,12 +84,27 @@ fn read(file: &Path) -> Result<Config> {
     Ok(config)
 }
 
+fn show_estimates(interface: &str) -> Result<()> {
+    let Some(estimates) = Estimates::current(interface) else {
+        return Ok(writeln!(stdout(), "The rates stand still, as `dualpi2-apply follow {interface}` is not running.")?);
+    };
+    for (name, estimate) in estimates.directions().into_iter().filter_map(|(name, estimate)| Some((name, estimate?))) {
+        let held = if estimate.is_blind { "; the rate is held, as nothing tells the delay" } else { "" };
+        let (megabits, milliseconds) = (estimate.capacity / 1e6, estimate.delay * 1e3);
+        writeln!(stdout(), "The line has lately carried {megabits:.2} Mb/s {name}, and queues {milliseconds:.0} ms{held}.")?;
+    }
+    Ok(())
+}
+
 fn status(target: &Target) -> Result<()> {
     let (interface, file) = (Interface::new(&target.interface)?, target.file());
     let [upload, download] = interface.describe()?;
     writeln!(stdout(), "upload: {upload}\ndownload: {download}")?;
     let mut config = read(&file)?;
     config.is_forced = true;
+    if config.is_followed() {
+show_estimates(&target.interface)?;
+}
     let (mut left, _) = interface.steps_left(Some(&config))?;
     if let Some(more @ 1..) = left.len().checked_sub(STEPS_SHOWN) {
         left.splice(STEPS_SHOWN.., [format!("and take {more} more steps")]);
@@ -156,6 +179,11 @@ fn run(command: Command) -> Result<()> {
             apply(&target.interface, Some(&config), dry_run)
         }
         Command::Stop { interface, dry_run } => apply(&interface, None, dry_run),
+        Command::Follow { target, if_asked } => {
+            let was_asked = follow::run(&target.interface, &target.file())?;
+            ensure!(was_asked || if_asked, "{} does not say \"bandwidth auto\"", target.file().display());
+            Ok(())
+        }
         Command::Status(target) => status(&target),
         Command::Check { file } => check(&file),
         Command::Subscriber(command) => command.run(),

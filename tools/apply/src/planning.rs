@@ -7,6 +7,8 @@
 
 use crate::config::{Config, Options};
 use crate::filter::EGRESS;
+use crate::follow::memory;
+use dualpi2_core::uapi::dualpi2::BANDWIDTH;
 use crate::obstacles::{check_ingress, check_role, check_root, check_senders};
 use crate::plan::{Entry, Plan};
 use crate::state::{filters, Device, State, COOKIE, GROUP, GUEST_COOKIE, HANDLES, MQ};
@@ -69,6 +71,7 @@ impl Plan {
             .transpose()?;
         let upload = config.and_then(|config| config.upload.as_ref());
         let download = config.and_then(|config| config.download.as_ref());
+        let [good_upload, good_download] = memory::last_good(&state.name);
         let serves = config.is_some_and(|config| config.service.is_some());
         ensure!(
             config.is_none() || state.interface.is_some(),
@@ -78,7 +81,7 @@ impl Plan {
         if let Some(interface) = &state.interface {
             check_role(state, config)?;
             match upload {
-                Some(options) => plan.set_root(&interface.link, Some(interface), options)?,
+                Some(options) => plan.set_root(&interface.link, Some(interface), options, good_upload)?,
                 None => {
                     if let undo @ [_, ..] = &restore(interface)[..] {
                         plan.push(Step::DeleteRoot(state.name.clone()), undo.to_vec());
@@ -93,7 +96,7 @@ impl Plan {
                 };
                 let ifb = plan.prepare_ifb(socket, state, queues, serves)?;
                 if let Some(options) = download {
-                    plan.set_root(&ifb, state.ifb.as_ref(), options)?;
+                    plan.set_root(&ifb, state.ifb.as_ref(), options, good_download)?;
                 }
                 plan.redirect(state, interface, if serves { "clsact" } else { "ingress" });
                 if let Some((service, is_forced)) =
@@ -129,17 +132,21 @@ impl Plan {
         Ok((plan, reload))
     }
 
-    fn set_root(&mut self, link: &Link, device: Option<&Device>, options: &Options) -> Result<()> {
+    /// `bandwidth auto` keeps the rate that is in force, or else begins at the `last_good` one.
+fn set_root(&mut self, link: &Link, device: Option<&Device>, options: &Options, last_good: Option<f64>) -> Result<()> {
         let (name, ours) = (link.name.as_str(), device.and_then(Device::our_root));
         device.map(check_root).transpose()?;
-        let (request, wanted) = (options.request(), options.settings());
+        let in_force = ours.map(|root| 8.0 * settings(root).get(&BANDWIDTH) as f64).filter(|&rate| rate > 0.0);
+        let followed = options.auto.zip(in_force.or(last_good)).map(|(bounds, rate)| options.settings().at_rate((bounds.clamp(rate) / 8.0) as i64));
+        let (request, wanted) = (options.request(), followed.as_ref().unwrap_or(options.settings()));
         request.check_module().map_err(anyhow::Error::msg)?;
         if options.is_shared() && link.tx_queues > 1 {
             self.set_queues(link, device, wanted);
             return Ok(());
         }
         let (handle, options) = match ours {
-            None => (HANDLES[0], request.encode()),
+            None if followed.is_some() => (HANDLES[0], wanted.encode()),
+None => (HANDLES[0], request.encode()),
             // It has no way to say "the default", so only a new qdisc forgets an option.
             Some(root) if mainline_is_loaded() => {
                 let other = HANDLES[usize::from(root.handle == HANDLES[0])];

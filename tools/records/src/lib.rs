@@ -7,9 +7,11 @@
 
 #![forbid(unsafe_code)]
 
+mod estimates;
 mod label;
 mod shelf;
 
+pub use estimates::{Estimate, Estimates};
 pub use label::{Kind, Label};
 pub use shelf::Shelf;
 

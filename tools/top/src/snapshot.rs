@@ -12,7 +12,7 @@ use dualpi2_core::uapi::netlink::Attributes;
 use dualpi2_core::uapi::stats::{Counters, Group, Mainline};
 use dualpi2_core::uapi::tree;
 use dualpi2_netlink::{Message, Socket, TCA_XSTATS};
-use dualpi2_records::{is_ifb, members, Kind, Label};
+use dualpi2_records::{is_ifb, members, Estimates, Kind, Label};
 use libc::RTM_GETTCLASS;
 use nix::net::if_::if_indextoname;
 use std::collections::HashMap;
@@ -29,6 +29,8 @@ pub enum Reader {
 pub struct Snapshot {
     pub instances: Vec<Instance>,
     pub nodes: Vec<Node>,
+    /// The devices whose rates are being followed.
+    pub estimates: Vec<(Vec<u8>, Estimates)>,
 }
 
 struct Device {
@@ -150,6 +152,8 @@ impl Snapshot {
                 }
             }
         }
+        let followed = |device: Device| Some((Estimates::current(&String::from_utf8_lossy(&device.name))?, device.name));
+        this.estimates = devices.into_values().flatten().filter_map(followed).map(|(estimates, name)| (name, estimates)).collect();
         this.drop_repeats();
         Ok(this)
     }

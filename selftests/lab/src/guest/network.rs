@@ -90,7 +90,7 @@ impl Namespace {
         format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd())
     }
 
-    fn batch(&self, program: &str, lines: &[String]) -> Result<()> {
+    pub fn batch(&self, program: &str, lines: &[String]) -> Result<()> {
         self.enter()?;
         run(program, &["-batch", "-"], &lines.join("\n")).map(drop)
     }
@@ -264,7 +264,9 @@ impl Network {
             }));
         }
         self.router.batch("tc", &tc)?;
-        self.set_qdisc("add", job, job.rate)?;
+        if job.mix.trace.is_none() {
+            self.set_qdisc("add", job, job.rate)?;
+        }
 
         let filters = ends(job).filter_map(|(ends, flow)| {
             Some(format!("filter add dev neck parent {HANDLE} prio 1 protocol ip u32 match ip sport {} 0xffff classid {HANDLE}{}", ends.sender.port(), flow.class?))
@@ -285,6 +287,7 @@ impl Network {
                 .enter()
                 .and_then(|()| bng::serve(&job.qdisc, &clients, rate));
         }
+        ensure!(job.qdisc.of_line().is_none(), "{} needs a trace", job.qdisc);
         let words = job.qdisc.words(rate);
         let parents = match (job.qdisc.needs_mq(), job.qdisc.shapes()) {
             (true, _) => (1..=queues(job))

@@ -71,7 +71,7 @@ impl Probe {
                 if job.mix.provider { "air" } else { "neck" },
                 TC_EGRESS,
             ),
-            ("leave", "neck-out", TC_INGRESS),
+            ("leave", if job.mix.trace.is_some() { "air-out" } else { "neck-out" }, TC_INGRESS),
         ] {
             let program = object
                 .progs()

@@ -22,6 +22,12 @@ pub struct Measured {
 }
 
 impl Measured {
+    /// The Mb/s of payload that a flow's receivers have got.
+    pub fn goodput(&self, flow: usize, job: &Job) -> f64 {
+        let at = |edge: usize| self.received[edge].get(&flow).copied().unwrap_or(0);
+        8e-6 * (at(1) - at(0)) as f64 / job.duration.seconds()
+    }
+
     pub fn summarise(&self, job: Job, qdisc: serde_json::Value) -> Run {
         let select = |wanted: &dyn Fn(usize, &Flow) -> bool| -> Vec<usize> {
             job.flows()
@@ -37,10 +43,6 @@ impl Measured {
         };
         let bits =
             |flow: usize| 8.0 * (self.edges[1][flow].bytes - self.edges[0][flow].bytes) as f64;
-        let goodput = |flow: &usize| {
-            let at = |edge: usize| self.received[edge].get(flow).copied().unwrap_or(0);
-            8e-6 * (at(1) - at(0)) as f64 / job.duration.seconds()
-        };
         let bulk = |l4s: bool| {
             mean(
                 select(&|_, flow| flow.is_bulk() && flow.is_l4s() == l4s)
@@ -57,7 +59,7 @@ impl Measured {
                     .map(|&flow| bits(flow) / job.duration.seconds() / 1e6)
                     .collect(),
                 mbps_percentiles: self.rate_percentiles(&flows, &job),
-                download_mbps: flow.download.map(|_| flows.iter().map(goodput).collect()),
+                download_mbps: flow.download.map(|_| flows.iter().map(|&flow| self.goodput(flow, &job)).collect()),
                 traffic: Self::traffic(&self.fates, &flows),
                 frames: flow.is_video().then(|| Self::traffic(&self.frames, &flows)),
                 series: self.series(&flows, job.sample.seconds()),
@@ -82,6 +84,7 @@ impl Measured {
             classic: kind(false),
             groups: job.mix.flows.iter().enumerate().map(group).collect(),
             qdisc,
+            line: None,
             job,
         }
     }

@@ -6,6 +6,7 @@ mod plot;
 
 use crate::results::{cells, mean, Results, Run};
 use crate::table::{self, Metric, Table};
+use crate::trace::STEP;
 use anyhow::Result;
 use plot::{Axis, Line, Points};
 
@@ -163,6 +164,14 @@ fn rate_balance(results: &Results) -> Result<String> {
     )
 }
 
+/// One direction's capacity, and the rate that each qdisc had.
+pub fn rate_against_capacity(case: &[Run], way: usize) -> Result<String> {
+    let line = |label: String, steps: &[[f64; 2]]| Line { label, points: (0..).zip(steps).map(|(nth, step)| (f64::from(nth) * STEP.seconds(), step[way])).collect() };
+    let capacity = case[0].line.iter().map(|figures| line("the capacity".into(), &figures.capacities_mbps));
+    let rates = cells(case).filter_map(|runs| Some(line(runs[0].job.qdisc.to_string(), &runs[0].line.as_ref()?.rates_mbps)));
+    plot::lines(["The download's rate", "The upload's rate"][way], Axis::Linear("seconds"), Axis::Linear("Mb/s"), &capacity.chain(rates).collect::<Vec<_>>())
+}
+
 fn case_plots(case: &[Run]) -> Result<String> {
     let lines = |points: &dyn Fn(&Run, &crate::results::Group) -> Points| {
         let mut lines = Vec::new();
@@ -204,6 +213,8 @@ fn case_plots(case: &[Run]) -> Result<String> {
         warmup: case[0].job.warmup.seconds(),
     };
     Ok([
+rate_against_capacity(case, 0)?,
+rate_against_capacity(case, 1)?,
         plot::lines(
             "Queuing delay of packets",
             Axis::Log("ms", 0.01),

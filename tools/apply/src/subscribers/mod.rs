@@ -18,7 +18,6 @@ pub mod rate;
 mod reload;
 mod roster;
 mod service;
-mod sheet;
 pub mod single;
 mod standing;
 #[cfg(test)]
@@ -32,4 +31,5 @@ pub use service::Service;
 pub(crate) use service::{Keys, OnMistake};
 pub(crate) use standing::{count_subscribers, is_ours};
 
+use crate::sheet;
 use crate::tree::{self, Direction};

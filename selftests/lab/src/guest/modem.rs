@@ -1,0 +1,103 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A line whose capacity follows a trace, with a FIFO of one second in each direction.
+//!
+//! ```text
+//! up:    neck (qdisc) ── neck-out ─ air (FIFO) ── air-out ─ clients
+//! down:  clients ── lan ─ neck-out (FIFO) ── neck ─ ifb-neck (qdisc)
+//! ```
+
+use super::network::Network;
+use crate::results::{mean, LineFigures};
+use crate::scenario::Job;
+use crate::trace::{Capacity, Trace, STEP};
+use anyhow::{ensure, Context, Result};
+use dualpi2_apply::{follow, Config, Interface};
+use dualpi2_records::Estimates;
+use std::fs::{self, File};
+use std::io::{Read, Seek};
+use std::process::{Child, Command};
+use std::thread::{self, JoinHandle};
+use tempfile::TempDir;
+
+const PINGS_A_SECOND: f64 = 20.0;
+
+pub struct Modem {
+    /// For each step after the warm-up, through which the first holds.
+    steps: Vec<Capacity>,
+    mean_kbit: [f64; 2],
+    /// The shapers' rates, where they are not followed.
+    fixed_mbps: [f64; 2],
+    rates_mbps: Vec<[f64; 2]>,
+    follower: Option<JoinHandle<Result<bool>>>,
+    ping: Option<(Child, File)>,
+    _folder: TempDir,
+}
+
+impl Modem {
+    pub fn steps_of(job: &Job) -> usize {
+        job.duration.0.div_ceil(STEP.0) as usize
+    }
+
+    pub fn build(job: &Job, trace: &Trace, network: &Network) -> Result<Self> {
+        let steps = trace.steps(Self::steps_of(job), job.rate, job.seed);
+        let mean_kbit = [0, 1].map(|way| mean(steps.iter().map(|step| step[way].into())).unwrap_or_default().max(8.0));
+        let (share, options) = job.qdisc.of_line().context("a trace needs auto or fixed")?;
+        let redirect = |(from, to)| [format!("qdisc add dev {from} clsact"), format!("filter add dev {from} ingress matchall action mirred egress redirect dev {to}")];
+        let hooks = [("neck-out", "air"), ("lan", "neck-out")].into_iter().flat_map(redirect).chain(["qdisc add dev neck clsact".into()]);
+        network.router.batch("tc", &hooks.collect::<Vec<_>>())?;
+
+        let fixed_mbps = mean_kbit.map(|kbit| kbit * share.unwrap_or(0.0) / 1e3);
+        let [down, up] = fixed_mbps.map(|mbps| format!("bandwidth {} gateway {options}", share.map_or("auto".into(), |_| format!("{mbps:.3}mbit"))));
+        let folder = tempfile::tempdir()?;
+        let file = folder.path().join("neck.toml");
+        fs::write(&file, format!("version = 1\nupload = {up:?}\ndownload = {:?}", down + " ingress"))?;
+        // No run begins with what another has learnt.
+        std::env::set_var("STATE_DIRECTORY", folder.path());
+        Interface::new("neck")?.apply(Some(&Config::read(&file)?), |_| Ok(()))?;
+        let follower = share.is_none().then(|| thread::spawn(move || follow::run("neck", &file)));
+        let this = Self { steps, mean_kbit, fixed_mbps, rates_mbps: Vec::new(), follower, ping: None, _folder: folder };
+        this.set(network, this.steps[0])?;
+        Ok(this)
+    }
+
+    fn set(&self, network: &Network, capacity: Capacity) -> Result<()> {
+        let fifo = |(way, device): (usize, &str)| format!("qdisc replace dev {device} root handle 1: tbf rate {}kbit burst 1600 limit {:.0}", capacity[way].max(8), (self.mean_kbit[way] * 125.0).max(6400.0));
+        network.router.batch("tc", &[(0, "neck-out"), (1, "air")].map(fifo))
+    }
+
+    /// Begins the nth step. The first starts a ping from the home.
+    pub fn step(&mut self, job: &Job, network: &Network, nth: usize) -> Result<()> {
+        self.set(network, self.steps[nth])?;
+        let estimates = Estimates::current("neck").filter(|_| self.follower.is_some()).and_then(|it| Some([it.download?.rate / 1e6, it.upload?.rate / 1e6]));
+        self.rates_mbps.push(estimates.unwrap_or(self.fixed_mbps));
+        if nth == 0 {
+            network.senders.enter()?;
+            let (output, count) = (tempfile::tempfile()?, job.duration.seconds() * PINGS_A_SECOND);
+            let words = format!("-n -I 192.0.2.254 -i {} -c {count:.0} 198.51.100.254", PINGS_A_SECOND.recip());
+            self.ping = Some((Command::new("ping").args(words.split(' ')).stdout(output.try_clone()?).spawn().context("cannot run ping")?, output));
+        }
+        Ok(())
+    }
+
+    /// Given the Mb/s of payload that have arrived down and up.
+    pub fn finish(self, job: &Job, goodput: [f64; 2]) -> Result<LineFigures> {
+        if let Some(follower) = self.follower.filter(JoinHandle::is_finished) {
+            follower.join().expect("the follower panicked")?;
+        }
+        let (mut ping, mut output) = self.ping.context("the trace never began")?;
+        let mut text = String::new();
+        ping.wait().and_then(|_| output.rewind()).and_then(|()| output.read_to_string(&mut text))?;
+        let times = text.split(" time=").skip(1).filter_map(|rest| rest.split(' ').next()?.parse::<f64>().ok());
+        let mut added: Vec<_> = times.map(|time| (time - 1e3 * job.rtt.seconds()).max(0.0)).collect();
+        ensure!(!added.is_empty(), "no ping was answered");
+        added.sort_by(f64::total_cmp);
+        Ok(LineFigures {
+            goodput: [0, 1].map(|way| 1e3 * goodput[way] / self.mean_kbit[way]),
+            ping_mean_ms: mean(added.iter().copied()).unwrap_or_default(),
+            ping_p95_ms: added[added.len() * 95 / 100],
+            capacities_mbps: self.steps.iter().map(|step| step.map(|kbit| f64::from(kbit) / 1e3)).collect(),
+            rates_mbps: self.rates_mbps,
+        })
+    }
+}

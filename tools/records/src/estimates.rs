@@ -1,0 +1,47 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What `dualpi2-apply follow` makes of a line.
+
+use crate::{load, runtime_folder};
+use serde::{Deserialize, Serialize};
+use std::path::PathBuf;
+use std::time::Duration;
+
+/// A follower writes them twice a second.
+const STALE: Duration = Duration::from_secs(5);
+
+/// One direction's. Rates are in bits a second.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Estimate {
+    /// What the shaper is set to.
+    pub rate: f64,
+    /// What the line has lately carried while it was busy.
+    pub capacity: f64,
+    /// The queue beyond the shaper, in seconds.
+    pub delay: f64,
+    /// Whether there is traffic, and none that tells its delay.
+    pub is_blind: bool,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Estimates {
+    pub upload: Option<Estimate>,
+    pub download: Option<Estimate>,
+}
+
+impl Estimates {
+    pub fn file(interface: &str) -> PathBuf {
+        runtime_folder().join(interface).join("estimates")
+    }
+
+    /// Those of a follower that is running.
+    pub fn current(interface: &str) -> Option<Self> {
+        let file = Self::file(interface);
+        let age = file.metadata().ok()?.modified().ok()?.elapsed().unwrap_or_default();
+        load(&file).filter(|_| age < STALE)
+    }
+
+    pub fn directions(&self) -> [(&'static str, Option<Estimate>); 2] {
+        [("up", self.upload), ("down", self.download)]
+    }
+}
