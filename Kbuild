@@ -1,4 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0
 
-modules-here := sch_dualpi2 sch_dualpi2_tree sch_csaqm
+obstacle-to-prague := $(shell sh $(src)/scripts/why-no-prague '$(objtree)' '$(srctree)')
+modules-here := sch_dualpi2 sch_dualpi2_tree sch_csaqm $(if $(obstacle-to-prague),,tcp_prague)
 include $(src)/rust/net/Kbuild.include
+
+$(if $(and $(rust-way),$(obstacle-to-prague)),$(if $(findstring silent,$(quiet)),,$(info Leaving tcp_prague out, since $(obstacle-to-prague))))

@@ -46,7 +46,7 @@ matrix: ## Test on other kernels and architectures, and test installing; takes P
 	@scripts/matrix $(PARTS)
 
 clean: ## Remove what was built in this folder
-	rm -rf build target bindings_generated.rs layout_check.h Module.symvers modules.order
+	rm -rf build target *bindings_generated.rs *layout_check.h Module.symvers modules.order
 	rm -f target.json *.rlib libmacros.so *.o .*.o *.ko *.mod *.mod.c .*.cmd .*.d
 
 distclean: clean ## Also remove the cache of toolchains and kernels

@@ -17,6 +17,7 @@ pub mod common;
 pub mod dualpi2;
 pub mod heap;
 pub mod ppv;
+pub mod prague;
 pub mod sched;
 pub mod uapi;
 
@@ -27,3 +28,7 @@ pub mod net {
     pub use class_stats::ClassStats;
     pub use limits::Limits;
 }
+
+/// As much of `rust/net/tcp` as needs no kernel.
+#[path = "net/tcp/congestion.rs"]
+pub mod tcp;

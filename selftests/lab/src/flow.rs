@@ -57,15 +57,8 @@ static SENDERS: [Sender; 11] = [
         ..tcp("dctcp", "dctcp", true)
     },
     tcp("dctcp-ect0", "dctcp", true),
-    // The kernel gives these ECT(1) for the handshake, and then falls back to ECT(0).
-    Sender {
-        to_ect1: true,
-        ..tcp("prague", "prague", true)
-    },
-    Sender {
-        to_ect1: true,
-        ..tcp("prague-coarse", "prague-coarse", true)
-    },
+    tcp("prague", "prague", true),
+    tcp("prague-coarse", "prague-coarse", true),
     tcp("picoquic", "prague", true),
     Sender {
         congestion: None,

@@ -18,7 +18,7 @@ fn run(program: &str, argument: &str) -> Result<()> {
 }
 
 /// Loads a module from the folder that `DUALPI2_MODULES` names.
-pub fn insert_module(file: &str) -> Result<()> {
+fn insert_module(file: &str) -> Result<()> {
     let folder = env::var("DUALPI2_MODULES")
         .with_context(|| format!("set DUALPI2_MODULES to the folder that holds {file}"))?;
     run("insmod", &format!("{folder}/{file}"))

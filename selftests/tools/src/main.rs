@@ -8,6 +8,7 @@ mod frame;
 mod link;
 mod qdisc;
 mod stress;
+mod tcp;
 
 use anyhow::{bail, Result};
 use clap::Parser;
@@ -52,6 +53,9 @@ enum Command {
         kind: String,
         attributes: Vec<String>,
     },
+    /// The two ends of TCP connections
+    #[command(subcommand)]
+    Tcp(tcp::End),
     /// Tries to break the qdiscs
     Stress(stress::Arguments),
     /// Measures cost, in a guest whose nanosecond is one instruction
@@ -115,6 +119,7 @@ fn main() -> Result<()> {
                 Err(refused) => bail!("{}: {}", refused.error.kind(), refused.message),
             }
         }
+        Command::Tcp(end) => end.run(),
         Command::Stress(arguments) => stress::run(&arguments),
         Command::Bench { workloads } => bench::run(&workloads),
     }

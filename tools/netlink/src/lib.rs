@@ -6,6 +6,7 @@
 
 mod flowtable;
 mod link;
+mod route;
 mod socket;
 mod tc;
 

@@ -17,7 +17,7 @@ use crate::flow::{Flow, ETHERNET_HEADER};
 use crate::quantity::{Rate, Time};
 use crate::scenario::Job;
 use anyhow::{ensure, Context, Result};
-use dualpi2_testtool::{choose_dualpi2, insert_module};
+use dualpi2_testtool::choose_dualpi2;
 use nix::sched::{setns, unshare, CloneFlags};
 use std::collections::BTreeSet;
 use std::env;
@@ -121,19 +121,6 @@ fn run(program: &str, arguments: &[&str], input: &str) -> Result<Vec<u8>> {
     Ok(output.stdout)
 }
 
-/// Puts the right one of the two `sch_dualpi2` modules in place, and the Prague sender.
-fn load_modules(job: &Job) -> Result<()> {
-    choose_dualpi2(job.qdisc.is_mainline())?;
-    if job
-        .flows()
-        .any(|(_, flow)| flow.sender.name.starts_with("prague"))
-        && !fs::exists("/sys/module/tcp_prague")?
-    {
-        insert_module("selftests/prague/tcp_prague.ko")?;
-    }
-    Ok(())
-}
-
 /// With one MAC address everywhere, nothing needs ARP.
 fn bring_up(devices: &[&str], job: &Job) -> Vec<String> {
     let segments = if job.mix.aggregates { 65_535 } else { 1 };
@@ -173,7 +160,7 @@ pub struct Network {
 
 impl Network {
     pub fn build(job: &Job) -> Result<Self> {
-        load_modules(job)?;
+        choose_dualpi2(job.qdisc.is_mainline())?;
         let network = Self {
             senders: Namespace::new()?,
             router: Namespace::new()?,

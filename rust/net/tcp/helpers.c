@@ -1,0 +1,55 @@
+// SPDX-License-Identifier: GPL-2.0
+/* The kernel's inline functions and macros that a congestion control needs, one to a line. */
+
+#include <linux/module.h>
+
+#include "bindings.h"
+/* Asserts that the compiler agrees with every offset and size that bindgen found. */
+#include "tcp_layout_check.h"
+
+MODULE_VERSION("rust-" DUALPI2_VERSION);
+
+bool rust_tcp_counts_ecn_bytes(const struct sock *sk)
+{
+	return tcp_sk(sk)->saw_accecn_opt == TCP_ACCECN_OPT_COUNTER_SEEN && !tcp_accecn_opt_fail_recv(tcp_sk(sk));
+}
+
+bool rust_tcp_has_accecn(const struct sock *sk)
+{
+	return tcp_ecn_mode_accecn(tcp_sk(sk)) && !tcp_accecn_ace_fail_recv(tcp_sk(sk)) && !tcp_accecn_ace_fail_send(tcp_sk(sk));
+}
+
+u32 rust_tcp_in_flight(const struct sock *sk)
+{
+	return tcp_packets_in_flight(tcp_sk(sk));
+}
+
+bool rust_tcp_is_connection(const struct sock *sk)
+{
+	return sk_fullsock(sk) && sk_is_tcp(sk);
+}
+
+bool rust_tcp_restarts_after_idle(const struct sock *sk)
+{
+	return READ_ONCE(sock_net(sk)->ipv4.sysctl_tcp_slow_start_after_idle);
+}
+
+u32 rust_tcp_rto_us(const struct sock *sk)
+{
+	return jiffies_to_usecs(inet_csk(sk)->icsk_rto);
+}
+
+void rust_tcp_set_ect1(struct sk_buff *skb)
+{
+	INET_ECN_set_ect1(skb);
+}
+
+void rust_tcp_stop_ect(struct sock *sk)
+{
+	INET_ECN_dontxmit(sk);
+}
+
+void rust_tcp_distrust_ecn(struct sock *sk)
+{
+	tcp_accecn_fail_mode_set(tcp_sk(sk), TCP_ACCECN_ACE_FAIL_RECV);
+}

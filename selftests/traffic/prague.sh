@@ -1,0 +1,163 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# TCP Prague: what RFC 9331 asks of a sender, and what Linux asks of a congestion control.
+
+# shellcheck source=selftests/traffic/lib.sh
+. "$(dirname "$0")/lib.sh"
+# shellcheck source=selftests/path.sh
+. "$(dirname "$0")/../path.sh"
+
+modprobe tcp_prague || skip_all "there is no tcp_prague"
+
+# 20 Mb/s and 20 ms, with the bottleneck on the second router.
+begin() {
+	at two tc qdisc add dev out root handle 10: dualpi2 bandwidth 20mbit
+	at far tc qdisc add dev in root netem delay 20ms limit 100000
+	at far sysctl -qw "net.ipv4.tcp_ecn=${1:-3}"
+	nsenter -t "${namespaces[far]}" -n dualpi2-testtool tcp sink 5001 >/dev/null 2>&1 &
+	# shellcheck disable=SC2064
+	trap "kill $!" EXIT
+	until [[ $(at far ss -Hltn) ]]; do sleep 0.1; done
+	rm -f "$work"/shown
+}
+before_each() { lay_path; }
+
+connection() { dualpi2-testtool tcp source "${to:-$FAR4}:5001" "$@"; }
+SHOW="run=ss -HOtin state established >>$work/shown"
+# shown JQ_CONDITION: holds for the list of what ss has shown, each with its text and its numbers by name.
+shown() {
+	jq -Rs 'split("\n")[:-1] | map({text: .} + ([scan("([a-z_]+)[: ]([0-9.]+)") | {(first): (last | tonumber? // 0)}] | add))' "$work/shown" | check "$1"
+}
+queues() { at two tc -s -j qdisc show dev out | check "first | {l: .\"l-queue\", c: .\"c-queue\"} | $1"; }
+IS_RENO='last.text | contains("prague-reno")'
+
+test_it_sends_ect1_and_hears_each_mark_in_both_families() {
+	begin
+	for to in $FAR4 "[$FAR6]"; do connection choose=prague connect send=5 pause=1 "$SHOW"; done
+	queues '.l."forwarded-packets" > 14000 and .c."forwarded-packets" < 30 and .l."delay-mean-ns" < 1.5e6'
+	shown "all(.text | test(\" prague .*dctcp:.ce_state:0,alpha:[1-9]\")) and (map(.delivered_ce) | add
+		| . / $(at two tc -s -j qdisc show dev out | jq 'first."ecn-mark"') | . > 0.97 and . < 1.03)"
+}
+
+test_other_sockets_keep_their_codepoint_and_no_default_changes() {
+	begin
+	[[ $(sysctl -n net.ipv4.tcp_congestion_control) == cubic ]]
+	connection choose=dctcp connect send=1
+	queues '.l."forwarded-packets" == 0 and .c."marks-classic" > 0'
+}
+
+test_a_peer_without_accurate_ecn_gets_reno() {
+	local ecn
+	begin
+	for ecn in 0 2; do
+		at far sysctl -qw net.ipv4.tcp_ecn=$ecn
+		connection choose=prague connect send=3 "$SHOW"
+		shown "$IS_RENO"
+	done
+	# The SYNs are ECT(1).
+	queues '.l."forwarded-packets" <= 4 and .c."forwarded-packets" > 6000'
+}
+
+test_a_path_that_clears_or_mangles_the_field_gets_reno() {
+	local ecn mangling
+	begin
+	for ecn in 0 2 3; do
+		mangling="run=$(declare -p namespaces; declare -f at mangle); mangle one $ecn"
+		connection choose=prague connect send=1 "$mangling" send=8 "$SHOW"
+		shown "$IS_RENO and last.delivery_rate > 5e6"
+		connection choose=prague connect send=8 "$SHOW"
+		shown "$IS_RENO"
+		at one tc qdisc del dev out clsact
+	done
+}
+
+test_it_can_be_replaced_and_chosen_in_mid_connection() {
+	begin
+	connection choose=prague connect send=2 choose=cubic send=2 "$SHOW"
+	queues '.l."forwarded-packets" > 2000 and .c."forwarded-packets" > 2000'
+	connection choose=prague connect choose=cubic send=2 choose=prague send=4 "$SHOW"
+	shown '(first.text | contains(" cubic ")) and (last.text | contains(" prague ")) and last.rtt < 23'
+}
+
+test_loss_gets_renos_answer() {
+	lab --rate 20mbit --rtt 30ms --duration 40s --flow prague --flow reno --qdisc "codel noecn"
+	runs 'run | .rate_ratio > 0.6 and .rate_ratio < 1.4 and .utilisation > 0.75'
+}
+
+test_a_classic_bottleneck_is_detected() {
+	lab --rate 20mbit --rtt 25ms --duration 20s --flow prague --flow cubic --qdisc "codel ecn" --qdisc pie \
+		--qdisc "red limit 400000 min 25000 max 75000 avpkt 1500 burst 28 bandwidth 20mbit ecn"
+	runs 'all(rate("cubic") > 20 / 3 and rate("prague") > 20 / 5)'
+}
+
+test_jitter_and_bursts_are_not_taken_for_one() {
+	begin
+	at far tc qdisc change dev in root netem delay 20ms slot 0ms 10ms limit 100000
+	at one tc qdisc add dev out root netem slot 2ms 6ms limit 100000
+	connection choose=prague connect send=3 "$SHOW" send=3 "$SHOW" send=3 "$SHOW"
+	shown 'all(.ce_state == 0) and last.delivered_ce > 100'
+}
+
+test_short_round_trips_gain_no_larger_share() {
+	lab --rate 40mbit --flow prague,rtt=5ms,name=near --flow prague,rtt=25ms,name=far --warmup 10s
+	runs 'run | rate("near") / rate("far") | . > 0.7 and . < 1.4'
+}
+
+test_marks_come_as_often_at_any_rate() {
+	lab --rate 20mbit --rate 200mbit --rtt 25ms --flow prague --warmup 8s --duration 4s
+	runs 'all(.l4s.marked / (4 / 0.025) | . > 1 and . < 4)'
+}
+
+test_the_window_goes_below_two_packets() {
+	lab --rate 4mbit --rtt 5ms --flow prague,count=4 --warmup 10s
+	runs 'run | .l4s.lost == 0 and .l4s.mean_ms < 6 and .utilisation > 0.85'
+}
+
+test_bursts_are_small_and_the_sockets_limits_hold() {
+	begin
+	at two tc qdisc change dev out handle 10: dualpi2 bandwidth 200mbit
+	tc qdisc add dev d0 clsact
+	# 250 µs at twice the link's rate, as in slow start, are nine segments.
+	tc filter add dev d0 egress basic match 'meta(pkt_len gt 15000)' action drop
+	connection choose=prague connect send=2 "$SHOW" limit=250000 send=1 "$SHOW"
+	tc -s -j filter show dev d0 egress | check '[.. | .packets? | numbers] | first == 0'
+	ip route change $FAR4 via 192.0.2.2 cwnd lock 7
+	connection choose=prague connect send=1 "$SHOW"
+	shown '.[0].delivery_rate > 1e8 and .[1].pacing_rate == 2e6 and .[2].cwnd == 7'
+}
+
+test_reordering_is_undone() {
+	begin
+	at two tc qdisc change dev out handle 10: dualpi2 bandwidth 8mbit
+	at one tc qdisc add dev out root netem delay 8ms reorder 98%
+	connection choose=prague connect send=4 "$SHOW" send=4 "$SHOW"
+	shown 'last.reord_seen > 20 and last.bytes_acked - first.bytes_acked > 0.6 * 4e6'
+}
+
+test_a_spurious_timeout_is_undone() {
+	begin
+	local far="nsenter -t ${namespaces[far]} -n tc qdisc change dev in root netem limit 100000 delay"
+	connection choose=prague connect send=3 "$SHOW" "run=$far 500ms" send=0.1 "run=$far 20ms" send=0.55 "$SHOW"
+	shown 'last.bytes_retrans > (first.bytes_retrans // 0) and last.ssthresh > 0.7 * first.ssthresh'
+}
+
+test_the_window_restarts_after_a_pause() {
+	begin
+	local stall="run=nsenter -t ${namespaces[far]} -n tc qdisc change dev in root netem delay 150ms"
+	connection choose=prague connect send=3 pause=4 "$SHOW" "$stall" send=0.001 "$SHOW"
+	shown 'first.cwnd > 25 and last.cwnd == 10'
+}
+
+test_it_unloads_only_when_unused() {
+	begin
+	connection choose=prague connect "run=! rmmod tcp_prague"
+	for _ in {1..100}; do
+		! rmmod tcp_prague || break
+		sleep 0.2
+	done
+	[[ ! -e /sys/module/tcp_prague ]]
+	connection choose=prague connect send=1
+	queues '.l."forwarded-packets" > 500'
+}
+
+run_tests "$@"
