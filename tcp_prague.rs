@@ -5,7 +5,7 @@
 #[allow(dead_code, unreachable_pub)]
 #[path = "rust/common"]
 mod common {
-pub mod units;
+    pub mod units;
 }
 #[allow(unreachable_pub)]
 #[path = "rust/prague/mod.rs"]

@@ -32,12 +32,12 @@ lay_path() {
 	until ping -qc 1 -W 1 $FAR6 >/dev/null; do sleep 0.1; done
 }
 
-# mangle ROUTER ECN: it sets the field of all that it sends on.
+# mangle ROUTER ECN: it sets the field of the ECT(1) packets that it sends on.
 mangle() {
 	at "$1" tc -batch - <<-END
 		qdisc add dev out clsact
-		filter add dev out egress protocol ip u32 match u8 0 0 action pedit ex munge ip tos set $2 retain 3 pipe action csum ip
-		filter add dev out egress protocol ipv6 u32 match u8 0 0 action pedit munge offset 1 u8 set $(($2 << 4)) retain 0x30
+		filter add dev out egress protocol ip u32 match u8 1 3 at 1 action pedit ex munge ip tos set $2 retain 3 pipe action csum ip
+		filter add dev out egress protocol ipv6 u32 match u8 0x10 0x30 at 1 action pedit munge offset 1 u8 set $(($2 << 4)) retain 0x30
 	END
 }
 

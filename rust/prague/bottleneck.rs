@@ -25,7 +25,12 @@ pub(super) struct Bottleneck {
 
 impl Bottleneck {
     pub(super) fn new() -> Self {
-        Self { shortest: [0, u32::MAX], samples: 0, is_marked: false, score: 0 }
+        Self {
+            shortest: [0, u32::MAX],
+            samples: 0,
+            is_marked: false,
+            score: 0,
+        }
     }
 
     pub(super) fn is_classic(&self) -> bool {
@@ -33,7 +38,8 @@ impl Bottleneck {
     }
 
     pub(super) fn sample(&mut self, rtt: u32) {
-        (self.shortest[1], self.samples) = (self.shortest[1].min(rtt), self.samples.saturating_add(1));
+        (self.shortest[1], self.samples) =
+            (self.shortest[1].min(rtt), self.samples.saturating_add(1));
     }
 
     pub(super) fn end_round(&mut self, is_marked: bool, least_rtt: u32, packet_time: u64) {
@@ -42,12 +48,17 @@ impl Bottleneck {
             return;
         }
         let [last, this] = self.shortest;
-        let stands = u64::from(last.min(this).saturating_sub(least_rtt)) > STANDING.saturating_add(packet_time);
+        let stands = u64::from(last.min(this).saturating_sub(least_rtt))
+            > STANDING.saturating_add(packet_time);
         let score = match (self.is_marked, stands) {
             (true, true) => self.score.saturating_add(1).min(HIGHEST),
             (true, false) => self.score.saturating_sub(1),
             (false, _) => self.score,
         };
-        *self = Self { shortest: [this, u32::MAX], score, ..Self::new() };
+        *self = Self {
+            shortest: [this, u32::MAX],
+            score,
+            ..Self::new()
+        };
     }
 }

@@ -67,32 +67,63 @@ impl<const ALPHA_BITS: u32> Prague<ALPHA_BITS> {
 
     /// A Classic bottleneck gets a Classic sender's round trip too.
     fn round_time(&self) -> u32 {
-        if self.rounds < EARLY_ROUNDS || self.bottleneck.is_classic() { self.rtt } else { self.rtt.max(VIRTUAL_RTT) }
+        if self.rounds < EARLY_ROUNDS || self.bottleneck.is_classic() {
+            self.rtt
+        } else {
+            self.rtt.max(VIRTUAL_RTT)
+        }
     }
 
     /// In bytes a second.
     fn pace(&self, window: u64, mss: u32) -> u64 {
         let bytes = (window >> 12).saturating_mul(mss.saturating_add(HEADER).into());
-        divide(bytes.saturating_mul(1_000_000) >> (SHIFT - 12), self.rtt.into())
+        divide(
+            bytes.saturating_mul(1_000_000) >> (SHIFT - 12),
+            self.rtt.into(),
+        )
     }
 
     fn least_window(&self, mss: u32) -> u64 {
-        divide(divide(LEAST_PACE.saturating_mul(self.rtt.into()) << 12, 1_000_000) << (SHIFT - 12), mss.into()).clamp(ONE >> 8, 2 * ONE)
+        divide(
+            divide(LEAST_PACE.saturating_mul(self.rtt.into()) << 12, 1_000_000) << (SHIFT - 12),
+            mss.into(),
+        )
+        .clamp(ONE >> 8, 2 * ONE)
     }
 
     /// Returns whether ECN still works.
     fn end_round(&mut self, ack: &Ack) -> bool {
-        let [delivered, marked] = core::mem::replace(&mut self.round_counts, [ack.delivered, ack.marked]);
-        let (delivered, marked) = (ack.delivered.wrapping_sub(delivered), ack.marked.wrapping_sub(marked));
+        let [delivered, marked] =
+            core::mem::replace(&mut self.round_counts, [ack.delivered, ack.marked]);
+        let (delivered, marked) = (
+            ack.delivered.wrapping_sub(delivered),
+            ack.marked.wrapping_sub(marked),
+        );
         // Alpha keeps its first value until there is a mark to use it on.
         if self.threshold != 0 {
-            let sixteenth = |value: u32| (value >> const { 4 + SHIFT - ALPHA_BITS }) << const { SHIFT - ALPHA_BITS };
-            let kept = Some(sixteenth(self.alpha)).filter(|&decay| decay != 0).map_or(0, |decay| self.alpha.wrapping_sub(decay));
-            self.alpha = kept.saturating_add(sixteenth(divide(u64::from(marked) << SHIFT, delivered.into()).min(ONE) as u32)).min(ONE as u32);
+            let sixteenth = |value: u32| {
+                (value >> const { 4 + SHIFT - ALPHA_BITS }) << const { SHIFT - ALPHA_BITS }
+            };
+            let kept = Some(sixteenth(self.alpha))
+                .filter(|&decay| decay != 0)
+                .map_or(0, |decay| self.alpha.wrapping_sub(decay));
+            self.alpha = kept
+                .saturating_add(sixteenth(
+                    divide(u64::from(marked) << SHIFT, delivered.into()).min(ONE) as u32,
+                ))
+                .min(ONE as u32);
         }
-        self.bottleneck.end_round(marked != 0, ack.least_rtt, divide(u64::from(self.rtt) << SHIFT, self.window));
+        self.bottleneck.end_round(
+            marked != 0,
+            ack.least_rtt,
+            divide(u64::from(self.rtt) << SHIFT, self.window),
+        );
         (self.round_began, self.rounds) = (ack.now as u32, self.rounds.saturating_add(1));
-        self.path.end_round(ack.ecn_bytes, ack.mss, marked >= delivered && self.window <= self.least_window(ack.mss))
+        self.path.end_round(
+            ack.ecn_bytes,
+            ack.mss,
+            marked >= delivered && self.window >> 1 <= self.least_window(ack.mss),
+        )
     }
 
     fn grow(&mut self, unmarked: u32) {
@@ -101,28 +132,44 @@ impl<const ALPHA_BITS: u32> Prague<ALPHA_BITS> {
             // 1 / (M² · window) for each segment, where M is the virtual over the real round trip.
             increase = divide(increase << SHIFT, self.window.max(ONE));
             for _ in 0..2 {
-                increase = divide(increase.saturating_mul(self.rtt.into()), self.round_time().into());
+                increase = divide(
+                    increase.saturating_mul(self.rtt.into()),
+                    self.round_time().into(),
+                );
             }
         }
         self.window = self.window.saturating_add(increase);
     }
 
     fn shrink_by(&mut self, share: u64) {
-        self.window = self.window.saturating_sub((self.window >> 8).saturating_mul(share) >> (SHIFT - 8));
+        self.window = self
+            .window
+            .saturating_sub((self.window >> 8).saturating_mul(share) >> (SHIFT - 8));
         self.threshold = ((self.window >> SHIFT) as u32).max(1);
     }
 
     fn sending(&mut self, ack: &Ack) -> Sending {
-        let pace = self.pace(self.window.max(u64::from(ack.in_flight.saturating_sub(2)) << SHIFT), ack.mss);
+        let pace = self.pace(
+            self.window
+                .max(u64::from(ack.in_flight.saturating_sub(2)) << SHIFT),
+            ack.mss,
+        );
         let is_far_below = self.threshold == 0 || self.segments() < self.threshold >> 1;
         let pace = pace.saturating_mul(if is_far_below { 2 } else { 1 });
-        let repair = if core::mem::take(&mut self.must_repair) { ack.in_flight.saturating_add(1) } else { 0 };
+        let repair = if core::mem::take(&mut self.must_repair) {
+            ack.in_flight.saturating_add(1)
+        } else {
+            0
+        };
         Sending {
             // The pace sets the rate. The further segment is the one whose ACK the peer holds back.
             window: self.segments().saturating_add(1).max(repair),
             threshold: Some(self.threshold).filter(|&threshold| threshold != 0),
             pace,
-            burst: divide(pace.saturating_mul(BURST_TIME), u64::from(ack.mss).saturating_mul(1_000_000)) as u32,
+            burst: divide(
+                pace.saturating_mul(BURST_TIME),
+                u64::from(ack.mss).saturating_mul(1_000_000),
+            ) as u32,
             alpha: (self.alpha >> (SHIFT - 10)) as u16,
             is_classic: self.bottleneck.is_classic(),
         }
@@ -153,26 +200,46 @@ impl<const ALPHA_BITS: u32> Congestion for Prague<ALPHA_BITS> {
     fn on_ack(&mut self, ack: &Ack) -> Option<Sending> {
         let now = ack.now as u32;
         if self.rtt == 0 {
-            (self.rtt, self.round_counts, self.marked) = (ack.smoothed_rtt, [ack.delivered, ack.marked], ack.marked);
+            (self.rtt, self.round_counts, self.marked) =
+                (ack.smoothed_rtt, [ack.delivered, ack.marked], ack.marked);
         }
         if let Some(rtt) = ack.rtt {
-            self.rtt = self.rtt.wrapping_sub(self.rtt >> 3).saturating_add(rtt >> 3).max(1);
+            self.rtt = self
+                .rtt
+                .wrapping_sub(self.rtt >> 3)
+                .saturating_add(rtt >> 3)
+                .max(1);
             self.bottleneck.sample(rtt);
         }
         self.heard_at = now;
-        if now.wrapping_sub(self.round_began) >= self.round_time() && ack.delivered != self.round_counts[0] {
+        if now.wrapping_sub(self.round_began) >= self.round_time()
+            && ack.delivered != self.round_counts[0]
+        {
             self.end_round(ack).then_some(())?;
         }
-        let marks = ack.marked.wrapping_sub(core::mem::replace(&mut self.marked, ack.marked));
-        let is_window_used = self.segments() <= ack.in_flight.saturating_add(ack.acked).saturating_mul(2);
+        let marks = ack
+            .marked
+            .wrapping_sub(core::mem::replace(&mut self.marked, ack.marked));
+        let is_window_used =
+            self.segments() <= ack.in_flight.saturating_add(ack.acked).saturating_mul(2);
         if self.state != State::Recovery && is_window_used {
             self.grow(ack.acked.saturating_sub(marks));
         }
-        if marks != 0 && self.state == State::Open && (self.threshold == 0 || now.wrapping_sub(self.reduced_at) >= self.round_time()) {
-            self.shrink_by(if self.bottleneck.is_classic() { ONE / 2 } else { u64::from(self.alpha >> 1) });
+        if marks != 0
+            && self.state == State::Open
+            && (self.threshold == 0 || now.wrapping_sub(self.reduced_at) >= self.round_time())
+        {
+            self.shrink_by(if self.bottleneck.is_classic() {
+                ONE / 2
+            } else {
+                u64::from(self.alpha >> 1)
+            });
             self.reduced_at = now;
         }
-        self.window = self.window.min(u64::from(ack.clamp.min(LARGEST_WINDOW)) << SHIFT).max(self.least_window(ack.mss));
+        self.window = self
+            .window
+            .min(u64::from(ack.clamp.min(LARGEST_WINDOW)) << SHIFT)
+            .max(self.least_window(ack.mss));
         Some(self.sending(ack))
     }
 
@@ -198,11 +265,22 @@ impl<const ALPHA_BITS: u32> Congestion for Prague<ALPHA_BITS> {
 
     /// As RFC 2861 has it, the window halves for each timeout's length of silence.
     fn restart(&mut self, now: u64, timeout: u32) -> Option<u32> {
-        let timeouts = (now as u32).wrapping_sub(self.heard_at).checked_div(timeout).filter(|&timeouts| timeouts != 0 && self.window > INITIAL_WINDOW)?;
+        let timeouts = (now as u32)
+            .wrapping_sub(self.heard_at)
+            .checked_div(timeout)
+            .filter(|&timeouts| timeouts != 0 && self.window > INITIAL_WINDOW)?;
         if self.threshold != 0 {
-            self.threshold = self.threshold.max(self.segments().wrapping_sub(self.segments() >> 2));
+            self.threshold = self
+                .threshold
+                .max(self.segments().wrapping_sub(self.segments() >> 2));
         }
-        (self.window, self.heard_at) = (self.window.checked_shr(timeouts).unwrap_or(0).max(INITIAL_WINDOW), now as u32);
+        (self.window, self.heard_at) = (
+            self.window
+                .checked_shr(timeouts)
+                .unwrap_or(0)
+                .max(INITIAL_WINDOW),
+            now as u32,
+        );
         Some(self.segments())
     }
 }

@@ -19,16 +19,32 @@ pub(super) struct Path {
 }
 
 impl Path {
-    /// Returns whether ECN works. A round is hopeless if all was marked, and the window cannot shrink.
-    pub(super) fn end_round(&mut self, counts: Option<EcnBytes>, mss: u32, is_hopeless: bool) -> bool {
+    /// Returns whether ECN works. A round is hopeless if all was marked, and the window can hardly shrink.
+    pub(super) fn end_round(
+        &mut self,
+        counts: Option<EcnBytes>,
+        mss: u32,
+        is_hopeless: bool,
+    ) -> bool {
         if let Some(counts) = counts {
-            let (all, l4s) = (counts.all.wrapping_sub(self.compared.all), counts.l4s.wrapping_sub(self.compared.l4s));
+            let (all, l4s) = (
+                counts.all.wrapping_sub(self.compared.all),
+                counts.l4s.wrapping_sub(self.compared.l4s),
+            );
             if all >= mss.saturating_mul(SEGMENTS) {
-                self.failures = if l4s < all >> 2 { self.failures.saturating_add(1) } else { 0 };
+                self.failures = if l4s < all >> 2 {
+                    self.failures.saturating_add(1)
+                } else {
+                    0
+                };
                 self.compared = counts;
             }
         }
-        self.hopeless_rounds = if is_hopeless { self.hopeless_rounds.saturating_add(1) } else { 0 };
+        self.hopeless_rounds = if is_hopeless {
+            self.hopeless_rounds.saturating_add(1)
+        } else {
+            0
+        };
         self.failures < MOST_FAILURES && self.hopeless_rounds < MOST_HOPELESS_ROUNDS
     }
 }

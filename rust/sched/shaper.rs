@@ -70,7 +70,11 @@ impl Link {
 
     /// The same for one frame of this length, with its network header at an offset.
     #[inline]
-    pub fn frame_size(&self, Bytes(mut size): Bytes, network_offset: impl FnOnce() -> usize) -> Bytes {
+    pub fn frame_size(
+        &self,
+        Bytes(mut size): Bytes,
+        network_offset: impl FnOnce() -> usize,
+    ) -> Bytes {
         if let Some(overhead) = self.overhead {
             if !self.raw {
                 size = size.saturating_sub(network_offset() as u32);

@@ -30,7 +30,7 @@ verdict() {
 	for host in $FAR4 $FAR6; do
 		[[ $(dualpi2-check "$host" "${@:3}") == *"$1"* ]] || fail "it does not say: $1" "$(dualpi2-check "$host" "${@:3}")"
 		{ dualpi2-check --json "$host" "${@:3}" && echo 0 || echo $?; } | jq -s 'first + {status: last}' |
-			check "(.status == if .works then 0 else 1 end) and $2" "$routers"
+			check "(.status == if .works then 0 else 1 end) and ($2)" "$routers"
 		routers='def one: "2001:db8:1::2"; def two: "2001:db8:2::2";'
 	done
 }

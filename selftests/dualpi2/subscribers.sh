@@ -144,10 +144,10 @@ test_nobody_is_unshaped_when_the_driver_gives_queues_up() {
 test_a_bridge_passes_uploads_on_with_their_priority_untouched() {
 	serve "$ANN"
 	batch_ip "link add wan up type dummy" "link add name br0 up type bridge" "link set d0 master br0" "link set wan master br0"
-	batch "qdisc add dev wan clsact" "filter add dev wan egress basic match meta(priority eq 0) action pass"
+	tc qdisc add dev wan root handle 1: prio bands 2 priomap 0 1 1 1 1 1 1 1 1 1 1 1 1 1 1 1
 	upload host=1,count=5
 	sent ifb-d0 "ann 5"
-	tc -s -j filter show dev wan egress | check '[.. | .packets? | numbers] | first >= 5'
+	tc -s -j class show dev wan | check 'first.stats.packets >= 5'
 	batch_ip "link del br0" "link del wan"
 }
 

@@ -80,11 +80,10 @@ pub fn settle_fwmark(values: &mut Values) {
     }
 }
 
-pub const AUTO: &str = "dualpi2-apply(8) follows a varying line, if the interface's file says \"bandwidth auto\"";
+pub const AUTO: &str =
+    "dualpi2-apply(8) follows a varying line, if the interface's file says \"bandwidth auto\"";
 
 /// The nearest that we have to a word that we lack.
 pub fn advice(word: &str) -> Option<&'static str> {
-    (word == "autorate-ingress").then_some(
-        AUTO
-    )
+    (word == "autorate-ingress").then_some(AUTO)
 }

@@ -5,8 +5,8 @@
 use crate::{dualpi2, Qdisc, Request};
 use dualpi2_core::common::units::Bytes;
 use dualpi2_core::dualpi2::{parts, settings};
-use dualpi2_core::sched::shaper::Link;
 use dualpi2_core::heap::{encode, Heap};
+use dualpi2_core::sched::shaper::Link;
 use dualpi2_core::uapi::dualpi2::{ALPHA, BANDWIDTH, BETA, MEMLIMIT, OVERHEAD, RAW, TABLE};
 use dualpi2_core::uapi::options::{Spec, Unit, Values};
 use dualpi2_core::uapi::refusal::Refusal;

@@ -156,7 +156,9 @@ fn a_line_from_cake_is_taken_or_told_the_nearest() {
         let [theirs, ours] = [theirs, ours].map(|line| shown(&format!("dualpi2 {line}")).unwrap());
         assert_eq!(theirs, ours);
     }
-    assert!(shown("dualpi2 bandwidth auto").unwrap_err().contains("dualpi2-apply(8)"));
+    assert!(shown("dualpi2 bandwidth auto")
+        .unwrap_err()
+        .contains("dualpi2-apply(8)"));
     let answer = shown("dualpi2 autorate-ingress").unwrap_err();
     assert!(
         answer.starts_with("\"autorate-ingress\" is CAKE's: "),

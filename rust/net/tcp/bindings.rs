@@ -6,7 +6,8 @@ include!("../field.rs");
 
 use kernel::ffi::{c_int, c_uint, c_void};
 
-pub(super) type Hook = unsafe extern "C" fn(*mut c_void, *mut sk_buff, *const nf_hook_state) -> c_uint;
+pub(super) type Hook =
+    unsafe extern "C" fn(*mut c_void, *mut sk_buff, *const nf_hook_state) -> c_uint;
 
 fields! {
     tcp_now(sock): u64,

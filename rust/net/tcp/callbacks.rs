@@ -18,7 +18,12 @@ struct Private<T> {
 }
 
 fn private<T>(sk: *mut c::sock) -> *mut Private<T> {
-    const { assert!(size_of::<Private<T>>() <= c::RUST_SIZE_CA_PRIV as usize && align_of::<T>() <= align_of::<u64>()) };
+    const {
+        assert!(
+            size_of::<Private<T>>() <= c::RUST_SIZE_CA_PRIV as usize
+                && align_of::<T>() <= align_of::<u64>()
+        )
+    };
     sk.wrapping_byte_add(c::RUST_OFFSET_CA_PRIV as usize).cast()
 }
 
@@ -28,7 +33,11 @@ fn private<T>(sk: *mut c::sock) -> *mut Private<T> {
 unsafe fn running<'a, T>(sk: *mut c::sock) -> Option<(&'a mut T, Unpaced, Socket<'a>)> {
     let private = private::<T>(sk);
     // SAFETY: These two fields are ours under the lock, and `is_started` says whether the other was written.
-    let (state, unpaced) = unsafe { (*private).is_started.then(|| (*private).running.assume_init_mut()) }?;
+    let (state, unpaced) = unsafe {
+        (*private)
+            .is_started
+            .then(|| (*private).running.assume_init_mut())
+    }?;
     // SAFETY: The caller vouches for the socket.
     Some((state, *unpaced, unsafe { Socket::new(sk) }))
 }
@@ -43,7 +52,13 @@ unsafe extern "C" fn init<T: Registered>(sk: *mut c::sock) {
         // SAFETY: Reno's table was written with the one in use.
         return unsafe { socket.fall_back(T::vtable().reno()) };
     }
-    let (running, private) = ((T::start(socket.window(), socket.now()), socket.begin_pacing()), private::<T>(sk));
+    let (running, private) = (
+        (
+            T::start(socket.window(), socket.now()),
+            socket.begin_pacing(),
+        ),
+        private::<T>(sk),
+    );
     // SAFETY: The area is ours, and large enough.
     unsafe { ((*private).running, (*private).is_started) = (MaybeUninit::new(running), true) };
 }
@@ -61,16 +76,35 @@ unsafe extern "C" fn release<T: Registered>(sk: *mut c::sock) {
 /// # Safety
 ///
 /// See [`init`]. The sample must be valid.
-unsafe extern "C" fn control<T: Registered>(sk: *mut c::sock, _: u32, _: c_int, sample: *const c::rate_sample) {
+unsafe extern "C" fn control<T: Registered>(
+    sk: *mut c::sock,
+    _: u32,
+    _: c_int,
+    sample: *const c::rate_sample,
+) {
     // SAFETY: The socket is locked and uses `T`.
-    let Some((state, unpaced, mut socket)) = (unsafe { running::<T>(sk) }) else { return };
+    let Some((state, unpaced, mut socket)) = (unsafe { running::<T>(sk) }) else {
+        return;
+    };
     // SAFETY: The sample is valid.
-    let (acked, rtt) = unsafe { (*c::sample_acked(sample.cast_mut()), *c::sample_rtt(sample.cast_mut())) };
+    let (acked, rtt) = unsafe {
+        (
+            *c::sample_acked(sample.cast_mut()),
+            *c::sample_rtt(sample.cast_mut()),
+        )
+    };
     let ack = socket.after_ack(acked, u32::try_from(rtt).ok());
-    if let Some(sending) = socket.has_accurate_ecn().then(|| state.on_ack(&ack)).flatten() {
+    if let Some(sending) = socket
+        .has_accurate_ecn()
+        .then(|| state.on_ack(&ack))
+        .flatten()
+    {
         socket.send(&sending, unpaced);
         // SAFETY: The area is ours, and nothing borrows this field.
-        unsafe { (&raw mut (*private::<T>(sk)).shown).write_volatile(u32::from(sending.alpha) | (u32::from(sending.is_classic) << 16)) };
+        unsafe {
+            (&raw mut (*private::<T>(sk)).shown)
+                .write_volatile(u32::from(sending.alpha) | (u32::from(sending.is_classic) << 16))
+        };
     } else {
         socket.distrust_ecn();
         socket.end_pacing(unpaced);
@@ -98,7 +132,12 @@ unsafe extern "C" fn set_state<T: Registered>(sk: *mut c::sock, new: u8) {
 /// See [`init`].
 unsafe extern "C" fn undo<T: Registered>(sk: *mut c::sock) -> u32 {
     // SAFETY: The socket is locked and uses `T`.
-    let (window, mut socket) = unsafe { (running::<T>(sk).map(|(state, ..)| state.undo()), Socket::new(sk)) };
+    let (window, mut socket) = unsafe {
+        (
+            running::<T>(sk).map(|(state, ..)| state.undo()),
+            Socket::new(sk),
+        )
+    };
     socket.set_window(window.unwrap_or(socket.window()))
 }
 
@@ -110,7 +149,10 @@ unsafe extern "C" fn undo<T: Registered>(sk: *mut c::sock) -> u32 {
 unsafe extern "C" fn tx_start<T: Registered>(sk: *mut c::sock) {
     // SAFETY: The socket is locked and uses `T`.
     if let Some((state, _, mut socket)) = unsafe { running::<T>(sk) } {
-        if let Some(window) = socket.restart_timeout().and_then(|timeout| state.restart(socket.now(), timeout)) {
+        if let Some(window) = socket
+            .restart_timeout()
+            .and_then(|timeout| state.restart(socket.now(), timeout))
+        {
             socket.set_window(window);
         }
     }
@@ -142,13 +184,23 @@ unsafe extern "C" fn threshold(sk: *mut c::sock) -> u32 {
 /// # Safety
 ///
 /// `sk` must be a TCP socket, which need not be locked, and the other two be ours to write.
-unsafe extern "C" fn info<T: Registered>(sk: *mut c::sock, asked: u32, attribute: *mut c_int, info: *mut c::tcp_cc_info) -> usize {
+unsafe extern "C" fn info<T: Registered>(
+    sk: *mut c::sock,
+    asked: u32,
+    attribute: *mut c_int,
+    info: *mut c::tcp_cc_info,
+) -> usize {
     if asked & c::RUST_DIAG_ASKED == 0 {
         return 0;
     }
     // SAFETY: The area is part of the socket, and any value of this word will do.
     let shown = unsafe { (&raw const (*private::<T>(sk)).shown).read_volatile() };
-    let answer = c::tcp_dctcp_info { dctcp_enabled: 1, dctcp_ce_state: (shown >> 16) as u16, dctcp_alpha: shown & 0xffff, ..Default::default() };
+    let answer = c::tcp_dctcp_info {
+        dctcp_enabled: 1,
+        dctcp_ce_state: (shown >> 16) as u16,
+        dctcp_alpha: shown & 0xffff,
+        ..Default::default()
+    };
     // SAFETY: Both are ours to write, and the answer is one of the union's members.
     unsafe { (*attribute, *info.cast()) = (c::RUST_DIAG_DCTCP as c_int, answer) };
     size_of::<c::tcp_dctcp_info>()
@@ -167,7 +219,11 @@ pub(super) fn operations<T: Registered>() -> c::tcp_congestion_ops {
         flags: c::RUST_SCALABLE,
         ..Default::default()
     };
-    let callback = if c::RUST_TX_START_IS_EVENT == 0 { tx_start::<T> as *const () } else { event::<T> as *const () };
+    let callback = if c::RUST_TX_START_IS_EVENT == 0 {
+        tx_start::<T> as *const ()
+    } else {
+        event::<T> as *const ()
+    };
     // SAFETY: It is a field of `ops`, for a function of the type that was chosen with it.
     unsafe { *c::ops_tx_start(&raw mut ops) = callback };
     ops

@@ -13,12 +13,20 @@ use kernel::ffi::{c_int, c_uint, c_void};
 /// # Safety
 ///
 /// Must be called as a netfilter hook at `LOCAL_OUT`.
-unsafe extern "C" fn hook<T: Registered>(_: *mut c_void, skb: *mut c::sk_buff, state: *const c::nf_hook_state) -> c_uint {
+unsafe extern "C" fn hook<T: Registered>(
+    _: *mut c_void,
+    skb: *mut c::sk_buff,
+    state: *const c::nf_hook_state,
+) -> c_uint {
     // SAFETY: The state is valid, and its socket is null or the one that is sending. That is read as
     // TCP's only if it is. TCP builds the headers of each packet anew, so they are ours to change.
     unsafe {
         let sk = *c::hook_socket(state.cast_mut());
-        if !sk.is_null() && c::rust_tcp_is_connection(sk) && c::icsk_ca_ops(sk).read_volatile() == T::vtable().scalable() && c::rust_tcp_has_accecn(sk) {
+        if !sk.is_null()
+            && c::rust_tcp_is_connection(sk)
+            && c::icsk_ca_ops(sk).read_volatile() == T::vtable().scalable()
+            && c::rust_tcp_has_accecn(sk)
+        {
             c::rust_tcp_set_ect1(skb);
         }
     }
@@ -42,7 +50,10 @@ unsafe extern "C" fn leave<T: Registered>(namespace: *mut c::net) {
 }
 
 /// The hook's table, and the one that puts it in each namespace.
-pub(super) fn operations<T: Registered>() -> (MaybeUninit<c::nf_hook_ops>, MaybeUninit<c::pernet_operations>) {
+pub(super) fn operations<T: Registered>() -> (
+    MaybeUninit<c::nf_hook_ops>,
+    MaybeUninit<c::pernet_operations>,
+) {
     let (mut of_hook, mut of_namespaces) = (MaybeUninit::zeroed(), MaybeUninit::zeroed());
     // SAFETY: These are fields of the two locals.
     unsafe {

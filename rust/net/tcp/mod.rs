@@ -7,6 +7,7 @@
 //!
 //! C header: `include/net/tcp.h`, `struct tcp_congestion_ops`.
 
+#[allow(dead_code)]
 mod bindings;
 mod callbacks;
 mod codepoint;

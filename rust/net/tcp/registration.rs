@@ -34,8 +34,15 @@ unsafe impl<T> Sync for Vtable<T> {}
 /// The table and its hook are registered.
 pub struct Registration<T: 'static>(&'static Vtable<T>);
 
-fn named(mut ops: c::tcp_congestion_ops, name: &CStr, module: &ThisModule) -> c::tcp_congestion_ops {
-    ops.name.iter_mut().zip(name.to_bytes()).for_each(|(to, from)| *to = *from);
+fn named(
+    mut ops: c::tcp_congestion_ops,
+    name: &CStr,
+    module: &ThisModule,
+) -> c::tcp_congestion_ops {
+    ops.name
+        .iter_mut()
+        .zip(name.to_bytes())
+        .for_each(|(to, from)| *to = *from);
     ops.owner = module.as_ptr().cast();
     ops
 }
@@ -78,14 +85,22 @@ impl<T: Registered> Vtable<T> {
         if this.taken.swap(true, Ordering::Relaxed) {
             return Err(EEXIST);
         }
-        let reno = c::tcp_congestion_ops { ssthresh: Some(c::tcp_reno_ssthresh), cong_avoid: Some(c::tcp_reno_cong_avoid), undo_cwnd: Some(c::tcp_reno_undo_cwnd), ..Default::default() };
+        let reno = c::tcp_congestion_ops {
+            ssthresh: Some(c::tcp_reno_ssthresh),
+            cong_avoid: Some(c::tcp_reno_cong_avoid),
+            undo_cwnd: Some(c::tcp_reno_undo_cwnd),
+            ..Default::default()
+        };
         // SAFETY: We won `taken`, so the tables are ours to write. They last as long as the module.
         unsafe {
             (*this.scalable.get()).write(named(callbacks::operations::<T>(), T::NAME, module));
             (*this.reno.get()).write(named(reno, T::RENO_NAME, module));
             (*this.hook.get(), *this.namespaces.get()) = codepoint::operations::<T>();
             to_result(c::register_pernet_subsys(this.namespaces.get().cast()))?;
-            to_result(c::tcp_register_congestion_control(this.scalable.get().cast())).inspect_err(|_| c::unregister_pernet_subsys(this.namespaces.get().cast()))?;
+            to_result(c::tcp_register_congestion_control(
+                this.scalable.get().cast(),
+            ))
+            .inspect_err(|_| c::unregister_pernet_subsys(this.namespaces.get().cast()))?;
         }
         // INVARIANT: Both were just registered.
         Ok(Registration(this))

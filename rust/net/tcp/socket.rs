@@ -68,12 +68,16 @@ impl Socket<'_> {
 
     /// The timeout, unless the window is to outlast a pause.
     pub(super) fn restart_timeout(&self) -> Option<u32> {
-        self.ask(c::rust_tcp_restarts_after_idle).then(|| self.ask(c::rust_tcp_rto_us))
+        self.ask(c::rust_tcp_restarts_after_idle)
+            .then(|| self.ask(c::rust_tcp_rto_us))
     }
 
     pub(super) fn after_ack(&self, acked: u32, rtt: Option<u32>) -> Ack {
         let [ect1, _, ce] = self.get(c::tcp_delivered_ecn_bytes);
-        let ecn_bytes = EcnBytes { all: self.get(c::tcp_bytes_acked) as u32, l4s: ect1.wrapping_add(ce) };
+        let ecn_bytes = EcnBytes {
+            all: self.get(c::tcp_bytes_acked) as u32,
+            l4s: ect1.wrapping_add(ce),
+        };
         Ack {
             now: self.now(),
             acked,
@@ -91,7 +95,10 @@ impl Socket<'_> {
 
     /// Has TCP pace, unless `fq` does so already.
     pub(super) fn begin_pacing(&mut self) -> Unpaced {
-        let before = Unpaced { pacing_status: self.get(c::sk_pacing_status), most_segments: self.get(c::sk_gso_max_segs) };
+        let before = Unpaced {
+            pacing_status: self.get(c::sk_pacing_status),
+            most_segments: self.get(c::sk_gso_max_segs),
+        };
         if before.pacing_status == c::RUST_PACING_NONE {
             self.set(c::sk_pacing_status, c::RUST_PACING_NEEDED);
         }
@@ -100,16 +107,26 @@ impl Socket<'_> {
 
     pub(super) fn send(&mut self, sending: &Sending, before: Unpaced) {
         self.set_window(sending.window);
-        self.set(c::tcp_ssthresh, sending.threshold.map_or(c::RUST_NO_THRESHOLD, |threshold| threshold.clamp(2, 1 << 24)));
+        self.set(
+            c::tcp_ssthresh,
+            sending.threshold.map_or(c::RUST_NO_THRESHOLD, |threshold| {
+                threshold.clamp(2, 1 << 24)
+            }),
+        );
         let pace = usize::try_from(sending.pace.max(1)).unwrap_or(usize::MAX);
         self.set(c::sk_pacing_rate, pace.min(self.get(c::sk_max_pacing_rate)));
-        self.set(c::sk_gso_max_segs, sending.burst.min(before.most_segments.into()).max(1) as u16);
+        self.set(
+            c::sk_gso_max_segs,
+            sending.burst.min(before.most_segments.into()).max(1) as u16,
+        );
     }
 
     /// Pacing stays if the user has set a limit meanwhile.
     pub(super) fn end_pacing(&mut self, before: Unpaced) {
         self.set(c::sk_gso_max_segs, before.most_segments);
-        if self.get(c::sk_pacing_status) == c::RUST_PACING_NEEDED && self.get(c::sk_max_pacing_rate) == usize::MAX {
+        if self.get(c::sk_pacing_status) == c::RUST_PACING_NEEDED
+            && self.get(c::sk_max_pacing_rate) == usize::MAX
+        {
             self.set(c::sk_pacing_status, before.pacing_status);
         }
     }

@@ -143,8 +143,18 @@ impl Arguments {
             mix.nat |= self.nat;
             mix.aggregates |= self.aggregates;
             mix.mtu = self.mtu.or(mix.mtu);
-            let beside = self.scenario.as_deref().filter(|_| self.trace.is_none()).map_or(PathBuf::new(), |file| file.with_file_name(""));
-            mix.trace = self.trace.clone().map(Trace::Named).or(mix.trace.take()).map(|trace| trace.load(&beside)).transpose()?;
+            let beside = self
+                .scenario
+                .as_deref()
+                .filter(|_| self.trace.is_none())
+                .map_or(PathBuf::new(), |file| file.with_file_name(""));
+            mix.trace = self
+                .trace
+                .clone()
+                .map(Trace::Named)
+                .or(mix.trace.take())
+                .map(|trace| trace.load(&beside))
+                .transpose()?;
         }
         scenario.duration = self.duration.unwrap_or(scenario.duration);
         scenario.warmup = self.warmup.unwrap_or(scenario.warmup);

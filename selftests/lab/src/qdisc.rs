@@ -51,7 +51,17 @@ impl Qdisc {
     pub fn of_line(&self) -> Option<(Option<f64>, &str)> {
         match self.0.split_once(' ').unwrap_or((&self.0, "")) {
             ("auto", options) => Some((None, options)),
-            ("fixed", percent) => Some((Some(percent.trim_end_matches('%').parse::<f64>().ok().filter(|percent| (1.0..=1e4).contains(percent))? / 100.0), "")),
+            ("fixed", percent) => Some((
+                Some(
+                    percent
+                        .trim_end_matches('%')
+                        .parse::<f64>()
+                        .ok()
+                        .filter(|percent| (1.0..=1e4).contains(percent))?
+                        / 100.0,
+                ),
+                "",
+            )),
             _ => None,
         }
     }
@@ -76,7 +86,9 @@ impl Qdisc {
 
     pub fn shapes(&self) -> bool {
         self.0 == "cake"
-            || self.is_libreqos() || self.of_line().is_some() || self.of_subscribers().is_some()
+            || self.is_libreqos()
+            || self.of_line().is_some()
+            || self.of_subscribers().is_some()
             || self.0.contains("{rate}")
     }
 

@@ -241,8 +241,16 @@ impl Scenario {
             "mix",
             SET,
         )?;
-        let fit = |qdisc: &Qdisc| self.mixes.iter().all(|mix| mix.trace.is_none() || qdisc.of_line().is_some());
-        require(self.qdiscs.iter().all(fit), "qdiscs", "must each be auto or fixed, as there is a trace")?;
+        let fit = |qdisc: &Qdisc| {
+            self.mixes
+                .iter()
+                .all(|mix| mix.trace.is_none() || qdisc.of_line().is_some())
+        };
+        require(
+            self.qdiscs.iter().all(fit),
+            "qdiscs",
+            "must each be auto or fixed, as there is a trace",
+        )?;
         require(
             self.rtts.iter().all(|&rtt| rtt <= Time::from_seconds(2)),
             "rtts",
@@ -304,7 +312,9 @@ impl Scenario {
                 format!("a mix may have {MAX_RTTS} different RTTs, of at most 2s; a download's rate makes one different")
             } else if mix.provider && self.burst.is_some() {
                 "provider cannot go with burst, as there is one hop before the bottleneck".into()
-            } else if mix.trace.is_some() && (mix.provider || self.burst.is_some() || !self.rate_steps.is_empty()) {
+            } else if mix.trace.is_some()
+                && (mix.provider || self.burst.is_some() || !self.rate_steps.is_empty())
+            {
                 "trace cannot go with provider, burst or rate_steps".into()
             } else if !(1280..=LARGEST_MTU).contains(&mix.mtu()) {
                 format!("mtu must be 1280 to {LARGEST_MTU}")

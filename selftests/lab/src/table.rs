@@ -109,7 +109,16 @@ impl Table {
     pub fn of_cells(results: &Results) -> Self {
         let metrics = match results.runs.iter().any(|run| run.line.is_some()) {
             true => [&OF_LINES[..], &[L_MEAN, C_MEAN]].concat(),
-            false => vec![L_MEAN, L_P99, L_LOSS, C_MEAN, C_P99, RATIO, WINDOWS, UTILISATION],
+            false => vec![
+                L_MEAN,
+                L_P99,
+                L_LOSS,
+                C_MEAN,
+                C_P99,
+                RATIO,
+                WINDOWS,
+                UTILISATION,
+            ],
         };
         let mut rows = vec![CELL
             .into_iter()

@@ -56,12 +56,13 @@ impl TryFrom<String> for Options {
     fn try_from(text: String) -> Result<Self, String> {
         let mut words = text.split_whitespace().map(String::from).collect();
         let auto = Bounds::extract(&mut words)?;
-        let request = Qdisc::DualPi2.parse(&words.iter().map(String::as_str).collect::<Vec<_>>())?;
+        let request =
+            Qdisc::DualPi2.parse(&words.iter().map(String::as_str).collect::<Vec<_>>())?;
         Ok(Self {
             settings: Settings::of_new(&request)?,
             request,
             text,
-auto,
+            auto,
         })
     }
 }
@@ -174,7 +175,9 @@ impl Config {
     }
 
     pub fn is_followed(&self) -> bool {
-        self.directions().iter().any(|(_, options)| options.is_some_and(|options| options.auto.is_some()))
+        self.directions()
+            .iter()
+            .any(|(_, options)| options.is_some_and(|options| options.auto.is_some()))
     }
 
     /// What is valid, but surely not meant.
@@ -234,10 +237,26 @@ mod tests {
                 "overhead 34",
                 "line 2: overhead has no meaning with bandwidth unlimited",
             ),
-            ("19mbit", "auto shared", "line 2: \"bandwidth auto\" goes with no other"),
-            ("19mbit", "auto min_bandwidth 9mbit max_bandwidth 1mbit", "line 2: min_bandwidth, 9Mbit, is above"),
-            ("qprot", "max_bandwidth 1mbit", "line 2: max_bandwidth needs"),
-            ("upload", "reflectors = ['192.0.2.1']\nupload", "line 2: reflectors are"),
+            (
+                "19mbit",
+                "auto shared",
+                "line 2: \"bandwidth auto\" goes with no other",
+            ),
+            (
+                "19mbit",
+                "auto min_bandwidth 9mbit max_bandwidth 1mbit",
+                "line 2: min_bandwidth, 9Mbit, is above",
+            ),
+            (
+                "qprot",
+                "max_bandwidth 1mbit",
+                "line 2: max_bandwidth needs",
+            ),
+            (
+                "upload",
+                "reflectors = ['192.0.2.1']\nupload",
+                "line 2: reflectors are",
+            ),
             ("qprot", "; reboot", "line 2: what is \";\", or \"reboot\"?"),
             (
                 "bandwidth 95mbit ingress",

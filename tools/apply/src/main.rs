@@ -86,10 +86,21 @@ fn read(file: &Path) -> Result<Config> {
 
 fn show_estimates(interface: &str) -> Result<()> {
     let Some(estimates) = Estimates::current(interface) else {
-        return Ok(writeln!(stdout(), "The rates stand still, as `dualpi2-apply follow {interface}` is not running.")?);
+        return Ok(writeln!(
+            stdout(),
+            "The rates stand still, as `dualpi2-apply follow {interface}` is not running."
+        )?);
     };
-    for (name, estimate) in estimates.directions().into_iter().filter_map(|(name, estimate)| Some((name, estimate?))) {
-        let held = if estimate.is_blind { "; the rate is held, as nothing tells the delay" } else { "" };
+    for (name, estimate) in estimates
+        .directions()
+        .into_iter()
+        .filter_map(|(name, estimate)| Some((name, estimate?)))
+    {
+        let held = if estimate.is_blind {
+            "; the rate is held, as nothing tells the delay"
+        } else {
+            ""
+        };
         let (megabits, milliseconds) = (estimate.capacity / 1e6, estimate.delay * 1e3);
         writeln!(stdout(), "The line has lately carried {megabits:.2} Mb/s {name}, and queues {milliseconds:.0} ms{held}.")?;
     }
@@ -103,8 +114,8 @@ fn status(target: &Target) -> Result<()> {
     let mut config = read(&file)?;
     config.is_forced = true;
     if config.is_followed() {
-show_estimates(&target.interface)?;
-}
+        show_estimates(&target.interface)?;
+    }
     let (mut left, _) = interface.steps_left(Some(&config))?;
     if let Some(more @ 1..) = left.len().checked_sub(STEPS_SHOWN) {
         left.splice(STEPS_SHOWN.., [format!("and take {more} more steps")]);
@@ -181,7 +192,11 @@ fn run(command: Command) -> Result<()> {
         Command::Stop { interface, dry_run } => apply(&interface, None, dry_run),
         Command::Follow { target, if_asked } => {
             let was_asked = follow::run(&target.interface, &target.file())?;
-            ensure!(was_asked || if_asked, "{} does not say \"bandwidth auto\"", target.file().display());
+            ensure!(
+                was_asked || if_asked,
+                "{} does not say \"bandwidth auto\"",
+                target.file().display()
+            );
             Ok(())
         }
         Command::Status(target) => status(&target),

@@ -8,13 +8,13 @@
 use crate::config::{Config, Options};
 use crate::filter::EGRESS;
 use crate::follow::memory;
-use dualpi2_core::uapi::dualpi2::BANDWIDTH;
 use crate::obstacles::{check_ingress, check_role, check_root, check_senders};
 use crate::plan::{Entry, Plan};
 use crate::state::{filters, Device, State, COOKIE, GROUP, GUEST_COOKIE, HANDLES, MQ};
 use crate::step::Step;
 use crate::subscribers::{self, Reload};
 use anyhow::{ensure, Result};
+use dualpi2_core::uapi::dualpi2::BANDWIDTH;
 use dualpi2_netlink::{Link, Message, Socket};
 use dualpi2_tc::{mainline_is_loaded, Settings};
 
@@ -81,7 +81,9 @@ impl Plan {
         if let Some(interface) = &state.interface {
             check_role(state, config)?;
             match upload {
-                Some(options) => plan.set_root(&interface.link, Some(interface), options, good_upload)?,
+                Some(options) => {
+                    plan.set_root(&interface.link, Some(interface), options, good_upload)?
+                }
                 None => {
                     if let undo @ [_, ..] = &restore(interface)[..] {
                         plan.push(Step::DeleteRoot(state.name.clone()), undo.to_vec());
@@ -133,12 +135,30 @@ impl Plan {
     }
 
     /// `bandwidth auto` keeps the rate that is in force, or else begins at the `last_good` one.
-fn set_root(&mut self, link: &Link, device: Option<&Device>, options: &Options, last_good: Option<f64>) -> Result<()> {
+    fn set_root(
+        &mut self,
+        link: &Link,
+        device: Option<&Device>,
+        options: &Options,
+        last_good: Option<f64>,
+    ) -> Result<()> {
         let (name, ours) = (link.name.as_str(), device.and_then(Device::our_root));
         device.map(check_root).transpose()?;
-        let in_force = ours.map(|root| 8.0 * settings(root).get(&BANDWIDTH) as f64).filter(|&rate| rate > 0.0);
-        let followed = options.auto.zip(in_force.or(last_good)).map(|(bounds, rate)| options.settings().at_rate((bounds.clamp(rate) / 8.0) as i64));
-        let (request, wanted) = (options.request(), followed.as_ref().unwrap_or(options.settings()));
+        let in_force = ours
+            .map(|root| 8.0 * settings(root).get(&BANDWIDTH) as f64)
+            .filter(|&rate| rate > 0.0);
+        let followed = options
+            .auto
+            .zip(in_force.or(last_good))
+            .map(|(bounds, rate)| {
+                options
+                    .settings()
+                    .at_rate((bounds.clamp(rate) / 8.0) as i64)
+            });
+        let (request, wanted) = (
+            options.request(),
+            followed.as_ref().unwrap_or(options.settings()),
+        );
         request.check_module().map_err(anyhow::Error::msg)?;
         if options.is_shared() && link.tx_queues > 1 {
             self.set_queues(link, device, wanted);
@@ -146,7 +166,7 @@ fn set_root(&mut self, link: &Link, device: Option<&Device>, options: &Options, 
         }
         let (handle, options) = match ours {
             None if followed.is_some() => (HANDLES[0], wanted.encode()),
-None => (HANDLES[0], request.encode()),
+            None => (HANDLES[0], request.encode()),
             // It has no way to say "the default", so only a new qdisc forgets an option.
             Some(root) if mainline_is_loaded() => {
                 let other = HANDLES[usize::from(root.handle == HANDLES[0])];

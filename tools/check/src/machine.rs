@@ -32,12 +32,21 @@ pub struct Machine {
 }
 
 fn setting(name: &str) -> Option<String> {
-    Some(fs::read_to_string(format!("/proc/sys/{name}")).ok()?.trim().into())
+    Some(
+        fs::read_to_string(format!("/proc/sys/{name}"))
+            .ok()?
+            .trim()
+            .into(),
+    )
 }
 
 fn prague() -> Prague {
-    let lists = |name| setting(name).is_some_and(|names| names.split(' ').any(|name| name == "prague"));
-    let installed = fs::read_to_string(format!("/lib/modules/{}/modules.dep", setting("kernel/osrelease").unwrap_or_default()));
+    let lists =
+        |name| setting(name).is_some_and(|names| names.split(' ').any(|name| name == "prague"));
+    let installed = fs::read_to_string(format!(
+        "/lib/modules/{}/modules.dep",
+        setting("kernel/osrelease").unwrap_or_default()
+    ));
     match () {
         () if setting("net/ipv4/tcp_ecn_option").is_none() => Prague::Unsupported,
         () if lists("net/ipv4/tcp_congestion_control") => Prague::Default,
@@ -49,9 +58,21 @@ fn prague() -> Prague {
 
 pub fn inspect(host: IpAddr) -> Result<Machine> {
     let socket = Socket::open()?;
-    let index = socket.route_to(host).with_context(|| format!("cannot reach {host}"))?;
+    let index = socket
+        .route_to(host)
+        .with_context(|| format!("cannot reach {host}"))?;
     let mut has_dualpi2 = false;
-    socket.each_qdisc(Some(index), |qdisc| has_dualpi2 |= qdisc.kind().starts_with("dualpi2"))?;
-    let tcp_ecn = setting("net/ipv4/tcp_ecn").and_then(|text| text.parse().ok()).unwrap_or(0);
-    Ok(Machine { prague: prague(), tcp_ecn, accepts_accurate_ecn: tcp_ecn >= 3, device: socket.link_at(index)?.unwrap_or_default().name, has_dualpi2 })
+    socket.each_qdisc(Some(index), |qdisc| {
+        has_dualpi2 |= qdisc.kind().starts_with("dualpi2")
+    })?;
+    let tcp_ecn = setting("net/ipv4/tcp_ecn")
+        .and_then(|text| text.parse().ok())
+        .unwrap_or(0);
+    Ok(Machine {
+        prague: prague(),
+        tcp_ecn,
+        accepts_accurate_ecn: tcp_ecn >= 3,
+        device: socket.link_at(index)?.unwrap_or_default().name,
+        has_dualpi2,
+    })
 }

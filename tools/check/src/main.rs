@@ -40,8 +40,16 @@ struct Arguments {
 
 fn run(arguments: &Arguments) -> Result<bool> {
     let host = &arguments.host;
-    let mut addresses = (host.as_str(), arguments.port).to_socket_addrs().with_context(|| format!("cannot find {host:?}"))?;
-    let target = addresses.find(|address| if address.is_ipv4() { !arguments.ipv6 } else { !arguments.ipv4 });
+    let mut addresses = (host.as_str(), arguments.port)
+        .to_socket_addrs()
+        .with_context(|| format!("cannot find {host:?}"))?;
+    let target = addresses.find(|address| {
+        if address.is_ipv4() {
+            !arguments.ipv6
+        } else {
+            !arguments.ipv4
+        }
+    });
     let target = target.with_context(|| format!("{host:?} has no address of that family"))?;
     let machine = machine::inspect(target.ip())?;
     let report = Report::new(target, probe::trace(target)?, machine);
@@ -53,6 +61,7 @@ fn run(arguments: &Arguments) -> Result<bool> {
 }
 
 fn main() -> ExitCode {
-    let outcome = run(&Arguments::parse()).inspect_err(|error| drop(writeln!(stderr(), "dualpi2-check: {error:#}")));
+    let outcome = run(&Arguments::parse())
+        .inspect_err(|error| drop(writeln!(stderr(), "dualpi2-check: {error:#}")));
     outcome.map_or(2, |works| u8::from(!works)).into()
 }

@@ -54,8 +54,12 @@ struct Prober {
 
 fn set_header(socket: &Socket, is_ipv4: bool, hops: u8) -> std::io::Result<()> {
     match is_ipv4 {
-        true => socket.set_tos_v4(ECT1).and_then(|()| socket.set_ttl_v4(hops.into())),
-        false => socket.set_tclass_v6(ECT1).and_then(|()| socket.set_unicast_hops_v6(hops.into())),
+        true => socket
+            .set_tos_v4(ECT1)
+            .and_then(|()| socket.set_ttl_v4(hops.into())),
+        false => socket
+            .set_tclass_v6(ECT1)
+            .and_then(|()| socket.set_unicast_hops_v6(hops.into())),
     }
 }
 
@@ -67,33 +71,70 @@ fn with_port(mut address: SocketAddr, port: u16) -> SocketAddr {
 impl Prober {
     fn new(to: SocketAddr) -> Result<Self> {
         let domain = Domain::for_address(to);
-        let raw = |protocol| Socket::new(domain, Type::RAW.nonblocking(), Some(protocol)).context("cannot send probes; this needs root, or CAP_NET_RAW");
-        let (tcp, icmp) = (raw(Protocol::TCP)?, raw(if to.is_ipv4() { Protocol::ICMPV4 } else { Protocol::ICMPV6 })?);
+        let raw = |protocol| {
+            Socket::new(domain, Type::RAW.nonblocking(), Some(protocol))
+                .context("cannot send probes; this needs root, or CAP_NET_RAW")
+        };
+        let (tcp, icmp) = (
+            raw(Protocol::TCP)?,
+            raw(if to.is_ipv4() {
+                Protocol::ICMPV4
+            } else {
+                Protocol::ICMPV6
+            })?,
+        );
         let udp = UdpSocket::from(Socket::new(domain, Type::DGRAM, None)?);
         udp.connect(with_port(to, UDP_PORT))?;
         let (from, port) = (udp.local_addr()?, Socket::new(domain, Type::STREAM, None)?);
-        port.bind(&from.into()).context("the port for the probes was taken; try again")?;
+        port.bind(&from.into())
+            .context("the port for the probes was taken; try again")?;
         tcp.bind(&with_port(from, 0).into())?;
         // Only what the host sends reaches a socket that is connected to it.
         tcp.connect(&with_port(to, 0).into())?;
-        Ok(Self { from, to, tcp, icmp, udp: udp.into(), _port: port })
+        Ok(Self {
+            from,
+            to,
+            tcp,
+            icmp,
+            udp: udp.into(),
+            _port: port,
+        })
     }
 
     /// The answer to the SYN with this tag, or with none to the UDP probe.
     fn listen(&self, tag: Option<u16>) -> Result<Option<Answer>> {
         let (deadline, mut bytes) = (Instant::now() + PATIENCE, [0; 1500]);
         while let Some(left) = deadline.checked_duration_since(Instant::now()) {
-            poll(&mut [&self.tcp, &self.icmp].map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN)), left.as_millis() as u16 + 1)?;
+            poll(
+                &mut [&self.tcp, &self.icmp]
+                    .map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN)),
+                left.as_millis() as u16 + 1,
+            )?;
             if let Ok((length, _)) = recvfrom::<()>(self.tcp.as_raw_fd(), &mut bytes) {
-                let answer = packet::handshake(packet::payload(&bytes[..length], self.to.is_ipv4()), self.from, self.to);
+                let answer = packet::handshake(
+                    packet::payload(&bytes[..length], self.to.is_ipv4()),
+                    self.from,
+                    self.to,
+                );
                 if let Some((handshake, arrived)) = answer.filter(|_| tag.is_some()) {
                     return Ok(Some(Answer::Port(handshake, arrived)));
                 }
             }
-            if let Ok((length, Some(sender))) = recvfrom::<SockaddrStorage>(self.icmp.as_raw_fd(), &mut bytes) {
-                let sender = sender.as_sockaddr_in().map(|v4| IpAddr::from(v4.ip())).or(sender.as_sockaddr_in6().map(|v6| v6.ip().into()));
-                let quote = packet::quote(packet::payload(&bytes[..length], self.to.is_ipv4()), self.from, self.to);
-                if let Some((sender, quote)) = sender.zip(quote).filter(|(_, quote)| quote.tag == tag) {
+            if let Ok((length, Some(sender))) =
+                recvfrom::<SockaddrStorage>(self.icmp.as_raw_fd(), &mut bytes)
+            {
+                let sender = sender
+                    .as_sockaddr_in()
+                    .map(|v4| IpAddr::from(v4.ip()))
+                    .or(sender.as_sockaddr_in6().map(|v6| v6.ip().into()));
+                let quote = packet::quote(
+                    packet::payload(&bytes[..length], self.to.is_ipv4()),
+                    self.from,
+                    self.to,
+                );
+                if let Some((sender, quote)) =
+                    sender.zip(quote).filter(|(_, quote)| quote.tag == tag)
+                {
                     return Ok(Some(Answer::Quote(sender, quote)));
                 }
             }
@@ -103,10 +144,17 @@ impl Prober {
 
     /// Asks with a SYN, or else by UDP.
     fn ask(&self, hops: u8, is_syn: bool) -> Result<Option<Answer>> {
-        let (socket, message) = if is_syn { (&self.tcp, packet::syn(self.from, self.to, hops.into())) } else { (&self.udp, Vec::new()) };
+        let (socket, message) = if is_syn {
+            (&self.tcp, packet::syn(self.from, self.to, hops.into()))
+        } else {
+            (&self.udp, Vec::new())
+        };
         set_header(socket, self.to.is_ipv4(), hops)?;
         for _ in 0..TRIES {
-            socket.take_error().and_then(|_| socket.send(&message)).with_context(|| format!("cannot send to {}", self.to.ip()))?;
+            socket
+                .take_error()
+                .and_then(|_| socket.send(&message))
+                .with_context(|| format!("cannot send to {}", self.to.ip()))?;
             if let answer @ Some(_) = self.listen(is_syn.then_some(hops.into()))? {
                 return Ok(answer);
             }
@@ -116,16 +164,29 @@ impl Prober {
 }
 
 pub fn trace(to: SocketAddr) -> Result<Trace> {
-    let (prober, mut trace) = (Prober::new(to)?, Trace { hops: Vec::new(), arrived: None, handshake: Handshake::Silent });
+    let (prober, mut trace) = (
+        Prober::new(to)?,
+        Trace {
+            hops: Vec::new(),
+            arrived: None,
+            handshake: Handshake::Silent,
+        },
+    );
     for number in (1..=MOST_HOPS).chain([u8::MAX]) {
         let last_heard = trace.hops.last().map_or(0, |hop| hop.number);
         if usize::from(number - last_heard) > MOST_SILENT && number != u8::MAX {
             continue;
         }
         match prober.ask(number, true)? {
-            Some(Answer::Port(handshake, arrived)) => (trace.handshake, trace.arrived) = (handshake, arrived),
+            Some(Answer::Port(handshake, arrived)) => {
+                (trace.handshake, trace.arrived) = (handshake, arrived)
+            }
             Some(Answer::Quote(address, quote)) if quote.has_expired => {
-                trace.hops.push(Hop { number, address, ecn: quote.ecn });
+                trace.hops.push(Hop {
+                    number,
+                    address,
+                    ecn: quote.ecn,
+                });
                 continue;
             }
             Some(Answer::Quote(..)) => trace.handshake = Handshake::Closed,

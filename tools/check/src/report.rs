@@ -38,14 +38,50 @@ pub struct Report {
 }
 
 impl Report {
-    pub fn new(target: SocketAddr, Trace { hops, arrived, handshake }: Trace, machine: Machine) -> Self {
-        let seen: Vec<_> = hops.iter().map(|hop| (hop.address, hop.ecn)).chain(arrived.map(|ecn| (target.ip(), ecn))).collect();
+    pub fn new(
+        target: SocketAddr,
+        Trace {
+            hops,
+            arrived,
+            handshake,
+        }: Trace,
+        machine: Machine,
+    ) -> Self {
+        let seen: Vec<_> = hops
+            .iter()
+            .map(|hop| (hop.address, hop.ecn))
+            .chain(arrived.map(|ecn| (target.ip(), ecn)))
+            .collect();
         // Some routers quote wrongly, so a change counts only if it lasts.
         let intact = seen.iter().rposition(|(_, ecn)| ecn.is_l4s());
-        let change = seen.get(intact.map_or(0, |last| last + 1)).map(|&(before, to)| Change { to, after: intact.map(|last| seen[last].0), before });
-        let ect1_survives = if change.is_some() { Some(false) } else { arrived.map(|_| true) };
-        let works = ect1_survives == Some(true) && handshake == Handshake::AccurateEcn && matches!(machine.prague, Prague::Available | Prague::Default);
-        Self { version: 1, address: target.ip(), port: target.port(), works, path: Path { ect1_survives, change, hops }, peer: handshake, machine }
+        let change = seen
+            .get(intact.map_or(0, |last| last + 1))
+            .map(|&(before, to)| Change {
+                to,
+                after: intact.map(|last| seen[last].0),
+                before,
+            });
+        let ect1_survives = if change.is_some() {
+            Some(false)
+        } else {
+            arrived.map(|_| true)
+        };
+        let works = ect1_survives == Some(true)
+            && handshake == Handshake::AccurateEcn
+            && matches!(machine.prague, Prague::Available | Prague::Default);
+        Self {
+            version: 1,
+            address: target.ip(),
+            port: target.port(),
+            works,
+            path: Path {
+                ect1_survives,
+                change,
+                hops,
+            },
+            peer: handshake,
+            machine,
+        }
     }
 }
 
@@ -53,12 +89,23 @@ impl fmt::Display for Path {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match (&self.change, self.ect1_survives, self.hops.last()) {
             (Some(Change { to, after, before }), ..) => {
-                let fate = if *to == Ecn::NotEct { "cleared" } else { "changed to ECT(0)" };
+                let fate = if *to == Ecn::NotEct {
+                    "cleared"
+                } else {
+                    "changed to ECT(0)"
+                };
                 let culprit = after.map_or("this machine".into(), |router| router.to_string());
-                write!(out, "ECT(1) is {fate} by {culprit}, or between that and {before}.")
+                write!(
+                    out,
+                    "ECT(1) is {fate} by {culprit}, or between that and {before}."
+                )
             }
             (None, Some(_), _) => write!(out, "ECT(1) survives all the way there."),
-            (None, None, Some(last)) => write!(out, "ECT(1) survives as far as hop {}, {}. Nothing beyond that tells.", last.number, last.address),
+            (None, None, Some(last)) => write!(
+                out,
+                "ECT(1) survives as far as hop {}, {}. Nothing beyond that tells.",
+                last.number, last.address
+            ),
             (None, None, None) => write!(out, "Nothing on the way answers."),
         }
     }
@@ -66,8 +113,24 @@ impl fmt::Display for Path {
 
 impl fmt::Display for Report {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { address, port, path, machine: Machine { prague, tcp_ecn, device, .. }, .. } = self;
-        writeln!(out, "L4S {} from here to {address}, port {port}.", if self.works { "works" } else { "does not work" })?;
+        let Self {
+            address,
+            port,
+            path,
+            machine:
+                Machine {
+                    prague,
+                    tcp_ecn,
+                    device,
+                    ..
+                },
+            ..
+        } = self;
+        writeln!(
+            out,
+            "L4S {} from here to {address}, port {port}.",
+            if self.works { "works" } else { "does not work" }
+        )?;
         let peer = match self.peer {
             Handshake::AccurateEcn => "It accepts Accurate ECN.",
             Handshake::ClassicEcn => "It accepts only Classic ECN, so Prague falls back to Reno. On Linux 6.18 or later, it needs net.ipv4.tcp_ecn=3.",
@@ -79,10 +142,15 @@ impl fmt::Display for Report {
             Prague::Unsupported => "Its kernel lacks Accurate ECN, which came with Linux 6.18.",
             Prague::Missing => "The module tcp_prague is not installed for this kernel.",
             Prague::NotLoaded => "The module is not loaded; run `modprobe tcp_prague`.",
-            Prague::Available => "Programs must choose prague, as net.ipv4.tcp_congestion_control is another.",
+            Prague::Available => {
+                "Programs must choose prague, as net.ipv4.tcp_congestion_control is another."
+            }
             Prague::Default => "Prague is the default.",
         };
-        write!(out, "The path:     {path}\nThe peer:     {peer}\nThis machine: {prague}")?;
+        write!(
+            out,
+            "The path:     {path}\nThe peer:     {peer}\nThis machine: {prague}"
+        )?;
         if !self.machine.accepts_accurate_ecn {
             write!(out, "\n              Connections that come in get no Accurate ECN, as net.ipv4.tcp_ecn is {tcp_ecn}; set it to 3.")?;
         }

@@ -37,7 +37,13 @@ impl Estimates {
     /// Those of a follower that is running.
     pub fn current(interface: &str) -> Option<Self> {
         let file = Self::file(interface);
-        let age = file.metadata().ok()?.modified().ok()?.elapsed().unwrap_or_default();
+        let age = file
+            .metadata()
+            .ok()?
+            .modified()
+            .ok()?
+            .elapsed()
+            .unwrap_or_default();
         load(&file).filter(|_| age < STALE)
     }
 

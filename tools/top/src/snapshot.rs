@@ -152,8 +152,18 @@ impl Snapshot {
                 }
             }
         }
-        let followed = |device: Device| Some((Estimates::current(&String::from_utf8_lossy(&device.name))?, device.name));
-        this.estimates = devices.into_values().flatten().filter_map(followed).map(|(estimates, name)| (name, estimates)).collect();
+        let followed = |device: Device| {
+            Some((
+                Estimates::current(&String::from_utf8_lossy(&device.name))?,
+                device.name,
+            ))
+        };
+        this.estimates = devices
+            .into_values()
+            .flatten()
+            .filter_map(followed)
+            .map(|(estimates, name)| (name, estimates))
+            .collect();
         this.drop_repeats();
         Ok(this)
     }

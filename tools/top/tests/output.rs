@@ -171,7 +171,8 @@ fn nodes_are_a_tree_with_the_fullest_first() {
         ];
         Snapshot {
             nodes: all.map(node).into(),
-            instances: vec![instance(b"eth0", 0)], estimates: Vec::new(),
+            instances: vec![instance(b"eth0", 0)],
+            estimates: Vec::new(),
         }
     };
     let lines = table::render(

@@ -5,6 +5,7 @@
 mod bng;
 mod modem;
 mod network;
+mod ping;
 mod probe;
 mod quic;
 mod summary;
@@ -53,7 +54,17 @@ fn timetable(job: &Job) -> Vec<(Time, Event)> {
         (job.end(), Event::WindowEdge),
         (Time(job.end().0 + DRAIN.0), Event::End),
     ];
-    let trace = job.mix.trace.iter().flat_map(|_| 0..Modem::steps_of(job)).map(|nth| (Time(job.warmup.0 + nth as u64 * crate::trace::STEP.0), Event::Capacity(nth)));
+    let trace = job
+        .mix
+        .trace
+        .iter()
+        .flat_map(|_| 0..Modem::steps_of(job))
+        .map(|nth| {
+            (
+                Time(job.warmup.0 + nth as u64 * crate::trace::STEP.0),
+                Event::Capacity(nth),
+            )
+        });
     let mut events: Vec<_> = samples.chain(steps).chain(edges).chain(trace).collect();
     events.sort_by_key(|event| event.0);
     events
@@ -61,7 +72,12 @@ fn timetable(job: &Job) -> Vec<(Time, Event)> {
 
 pub fn run(job: Job, capture: Option<&str>) -> Result<Run> {
     let network = Network::build(&job)?;
-    let mut modem = job.mix.trace.as_ref().map(|trace| Modem::build(&job, trace, &network)).transpose()?;
+    let mut modem = job
+        .mix
+        .trace
+        .as_ref()
+        .map(|trace| Modem::build(&job, trace, &network))
+        .transpose()?;
     let _captures = capture.map(|folder| network.capture(folder)).transpose()?;
     let mut probe = Probe::attach(&job, &network)?;
     let mut random = fastrand::Rng::with_seed(job.seed);
@@ -105,7 +121,9 @@ pub fn run(job: Job, capture: Option<&str>) -> Result<Run> {
                 received.push(tcp.received()?);
             }
             Event::Rate(rate) => network.set_rate(&job, rate)?,
-            Event::Capacity(nth) => modem.iter_mut().try_for_each(|modem| modem.step(&job, &network, nth))?,
+            Event::Capacity(nth) => modem
+                .iter_mut()
+                .try_for_each(|modem| modem.step(&job, &network, nth))?,
             Event::End => {}
         }
     }
@@ -123,7 +141,18 @@ pub fn run(job: Job, capture: Option<&str>) -> Result<Run> {
         frames: probe.frames()?,
         transfers,
     };
-    let goodput = |is_download| job.flows().enumerate().filter(|(_, (_, flow))| flow.download.is_some() == is_download).map(|(number, _)| measured.goodput(number, &job)).sum();
-    let line = modem.map(|modem| modem.finish(&job, [true, false].map(goodput))).transpose()?;
-    Ok(Run { line, ..measured.summarise(job, network.qdisc_stats()?) })
+    let goodput = |is_download| {
+        job.flows()
+            .enumerate()
+            .filter(|(_, (_, flow))| flow.download.is_some() == is_download)
+            .map(|(number, _)| measured.goodput(number, &job))
+            .sum()
+    };
+    let line = modem
+        .map(|modem| modem.finish(&job, [true, false].map(goodput)))
+        .transpose()?;
+    Ok(Run {
+        line,
+        ..measured.summarise(job, network.qdisc_stats()?)
+    })
 }

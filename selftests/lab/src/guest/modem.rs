@@ -8,19 +8,19 @@
 //! ```
 
 use super::network::Network;
+use super::ping;
 use crate::results::{mean, LineFigures};
 use crate::scenario::Job;
 use crate::trace::{Capacity, Trace, STEP};
 use anyhow::{ensure, Context, Result};
 use dualpi2_apply::{follow, Config, Interface};
 use dualpi2_records::Estimates;
-use std::fs::{self, File};
-use std::io::{Read, Seek};
-use std::process::{Child, Command};
+use std::fs;
+use std::io::Write;
+use std::process::{Child, Command, Stdio};
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 use tempfile::TempDir;
-
-const PINGS_A_SECOND: f64 = 20.0;
 
 pub struct Modem {
     /// For each step after the warm-up, through which the first holds.
@@ -30,7 +30,9 @@ pub struct Modem {
     fixed_mbps: [f64; 2],
     rates_mbps: Vec<[f64; 2]>,
     follower: Option<JoinHandle<Result<bool>>>,
-    ping: Option<(Child, File)>,
+    ping: Option<JoinHandle<Result<Vec<f64>>>>,
+    /// A `tc` that sets the FIFOs. Starting one for each step would take longer than all the rest.
+    tc: Child,
     _folder: TempDir,
 }
 
@@ -41,41 +43,91 @@ impl Modem {
 
     pub fn build(job: &Job, trace: &Trace, network: &Network) -> Result<Self> {
         let steps = trace.steps(Self::steps_of(job), job.rate, job.seed);
-        let mean_kbit = [0, 1].map(|way| mean(steps.iter().map(|step| step[way].into())).unwrap_or_default().max(8.0));
+        let mean_kbit = [0, 1].map(|way| {
+            mean(steps.iter().map(|step| step[way].into()))
+                .unwrap_or_default()
+                .max(8.0)
+        });
         let (share, options) = job.qdisc.of_line().context("a trace needs auto or fixed")?;
-        let redirect = |(from, to)| [format!("qdisc add dev {from} clsact"), format!("filter add dev {from} ingress matchall action mirred egress redirect dev {to}")];
-        let hooks = [("neck-out", "air"), ("lan", "neck-out")].into_iter().flat_map(redirect).chain(["qdisc add dev neck clsact".into()]);
+        let redirect = |(from, to)| {
+            [
+                format!("qdisc add dev {from} clsact"),
+                format!(
+                    "filter add dev {from} ingress matchall action mirred egress redirect dev {to}"
+                ),
+            ]
+        };
+        let hooks = [("neck-out", "air"), ("lan", "neck-out")]
+            .into_iter()
+            .flat_map(redirect)
+            .chain(["qdisc add dev neck clsact".into()]);
         network.router.batch("tc", &hooks.collect::<Vec<_>>())?;
 
         let fixed_mbps = mean_kbit.map(|kbit| kbit * share.unwrap_or(0.0) / 1e3);
-        let [down, up] = fixed_mbps.map(|mbps| format!("bandwidth {} gateway {options}", share.map_or("auto".into(), |_| format!("{mbps:.3}mbit"))));
+        let [down, up] = fixed_mbps.map(|mbps| {
+            format!(
+                "bandwidth {} gateway {options}",
+                share.map_or("auto".into(), |_| format!("{mbps:.3}mbit"))
+            )
+        });
         let folder = tempfile::tempdir()?;
         let file = folder.path().join("neck.toml");
-        fs::write(&file, format!("version = 1\nupload = {up:?}\ndownload = {:?}", down + " ingress"))?;
+        fs::write(
+            &file,
+            format!(
+                "version = 1\nupload = {up:?}\ndownload = {:?}",
+                down + " ingress"
+            ),
+        )?;
         // No run begins with what another has learnt.
         std::env::set_var("STATE_DIRECTORY", folder.path());
         Interface::new("neck")?.apply(Some(&Config::read(&file)?), |_| Ok(()))?;
-        let follower = share.is_none().then(|| thread::spawn(move || follow::run("neck", &file)));
-        let this = Self { steps, mean_kbit, fixed_mbps, rates_mbps: Vec::new(), follower, ping: None, _folder: folder };
-        this.set(network, this.steps[0])?;
+        let follower = share
+            .is_none()
+            .then(|| thread::spawn(move || follow::run("neck", &file)));
+        let tc = Command::new("tc")
+            .args(["-batch", "-"])
+            .stdin(Stdio::piped())
+            .spawn()?;
+        let this = Self {
+            tc,
+            steps,
+            mean_kbit,
+            fixed_mbps,
+            rates_mbps: Vec::new(),
+            follower,
+            ping: None,
+            _folder: folder,
+        };
+        this.set(this.steps[0])?;
         Ok(this)
     }
 
-    fn set(&self, network: &Network, capacity: Capacity) -> Result<()> {
-        let fifo = |(way, device): (usize, &str)| format!("qdisc replace dev {device} root handle 1: tbf rate {}kbit burst 1600 limit {:.0}", capacity[way].max(8), (self.mean_kbit[way] * 125.0).max(6400.0));
-        network.router.batch("tc", &[(0, "neck-out"), (1, "air")].map(fifo))
+    fn set(&self, capacity: Capacity) -> Result<()> {
+        let fifo = |(way, device): (usize, &str)| {
+            format!(
+                "qdisc replace dev {device} root handle 1: tbf rate {}kbit burst 1600 limit {:.0}",
+                capacity[way].max(8),
+                (self.mean_kbit[way] * 125.0).max(6400.0)
+            )
+        };
+        Ok(writeln!(
+            self.tc.stdin.as_ref().context("no input pipe")?,
+            "{}",
+            [(0, "neck-out"), (1, "air")].map(fifo).join("\n")
+        )?)
     }
 
     /// Begins the nth step. The first starts a ping from the home.
     pub fn step(&mut self, job: &Job, network: &Network, nth: usize) -> Result<()> {
-        self.set(network, self.steps[nth])?;
-        let estimates = Estimates::current("neck").filter(|_| self.follower.is_some()).and_then(|it| Some([it.download?.rate / 1e6, it.upload?.rate / 1e6]));
+        self.set(self.steps[nth])?;
+        let estimates = Estimates::current("neck")
+            .filter(|_| self.follower.is_some())
+            .and_then(|it| Some([it.download?.rate / 1e6, it.upload?.rate / 1e6]));
         self.rates_mbps.push(estimates.unwrap_or(self.fixed_mbps));
         if nth == 0 {
             network.senders.enter()?;
-            let (output, count) = (tempfile::tempfile()?, job.duration.seconds() * PINGS_A_SECOND);
-            let words = format!("-n -I 192.0.2.254 -i {} -c {count:.0} 198.51.100.254", PINGS_A_SECOND.recip());
-            self.ping = Some((Command::new("ping").args(words.split(' ')).stdout(output.try_clone()?).spawn().context("cannot run ping")?, output));
+            self.ping = Some(ping::start(Duration::from_nanos(job.duration.nanos()))?);
         }
         Ok(())
     }
@@ -85,18 +137,26 @@ impl Modem {
         if let Some(follower) = self.follower.filter(JoinHandle::is_finished) {
             follower.join().expect("the follower panicked")?;
         }
-        let (mut ping, mut output) = self.ping.context("the trace never began")?;
-        let mut text = String::new();
-        ping.wait().and_then(|_| output.rewind()).and_then(|()| output.read_to_string(&mut text))?;
-        let times = text.split(" time=").skip(1).filter_map(|rest| rest.split(' ').next()?.parse::<f64>().ok());
-        let mut added: Vec<_> = times.map(|time| (time - 1e3 * job.rtt.seconds()).max(0.0)).collect();
+        let times = self
+            .ping
+            .context("the trace never began")?
+            .join()
+            .expect("the ping panicked")?
+            .into_iter();
+        let mut added: Vec<_> = times
+            .map(|time| (time - 1e3 * job.rtt.seconds()).max(0.0))
+            .collect();
         ensure!(!added.is_empty(), "no ping was answered");
         added.sort_by(f64::total_cmp);
         Ok(LineFigures {
             goodput: [0, 1].map(|way| 1e3 * goodput[way] / self.mean_kbit[way]),
             ping_mean_ms: mean(added.iter().copied()).unwrap_or_default(),
             ping_p95_ms: added[added.len() * 95 / 100],
-            capacities_mbps: self.steps.iter().map(|step| step.map(|kbit| f64::from(kbit) / 1e3)).collect(),
+            capacities_mbps: self
+                .steps
+                .iter()
+                .map(|step| step.map(|kbit| f64::from(kbit) / 1e3))
+                .collect(),
             rates_mbps: self.rates_mbps,
         })
     }

@@ -71,7 +71,15 @@ impl Probe {
                 if job.mix.provider { "air" } else { "neck" },
                 TC_EGRESS,
             ),
-            ("leave", if job.mix.trace.is_some() { "air-out" } else { "neck-out" }, TC_INGRESS),
+            (
+                "leave",
+                if job.mix.trace.is_some() {
+                    "air-out"
+                } else {
+                    "neck-out"
+                },
+                TC_INGRESS,
+            ),
         ] {
             let program = object
                 .progs()

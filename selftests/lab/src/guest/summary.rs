@@ -59,7 +59,9 @@ impl Measured {
                     .map(|&flow| bits(flow) / job.duration.seconds() / 1e6)
                     .collect(),
                 mbps_percentiles: self.rate_percentiles(&flows, &job),
-                download_mbps: flow.download.map(|_| flows.iter().map(|&flow| self.goodput(flow, &job)).collect()),
+                download_mbps: flow
+                    .download
+                    .map(|_| flows.iter().map(|&flow| self.goodput(flow, &job)).collect()),
                 traffic: Self::traffic(&self.fates, &flows),
                 frames: flow.is_video().then(|| Self::traffic(&self.frames, &flows)),
                 series: self.series(&flows, job.sample.seconds()),

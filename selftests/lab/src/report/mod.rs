@@ -166,10 +166,29 @@ fn rate_balance(results: &Results) -> Result<String> {
 
 /// One direction's capacity, and the rate that each qdisc had.
 pub fn rate_against_capacity(case: &[Run], way: usize) -> Result<String> {
-    let line = |label: String, steps: &[[f64; 2]]| Line { label, points: (0..).zip(steps).map(|(nth, step)| (f64::from(nth) * STEP.seconds(), step[way])).collect() };
-    let capacity = case[0].line.iter().map(|figures| line("the capacity".into(), &figures.capacities_mbps));
-    let rates = cells(case).filter_map(|runs| Some(line(runs[0].job.qdisc.to_string(), &runs[0].line.as_ref()?.rates_mbps)));
-    plot::lines(["The download's rate", "The upload's rate"][way], Axis::Linear("seconds"), Axis::Linear("Mb/s"), &capacity.chain(rates).collect::<Vec<_>>())
+    let line = |label: String, steps: &[[f64; 2]]| Line {
+        label,
+        points: (0..)
+            .zip(steps)
+            .map(|(nth, step)| (f64::from(nth) * STEP.seconds(), step[way]))
+            .collect(),
+    };
+    let capacity = case[0]
+        .line
+        .iter()
+        .map(|figures| line("the capacity".into(), &figures.capacities_mbps));
+    let rates = cells(case).filter_map(|runs| {
+        Some(line(
+            runs[0].job.qdisc.to_string(),
+            &runs[0].line.as_ref()?.rates_mbps,
+        ))
+    });
+    plot::lines(
+        ["The download's rate", "The upload's rate"][way],
+        Axis::Linear("seconds"),
+        Axis::Linear("Mb/s"),
+        &capacity.chain(rates).collect::<Vec<_>>(),
+    )
 }
 
 fn case_plots(case: &[Run]) -> Result<String> {
@@ -213,8 +232,8 @@ fn case_plots(case: &[Run]) -> Result<String> {
         warmup: case[0].job.warmup.seconds(),
     };
     Ok([
-rate_against_capacity(case, 0)?,
-rate_against_capacity(case, 1)?,
+        rate_against_capacity(case, 0)?,
+        rate_against_capacity(case, 1)?,
         plot::lines(
             "Queuing delay of packets",
             Axis::Log("ms", 0.01),

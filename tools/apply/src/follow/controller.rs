@@ -62,7 +62,8 @@ pub struct Controller {
     /// The last two delays.
     delays: [f64; 2],
     episode: Option<Episode>,
-    busy_at: f64,
+    /// When the present or last busy spell began, and when it was last seen.
+    busy: [f64; 2],
     now: f64,
 }
 
@@ -77,7 +78,18 @@ pub enum Base {
 impl Controller {
     pub fn new(bounds: Bounds, rate: f64, now: f64) -> Self {
         let rate = bounds.clamp(rate);
-        Self { bounds, rate, usual: rate, capacity: rate, headroom: MOST_HEADROOM, jitter: 0.0, delays: [0.0; 2], episode: None, busy_at: f64::MIN, now }
+        Self {
+            bounds,
+            rate,
+            usual: rate,
+            capacity: rate,
+            headroom: MOST_HEADROOM,
+            jitter: 0.0,
+            delays: [0.0; 2],
+            episode: None,
+            busy: [f64::MIN; 2],
+            now,
+        }
     }
 
     pub fn rate(&self) -> f64 {
@@ -94,8 +106,17 @@ impl Controller {
 
     pub fn step(&mut self, now: f64, reading: Reading) -> Base {
         let elapsed = (now - std::mem::replace(&mut self.now, now)).min(1.0);
-        self.busy_at = if reading.is_busy { now } else { self.busy_at };
-        let was_busy = now - self.busy_at < PATIENCE;
+        if reading.is_busy {
+            self.busy = [
+                if now - self.busy[1] < PATIENCE {
+                    self.busy[0]
+                } else {
+                    now
+                },
+                now,
+            ];
+        }
+        let was_busy = now - self.busy[1] < PATIENCE;
         // A round trip does not tell its direction, so only one that is busy answers for it.
         let Some(delay) = reading.delay.filter(|delay| delay.is_one_way || was_busy) else {
             return Base::Holds;
@@ -103,10 +124,17 @@ impl Controller {
         self.note_jitter(delay.most, elapsed);
         let target = TARGET + PACKET / reading.delivered.max(self.bounds.least) + 2.0 * self.jitter;
         let mut base = Base::Holds;
-        if was_busy {
+        // A cut makes light load look busy for a moment.
+        if reading.is_busy && now - self.busy[0] > PATIENCE {
             self.usual += (reading.delivered - self.usual) * elapsed / LONG_MEMORY;
         }
-        if delay.least > if self.episode.is_some() { target / 2.0 } else { target } {
+        if delay.least
+            > if self.episode.is_some() {
+                target / 2.0
+            } else {
+                target
+            }
+        {
             base = self.drain(delay.least - self.jitter, reading.delivered);
         } else {
             self.end_episode();
@@ -114,7 +142,7 @@ impl Controller {
         }
         if !was_busy && self.episode.is_none() {
             // A cut at light load says little of what the next burst will find.
-            self.rate += (self.usual - self.rate) * elapsed / SHORT_MEMORY;
+            self.rate += (self.usual - self.rate) * (2.0 * elapsed / PATIENCE).min(1.0);
         }
         self.rate = self.bounds.clamp(self.rate);
         base
@@ -124,13 +152,23 @@ impl Controller {
     fn note_jitter(&mut self, delay: f64, elapsed: f64) {
         let [before, last] = std::mem::replace(&mut self.delays, [0.0; 2]);
         let (one, other) = (last - before, delay - last);
-        let zigzag = if one * other < 0.0 { one.abs().min(other.abs()) } else { 0.0 };
+        let zigzag = if one * other < 0.0 {
+            one.abs().min(other.abs())
+        } else {
+            0.0
+        };
         self.jitter += (zigzag.min(MOST_JITTER) - self.jitter) * elapsed / SHORT_MEMORY;
         self.delays = [last, delay];
     }
 
     fn drain(&mut self, queue: f64, delivered: f64) -> Base {
-        let episode = self.episode.get_or_insert(Episode { began: self.now, longest: 0.0, rate: self.rate, usual: self.usual, delivered: (0.0, 0.0) });
+        let episode = self.episode.get_or_insert(Episode {
+            began: self.now,
+            longest: 0.0,
+            rate: self.rate,
+            usual: self.usual,
+            delivered: (0.0, 0.0),
+        });
         episode.longest = episode.longest.max(queue);
         episode.delivered = (episode.delivered.0 + delivered, episode.delivered.1 + 1.0);
         if self.now - episode.began > PATIENCE + 2.0 * episode.longest {
@@ -142,10 +180,17 @@ impl Controller {
     }
 
     fn end_episode(&mut self) {
-        if let Some(Episode { delivered: (sum, count), .. }) = self.episode.take() {
+        if let Some(Episode {
+            delivered: (sum, count),
+            ..
+        }) = self.episode.take()
+        {
             let capacity = (sum / count).max(self.bounds.least);
             let surprise = (capacity - self.capacity).abs() / capacity.max(self.capacity);
-            self.headroom = (self.headroom * surprise).sqrt().max(surprise / 2.0).clamp(LEAST_HEADROOM, MOST_HEADROOM);
+            self.headroom = (self.headroom * surprise)
+                .sqrt()
+                .max(surprise / 2.0)
+                .clamp(LEAST_HEADROOM, MOST_HEADROOM);
             self.rate = self.rate.max(capacity * (1.0 - self.headroom - 0.03));
             self.capacity = capacity;
         }
@@ -154,8 +199,14 @@ impl Controller {
     /// `room` is the part of the target that the queue leaves.
     fn probe(&mut self, room: f64, reading: Reading, elapsed: f64) {
         if reading.is_busy {
-            self.headroom = (self.headroom * (elapsed / DOUBLING_TIME).exp2()).min(MOST_HEADROOM);
+            // Whatever is delivered beyond the last capacity shows that to be out of date.
+            let surprise = reading.delivered / self.capacity - 1.0;
+            self.headroom = (self.headroom * (elapsed / DOUBLING_TIME).exp2())
+                .max(surprise)
+                .min(MOST_HEADROOM);
         }
-        self.rate = self.rate.max(reading.delivered * (1.0 + self.headroom * room));
+        self.rate = self
+            .rate
+            .max(reading.delivered * (1.0 + self.headroom * room));
     }
 }

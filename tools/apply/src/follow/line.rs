@@ -25,7 +25,13 @@ pub struct Direction {
 
 impl Direction {
     pub fn new(controller: Controller, now: f64) -> Self {
-        Self { controller, passed: Meter::default(), crossed: Meter::default(), unseen: 0.0, now }
+        Self {
+            controller,
+            passed: Meter::default(),
+            crossed: Meter::default(),
+            unseen: 0.0,
+            now,
+        }
     }
 
     pub fn add_bits(&mut self, bits: f64, now: f64) {
@@ -34,14 +40,33 @@ impl Direction {
 
     pub fn estimate(&self) -> Estimate {
         let controller = &self.controller;
-        Estimate { rate: controller.rate(), capacity: controller.usual(), delay: controller.delay(), is_blind: self.unseen > BLIND_AFTER }
+        Estimate {
+            rate: controller.rate(),
+            capacity: controller.usual(),
+            delay: controller.delay(),
+            is_blind: self.unseen > BLIND_AFTER,
+        }
     }
 
     fn step(&mut self, now: f64, delivered: Option<f64>, delay: Option<Delay>) -> Base {
-        let is_busy = self.passed.rate().is_some_and(|rate| rate > BUSY * self.controller.rate());
+        let is_busy = self
+            .passed
+            .rate()
+            .is_some_and(|rate| rate > BUSY * self.controller.rate());
         let elapsed = now - std::mem::replace(&mut self.now, now);
-        self.unseen = if delay.is_some() { 0.0 } else { self.unseen + f64::from(u8::from(is_busy)) * elapsed };
-        self.controller.step(now, Reading { delivered: delivered.unwrap_or(0.0), is_busy, delay: delivered.and(delay) })
+        self.unseen = if delay.is_some() {
+            0.0
+        } else {
+            self.unseen + f64::from(u8::from(is_busy)) * elapsed
+        };
+        self.controller.step(
+            now,
+            Reading {
+                delivered: delivered.unwrap_or(0.0),
+                is_busy,
+                delay: delivered.and(delay),
+            },
+        )
     }
 }
 
@@ -59,11 +84,17 @@ impl Line {
         let up = upload.as_mut().map(|upload| {
             // The modem's queue is first in, first out: all that was sent before a packet has crossed before it.
             if let Some((sent_at, delay)) = verdict.crossed.zip(verdict.up) {
-                upload.passed.count_at(sent_at).into_iter().for_each(|bits| upload.crossed.note(sent_at + delay.most, bits));
+                upload
+                    .passed
+                    .count_at(sent_at)
+                    .into_iter()
+                    .for_each(|bits| upload.crossed.note(sent_at + delay.most, bits));
             }
             upload.step(now, upload.crossed.rate(), verdict.up)
         });
-        let down = download.as_mut().map(|download| download.step(now, download.passed.rate(), verdict.down));
+        let down = download
+            .as_mut()
+            .map(|download| download.step(now, download.passed.rate(), verdict.down));
         if [up, down].contains(&Some(Base::HasRisen)) {
             self.sensor.forget_base();
         }

@@ -20,15 +20,27 @@ fn last_good_file(interface: &str) -> PathBuf {
 }
 
 pub fn last_good(interface: &str) -> [Option<f64>; 2] {
-    load::<LastGood>(&last_good_file(interface)).unwrap_or_default().capacities
+    load::<LastGood>(&last_good_file(interface))
+        .unwrap_or_default()
+        .capacities
 }
 
 /// Writes them only once they have moved by a tenth, as they may lie in flash.
 pub fn keep(interface: &str, estimates: &Estimates) -> Result<()> {
-    let capacities = estimates.directions().map(|(_, estimate)| Some(estimate?.capacity));
-    let has_moved = |(now, then): (&Option<f64>, Option<f64>)| now.is_some_and(|now| then.is_none_or(|then| (now / then - 1.0).abs() > 0.1));
+    let capacities = estimates
+        .directions()
+        .map(|(_, estimate)| Some(estimate?.capacity));
+    let has_moved = |(now, then): (&Option<f64>, Option<f64>)| {
+        now.is_some_and(|now| then.is_none_or(|then| (now / then - 1.0).abs() > 0.1))
+    };
     match capacities.iter().zip(last_good(interface)).any(has_moved) {
-        true => save(&last_good_file(interface), &LastGood { version: 1, capacities }),
+        true => save(
+            &last_good_file(interface),
+            &LastGood {
+                version: 1,
+                capacities,
+            },
+        ),
         false => Ok(()),
     }
 }
@@ -40,7 +52,10 @@ pub fn follower_file(interface: &str) -> PathBuf {
 
 /// Has the follower, if there is one, look at the interface and its file again.
 pub fn announce_change(interface: &str) {
-    if let Ok(file) = std::fs::File::options().write(true).open(follower_file(interface)) {
+    if let Ok(file) = std::fs::File::options()
+        .write(true)
+        .open(follower_file(interface))
+    {
         let _ = file.set_modified(SystemTime::now());
     }
 }

@@ -18,7 +18,11 @@ pub struct Meter(VecDeque<(f64, f64)>);
 impl Meter {
     /// A point that is not later than the last is left out.
     pub fn note(&mut self, time: f64, bits: f64) {
-        if self.0.back().is_none_or(|&(last, count)| time > last && bits >= count) {
+        if self
+            .0
+            .back()
+            .is_none_or(|&(last, count)| time > last && bits >= count)
+        {
             self.0.push_back((time, bits));
         }
         self.0.drain(..self.0.len().saturating_sub(MOST_KEPT));
@@ -38,8 +42,22 @@ impl Meter {
     /// The latest rate.
     pub fn rate(&self) -> Option<f64> {
         let &(now, total) = self.0.back()?;
-        let spans = self.0.iter().rev().skip(1).map(|(then, count)| (now - then, total - count));
-        let (time, bits) = spans.clone().find(|&(time, bits)| time >= if bits < FEWEST_BITS { LONGEST } else { SHORTEST }).or(spans.last())?;
+        let spans = self
+            .0
+            .iter()
+            .rev()
+            .skip(1)
+            .map(|(then, count)| (now - then, total - count));
+        let (time, bits) = spans
+            .clone()
+            .find(|&(time, bits)| {
+                time >= if bits < FEWEST_BITS {
+                    LONGEST
+                } else {
+                    SHORTEST
+                }
+            })
+            .or(spans.last())?;
         Some(bits / time)
     }
 }

@@ -67,24 +67,52 @@ impl Follower {
     /// There is none if the file says `bandwidth auto` nowhere.
     fn new(socket: &Socket, state: &State, config: &Config, now: f64) -> Result<Option<Self>> {
         let (name, mut line, mut shapers) = (&state.name, Line::default(), [None, None]);
-        let is_ethernet = state.interface.as_ref().is_some_and(|device| device.link.is_ethernet);
-        for (way, ((direction, options), device)) in config.directions().into_iter().zip([&state.interface, &state.ifb]).enumerate() {
-            let Some(bounds) = options.and_then(|options| options.auto) else { continue };
-            let shaper = device.as_ref().and_then(|device| Shaper::find(device, is_ethernet, way == 0));
+        let is_ethernet = state
+            .interface
+            .as_ref()
+            .is_some_and(|device| device.link.is_ethernet);
+        for (way, ((direction, options), device)) in config
+            .directions()
+            .into_iter()
+            .zip([&state.interface, &state.ifb])
+            .enumerate()
+        {
+            let Some(bounds) = options.and_then(|options| options.auto) else {
+                continue;
+            };
+            let shaper = device
+                .as_ref()
+                .and_then(|device| Shaper::find(device, is_ethernet, way == 0));
             let shaper = shaper.with_context(|| format!("the {direction} of {name} is not shaped; run `dualpi2-apply start {name}` first"))?;
-            line.directions[way] = Some(Direction::new(Controller::new(bounds, shaper.rate(), now), now));
+            line.directions[way] = Some(Direction::new(
+                Controller::new(bounds, shaper.rate(), now),
+                now,
+            ));
             shapers[way] = Some(shaper);
         }
         if shapers.iter().all(Option::is_none) {
             return Ok(None);
         }
-        let mut this = Self { tap: Tap::open(name)?, reflectors: Reflectors::new(&config.reflectors, name)?, shapers, line, stepped_at: now, tcp_at: now, traffic_at: f64::MIN };
+        let mut this = Self {
+            tap: Tap::open(name)?,
+            reflectors: Reflectors::new(&config.reflectors, name)?,
+            shapers,
+            line,
+            stepped_at: now,
+            tcp_at: now,
+            traffic_at: f64::MIN,
+        };
         this.count(socket, now)?;
         Ok(Some(this))
     }
 
     fn count(&mut self, socket: &Socket, now: f64) -> Result<()> {
-        for (shaper, direction) in self.shapers.iter_mut().flatten().zip(self.line.directions.iter_mut().flatten()) {
+        for (shaper, direction) in self
+            .shapers
+            .iter_mut()
+            .flatten()
+            .zip(self.line.directions.iter_mut().flatten())
+        {
             let bits = shaper.new_bits(socket)?;
             direction.add_bits(bits, now);
             self.traffic_at = if bits > TRAFFIC { now } else { self.traffic_at };
@@ -94,18 +122,28 @@ impl Follower {
 
     fn step(&mut self, socket: &Socket, now: f64) -> Result<()> {
         let seconds = now - std::mem::replace(&mut self.stepped_at, now);
-        self.tap.drain(self.reflectors.identifier, seconds, |key, stamps, age| {
-            match (stamps, key.is_probe()) {
-                (Stamps::Received { .. }, true) => self.reflectors.have_answered(),
-                // A lone keep-alive is not enough to steer by, and a steady flow leaves no such gap.
-                (Stamps::Received { .. }, false) => self.tcp_at = (self.tcp_at + SILENCE / 4.0).min(now).max(now - 2.0 * SILENCE),
-                _ => {}
-            }
-            self.line.sensor.see(key, stamps, now - age);
-        })?;
+        self.tap
+            .drain(self.reflectors.identifier, seconds, |key, stamps, age| {
+                match (stamps, key.is_probe()) {
+                    (Stamps::Received { .. }, true) => self.reflectors.have_answered(),
+                    // A lone keep-alive is not enough to steer by, and a steady flow leaves no such gap.
+                    (Stamps::Received { .. }, false) => {
+                        self.tcp_at = (self.tcp_at + SILENCE / 4.0)
+                            .min(now)
+                            .max(now - 2.0 * SILENCE)
+                    }
+                    _ => {}
+                }
+                self.line.sensor.see(key, stamps, now - age);
+            })?;
         self.count(socket, now)?;
         self.line.step(now);
-        for (shaper, direction) in self.shapers.iter_mut().flatten().zip(self.line.directions.iter().flatten()) {
+        for (shaper, direction) in self
+            .shapers
+            .iter_mut()
+            .flatten()
+            .zip(self.line.directions.iter().flatten())
+        {
             shaper.set_rate(socket, direction.estimate().rate)?;
         }
         if now - self.tcp_at > SILENCE && now - self.traffic_at < 4.0 * SILENCE {
@@ -115,7 +153,11 @@ impl Follower {
     }
 
     fn estimates(&self) -> Estimates {
-        let [upload, download] = self.line.directions.each_ref().map(|direction| direction.as_ref().map(Direction::estimate));
+        let [upload, download] = self
+            .line
+            .directions
+            .each_ref()
+            .map(|direction| direction.as_ref().map(Direction::estimate));
         Estimates { upload, download }
     }
 }
@@ -133,9 +175,18 @@ fn publish(interface: &str, estimates: Estimates, last: &mut Estimates) -> Resul
 
 fn become_the_follower(interface: &str) -> Result<Flock<File>> {
     let path = memory::follower_file(interface);
-    let open = || File::options().create(true).append(true).mode(0o600).open(&path);
-    let file = fs::create_dir_all(path.with_file_name("")).and_then(|()| open()).with_context(|| format!("cannot write {}", path.display()))?;
-    Flock::lock(file, FlockArg::LockExclusiveNonblock).map_err(|_| anyhow!("{interface} is being followed already"))
+    let open = || {
+        File::options()
+            .create(true)
+            .append(true)
+            .mode(0o600)
+            .open(&path)
+    };
+    let file = fs::create_dir_all(path.with_file_name(""))
+        .and_then(|()| open())
+        .with_context(|| format!("cannot write {}", path.display()))?;
+    Flock::lock(file, FlockArg::LockExclusiveNonblock)
+        .map_err(|_| anyhow!("{interface} is being followed already"))
 }
 
 /// Follows until the interface is stopped, or a reload takes `bandwidth auto` away. Returns whether the file had it.
@@ -143,7 +194,9 @@ pub fn run(interface: &str, file: &Path) -> Result<bool> {
     let (socket, began, mut last) = (Socket::open()?, Instant::now(), Estimates::default());
     let now = || began.elapsed().as_secs_f64();
     let state = State::read(&socket, interface)?;
-    let Some(mut follower) = Follower::new(&socket, &state, &Config::read(file)?, now())? else { return Ok(false) };
+    let Some(mut follower) = Follower::new(&socket, &state, &Config::read(file)?, now())? else {
+        return Ok(false);
+    };
     let marker = become_the_follower(interface)?;
     let mut changed_at = marker.metadata()?.modified()?;
     for step in 1.. {
@@ -152,8 +205,16 @@ pub fn run(interface: &str, file: &Path) -> Result<bool> {
         let _lock = Lock::take()?;
         if std::mem::replace(&mut changed_at, marker.metadata()?.modified()?) != changed_at {
             let state = State::read(&socket, interface)?;
-            let is_applied = state.interface.iter().chain(&state.ifb).any(|device| device.our_root().is_some());
-            match is_applied.then(|| Follower::new(&socket, &state, &Config::read(file)?, now())).transpose()?.flatten() {
+            let is_applied = state
+                .interface
+                .iter()
+                .chain(&state.ifb)
+                .any(|device| device.our_root().is_some());
+            match is_applied
+                .then(|| Follower::new(&socket, &state, &Config::read(file)?, now()))
+                .transpose()?
+                .flatten()
+            {
                 Some(next) => follower = next,
                 None => break,
             }
@@ -167,6 +228,9 @@ pub fn run(interface: &str, file: &Path) -> Result<bool> {
             memory::keep(interface, &last).unwrap_or_else(|error| warn(format!("{error:#}")));
         }
     }
-    let _ = (memory::keep(interface, &last), fs::remove_file(Estimates::file(interface)));
+    let _ = (
+        memory::keep(interface, &last),
+        fs::remove_file(Estimates::file(interface)),
+    );
     Ok(true)
 }

@@ -14,6 +14,8 @@ const MOST_FLOWS: usize = 256;
 const IDLE: f64 = 10.0;
 /// A younger flow may never have seen the queue empty.
 const MATURE: f64 = 2.0;
+/// News that comes this much later than other news is of another moment.
+const STALE: f64 = 0.05;
 /// A host that has been outvoted by this much has no vote for so long, as the others may speak less often.
 const DISSENT: f64 = 0.02;
 const DISTRUST: f64 = 1.0;
@@ -31,6 +33,8 @@ pub struct Delay {
 struct Vote {
     delay: Delay,
     is_mature: bool,
+    /// How late its news comes.
+    lag: f64,
 }
 
 impl Vote {
@@ -54,7 +58,11 @@ impl Ballot {
             *earlier = vote;
         } else if vote.kind() == earlier.kind() {
             let most = earlier.delay.most.min(vote.delay.most);
-            earlier.delay = Delay { least: earlier.delay.least.max(vote.delay.least).min(most), most, ..vote.delay };
+            earlier.delay = Delay {
+                least: earlier.delay.least.max(vote.delay.least).min(most),
+                most,
+                ..vote.delay
+            };
         }
     }
 
@@ -63,13 +71,33 @@ impl Ballot {
         let mut votes: Vec<_> = self.votes.drain().collect();
         let best = votes.iter().map(|(_, vote)| vote.kind()).max()?;
         votes.retain(|(_, vote)| vote.kind() == best);
+        let least_lag = votes
+            .iter()
+            .map(|(_, vote)| vote.lag)
+            .fold(f64::MAX, f64::min);
+        votes.retain(|(_, vote)| vote.lag < least_lag + STALE);
         votes.sort_by(|a, b| a.1.delay.most.total_cmp(&b.1.delay.most));
-        let trusted: Vec<_> = votes.iter().filter(|(host, _)| !self.distrusted_until.contains_key(host)).map(|(_, vote)| vote.delay).collect();
+        let trusted: Vec<_> = votes
+            .iter()
+            .filter(|(host, _)| !self.distrusted_until.contains_key(host))
+            .map(|(_, vote)| vote.delay)
+            .collect();
         let most = trusted.get(trusted.len().checked_sub(1)? / 2)?.most;
-        let least = trusted.iter().map(|delay| delay.least).fold(0.0, f64::max).min(most);
-        let dissenters = votes.iter().filter(|(_, vote)| vote.delay.least > 2.0 * most + DISSENT);
-        self.distrusted_until.extend(dissenters.map(|&(host, _)| (host, now + DISTRUST)));
-        Some(Delay { least, most, is_one_way: best.0 })
+        let least = trusted
+            .iter()
+            .map(|delay| delay.least)
+            .fold(0.0, f64::max)
+            .min(most);
+        let dissenters = votes
+            .iter()
+            .filter(|(_, vote)| vote.delay.least > 2.0 * most + DISSENT);
+        self.distrusted_until
+            .extend(dissenters.map(|&(host, _)| (host, now + DISTRUST)));
+        Some(Delay {
+            least,
+            most,
+            is_one_way: best.0,
+        })
     }
 }
 
@@ -95,18 +123,43 @@ impl Sensor {
             // Only what we send begins a flow, so strangers cannot fill the table.
             Stamps::Sent { ours } => {
                 if self.flows.len() >= MOST_FLOWS && !self.flows.contains_key(&key) {
-                    let quietest = self.flows.iter().min_by(|a, b| a.1.heard_at.total_cmp(&b.1.heard_at)).map(|(&key, _)| key);
+                    let quietest = self
+                        .flows
+                        .iter()
+                        .min_by(|a, b| a.1.heard_at.total_cmp(&b.1.heard_at))
+                        .map(|(&key, _)| key);
                     quietest.map(|key| self.flows.remove(&key));
                 }
-                self.flows.entry(key).or_insert_with(|| Flow::new(now)).send(ours, now);
+                self.flows
+                    .entry(key)
+                    .or_insert_with(|| Flow::new(now))
+                    .send(ours, now);
             }
             Stamps::Received { theirs, echo } => {
-                let Some(flow) = self.flows.get_mut(&key) else { return };
-                let Some(sample) = flow.receive(theirs, echo, now, key.is_probe()) else { return };
+                let Some(flow) = self.flows.get_mut(&key) else {
+                    return;
+                };
+                let Some(sample) = flow.receive(theirs, echo, now, key.is_probe()) else {
+                    return;
+                };
                 let is_mature = now - flow.first_seen > MATURE;
-                self.down.cast(key.remote, Vote { delay: sample.down, is_mature });
+                self.down.cast(
+                    key.remote,
+                    Vote {
+                        delay: sample.down,
+                        is_mature,
+                        lag: 0.0,
+                    },
+                );
                 if let Some((delay, sent_at)) = sample.up {
-                    self.up.cast(key.remote, Vote { delay, is_mature });
+                    self.up.cast(
+                        key.remote,
+                        Vote {
+                            delay,
+                            is_mature,
+                            lag: flow.least_round_trip,
+                        },
+                    );
                     self.crossed = Some(self.crossed.map_or(sent_at, |latest| latest.max(sent_at)));
                 }
             }
@@ -115,7 +168,11 @@ impl Sensor {
 
     pub fn verdict(&mut self, now: f64) -> Verdict {
         self.flows.retain(|_, flow| now - flow.heard_at < IDLE);
-        Verdict { up: self.up.count(now), down: self.down.count(now), crossed: self.crossed.take() }
+        Verdict {
+            up: self.up.count(now),
+            down: self.down.count(now),
+            crossed: self.crossed.take(),
+        }
     }
 
     pub fn forget_base(&mut self) {

@@ -15,7 +15,12 @@ pub const TCP: u8 = 6;
 pub const ICMP: u8 = 1;
 pub const ICMPV6: u8 = 58;
 /// For each way that IP comes: the EtherType, the offset of IP's protocol field, and its ICMP.
-pub const CARRIERS: [(u16, usize, u8); 4] = [(IPV4, 9, ICMP), (IPV6, 6, ICMPV6), (PPPOE, PPPOE_HEADER + 9, ICMP), (PPPOE, PPPOE_HEADER + 6, ICMPV6)];
+pub const CARRIERS: [(u16, usize, u8); 4] = [
+    (IPV4, 9, ICMP),
+    (IPV6, 6, ICMPV6),
+    (PPPOE, PPPOE_HEADER + 9, ICMP),
+    (PPPOE, PPPOE_HEADER + 6, ICMPV6),
+];
 pub const ECHO: u8 = 8;
 pub const ECHO_V6: u8 = 128;
 pub const TIMESTAMP: u8 = 13;
@@ -56,10 +61,25 @@ fn tcp(segment: &[u8], is_sent: bool) -> Option<([u16; 2], Stamps)> {
     let mut options = segment.get(20..segment.len().min(4 * usize::from(segment.get(12)? >> 4)))?;
     loop {
         options = match *options {
-            [8, 10, ..] if is_sent => return Some(([source, destination], Stamps::Sent { ours: word(options, 2)? })),
-            [8, 10, ..] => return Some(([destination, source], Stamps::Received { theirs: word(options, 2), echo: word(options, 6)? })),
+            [8, 10, ..] if is_sent => {
+                return Some((
+                    [source, destination],
+                    Stamps::Sent {
+                        ours: word(options, 2)?,
+                    },
+                ))
+            }
+            [8, 10, ..] => {
+                return Some((
+                    [destination, source],
+                    Stamps::Received {
+                        theirs: word(options, 2),
+                        echo: word(options, 6)?,
+                    },
+                ))
+            }
             [1, ..] => &options[1..],
-            [2.., length @ 2.., ..] => options.get(length.into()..)?,
+            [2..=255, length @ 2..=255, ..] => options.get(length.into()..)?,
             _ => return None,
         }
     }
@@ -73,19 +93,38 @@ fn probe(message: &[u8], is_sent: bool, identifier: u16) -> Option<([u16; 2], St
         (request @ (ECHO | ECHO_V6 | TIMESTAMP), true) => (request, Stamps::Sent { ours: echo }),
         (0, false) => (ECHO, Stamps::Received { theirs: None, echo }),
         (129, false) => (ECHO_V6, Stamps::Received { theirs: None, echo }),
-        (14, false) => (TIMESTAMP, Stamps::Received { theirs: word(message, 16), echo }),
+        (14, false) => (
+            TIMESTAMP,
+            Stamps::Received {
+                theirs: word(message, 16),
+                echo,
+            },
+        ),
         _ => return None,
     };
     Some(([0, request.into()], stamps))
 }
 
 /// `packet` follows the link's header. Only probes with this `identifier` count.
-pub fn parse(ethertype: u16, packet: &[u8], is_sent: bool, identifier: u16) -> Option<(FlowKey, Stamps)> {
+pub fn parse(
+    ethertype: u16,
+    packet: &[u8],
+    is_sent: bool,
+    identifier: u16,
+) -> Option<(FlowKey, Stamps)> {
     let ip = packet.get(if ethertype == PPPOE { PPPOE_HEADER } else { 0 }..)?;
     let (remote, protocol, header) = match ip.first()? >> 4 {
         // A later fragment has no transport header.
-        4 if half(ip, 6)? & 0x1fff == 0 => (bytes::<4>(ip, if is_sent { 16 } else { 12 })?.into(), *ip.get(9)?, 4 * usize::from(ip[0] & 15)),
-        6 => (bytes::<16>(ip, if is_sent { 24 } else { 8 })?.into(), *ip.get(6)?, 40),
+        4 if half(ip, 6)? & 0x1fff == 0 => (
+            bytes::<4>(ip, if is_sent { 16 } else { 12 })?.into(),
+            *ip.get(9)?,
+            4 * usize::from(ip[0] & 15),
+        ),
+        6 => (
+            bytes::<16>(ip, if is_sent { 24 } else { 8 })?.into(),
+            *ip.get(6)?,
+            40,
+        ),
         _ => return None,
     };
     let (ports, stamps) = match protocol {

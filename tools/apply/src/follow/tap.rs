@@ -4,8 +4,13 @@
 
 use super::sighting::{self, FlowKey, Stamps, CARRIERS, TCP};
 use anyhow::{Context, Result};
-use libc::{BPF_ABS, BPF_B, BPF_JEQ, BPF_JGT, BPF_JMP, BPF_LD, BPF_RET, BPF_W, SKF_AD_OFF, SKF_AD_PROTOCOL, SKF_AD_RANDOM, SKF_NET_OFF};
-use nix::sys::socket::{bind, recvmsg, setsockopt, sockopt, ControlMessageOwned, LinkAddr, MsgFlags};
+use libc::{
+    BPF_ABS, BPF_B, BPF_JEQ, BPF_JGT, BPF_JMP, BPF_LD, BPF_RET, BPF_W, SKF_AD_OFF, SKF_AD_PROTOCOL,
+    SKF_AD_RANDOM, SKF_NET_OFF,
+};
+use nix::sys::socket::{
+    bind, recvmmsg, setsockopt, sockopt, ControlMessageOwned, LinkAddr, MsgFlags, MultiHeaders,
+};
 use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 use std::io::IoSliceMut;
 use std::os::fd::AsRawFd;
@@ -21,13 +26,16 @@ pub struct Tap {
     socket: Socket,
     /// The part of TCP's packets that the kernel hands over.
     share: f64,
-    room: Vec<u8>,
+    headers: MultiHeaders<LinkAddr>,
+    packets: Vec<[u8; HEADERS]>,
 }
 
 /// Takes all ICMP, and each TCP packet by lot.
 fn filter(share: f64) -> Vec<SockFilter> {
     let statement = |code: u32, value: i32| SockFilter::new(code as u16, 0, 0, value as u32);
-    let jump = |test: u32, value: u32, yes: usize, no: u8| SockFilter::new((BPF_JMP | test) as u16, yes as u8, no, value);
+    let jump = |test: u32, value: u32, yes: usize, no: u8| {
+        SockFilter::new((BPF_JMP | test) as u16, yes as u8, no, value)
+    };
     let mut program = Vec::new();
     for (later, (ethertype, offset, icmp)) in (0..CARRIERS.len()).rev().zip(CARRIERS) {
         program.extend([
@@ -51,27 +59,67 @@ fn filter(share: f64) -> Vec<SockFilter> {
 impl Tap {
     pub fn open(interface: &str) -> Result<Self> {
         let all = Protocol::from(i32::from((libc::ETH_P_ALL as u16).to_be()));
-        let socket = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), Some(all)).context("cannot watch packets; this needs root, or CAP_NET_RAW")?;
+        let socket = Socket::new(Domain::PACKET, Type::DGRAM.nonblocking(), Some(all))
+            .context("cannot watch packets; this needs root, or CAP_NET_RAW")?;
         // Until it is bound, it would see every interface.
         socket.attach_filter(&[SockFilter::new(BPF_RET as u16, 0, 0, 0)])?;
         let mut links = nix::ifaddrs::getifaddrs()?.filter(|it| it.interface_name == interface);
-        let address = links.find_map(|it| it.address?.as_link_addr().copied()).with_context(|| format!("{interface} has gone"))?;
+        let address = links
+            .find_map(|it| it.address?.as_link_addr().copied())
+            .with_context(|| format!("{interface} has gone"))?;
         bind(socket.as_raw_fd(), &address)?;
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
-        setsockopt(&socket, sockopt::RcvBufForce, &(1 << 20)).or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &(1 << 20)))?;
+        setsockopt(&socket, sockopt::RcvBufForce, &(1 << 20))
+            .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &(1 << 20)))?;
         socket.attach_filter(&filter(1.0))?;
-        Ok(Self { socket, share: 1.0, room: nix::cmsg_space!(nix::sys::time::TimeSpec) })
+        Ok(Self {
+            socket,
+            share: 1.0,
+            headers: MultiHeaders::preallocate(
+                MOST_AT_ONCE,
+                Some(nix::cmsg_space!(nix::sys::time::TimeSpec)),
+            ),
+            packets: vec![[0; HEADERS]; MOST_AT_ONCE],
+        })
     }
 
     /// Visits what has passed in the last `seconds`, each with its age.
-    pub fn drain(&mut self, identifier: u16, seconds: f64, mut visit: impl FnMut(FlowKey, Stamps, f64)) -> Result<()> {
-        let (now, mut bytes, mut count) = (SystemTime::UNIX_EPOCH.elapsed()?.as_secs_f64(), [0; HEADERS], 0);
-        while count < MOST_AT_ONCE {
-            let mut parts = [IoSliceMut::new(&mut bytes)];
-            let Ok(message) = recvmsg::<LinkAddr>(self.socket.as_raw_fd(), &mut parts, Some(&mut self.room), MsgFlags::empty()) else { break };
+    pub fn drain(
+        &mut self,
+        identifier: u16,
+        seconds: f64,
+        mut visit: impl FnMut(FlowKey, Stamps, f64),
+    ) -> Result<()> {
+        let (now, mut count) = (SystemTime::UNIX_EPOCH.elapsed()?.as_secs_f64(), 0);
+        let mut parts: Vec<_> = self
+            .packets
+            .iter_mut()
+            .map(|packet| [IoSliceMut::new(packet)])
+            .collect();
+        for message in recvmmsg(
+            self.socket.as_raw_fd(),
+            &mut self.headers,
+            &mut parts,
+            MsgFlags::empty(),
+            None,
+        )
+        .into_iter()
+        .flatten()
+        {
             count += 1;
-            let (Some(link), Some(ControlMessageOwned::ScmTimestampns(time)), length) = (message.address, message.cmsgs()?.next(), message.bytes) else { continue };
-            let sighting = sighting::parse(u16::from_be(link.protocol()), &bytes[..length], link.pkttype() == libc::PACKET_OUTGOING, identifier);
+            let (Some(link), Some(ControlMessageOwned::ScmTimestampns(time)), Some(packet)) = (
+                message.address,
+                message.cmsgs()?.next(),
+                message.iovs().next(),
+            ) else {
+                continue;
+            };
+            let sighting = sighting::parse(
+                u16::from_be(link.protocol()),
+                packet,
+                link.pkttype() == libc::PACKET_OUTGOING,
+                identifier,
+            );
             // The stamps are of the wall clock, which can be set at any moment.
             let age = now - Duration::from(time).as_secs_f64();
             if let Some((key, stamps)) = sighting.filter(|_| age.abs() < 1.0) {

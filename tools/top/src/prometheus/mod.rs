@@ -138,14 +138,36 @@ fn write_subscribers(out: &mut impl Write, instances: &[Instance]) -> io::Result
 
 fn write_estimates(out: &mut impl Write, devices: &[(Vec<u8>, Estimates)]) -> io::Result<()> {
     let mut gauge = |name, help, value: fn(Estimate) -> f64| {
-        let directions = devices.iter().flat_map(|(device, estimates)| estimates.directions().map(|direction| (device, direction)));
-        let sample = |(device, (direction, estimate)): (&Vec<u8>, (&str, Option<Estimate>))| Some(format!("{{{},direction=\"{direction}\"}} {}", device_label(device), value(estimate?)));
+        let directions = devices.iter().flat_map(|(device, estimates)| {
+            estimates.directions().map(|direction| (device, direction))
+        });
+        let sample = |(device, (direction, estimate)): (&Vec<u8>, (&str, Option<Estimate>))| {
+            Some(format!(
+                "{{{},direction=\"{direction}\"}} {}",
+                device_label(device),
+                value(estimate?)
+            ))
+        };
         family(out, [name, "gauge", help], directions.filter_map(sample))
     };
-    gauge("auto_rate_bytes_per_second", "The rate that is set now.", |it| it.rate / 8.0)?;
-    gauge("auto_capacity_bytes_per_second", "What the line has lately carried while busy.", |it| it.capacity / 8.0)?;
-    gauge("auto_delay_seconds", "The queue beyond the shaper.", |it| it.delay)?;
-    gauge("auto_blind", "Whether the rate is held, as nothing tells the delay.", |it| u8::from(it.is_blind).into())
+    gauge(
+        "auto_rate_bytes_per_second",
+        "The rate that is set now.",
+        |it| it.rate / 8.0,
+    )?;
+    gauge(
+        "auto_capacity_bytes_per_second",
+        "What the line has lately carried while busy.",
+        |it| it.capacity / 8.0,
+    )?;
+    gauge("auto_delay_seconds", "The queue beyond the shaper.", |it| {
+        it.delay
+    })?;
+    gauge(
+        "auto_blind",
+        "Whether the rate is held, as nothing tells the delay.",
+        |it| u8::from(it.is_blind).into(),
+    )
 }
 
 fn write_nodes(out: &mut impl Write, nodes: &[Node]) -> io::Result<()> {
