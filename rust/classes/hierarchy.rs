@@ -15,9 +15,9 @@ use crate::common::frame_size::FrameSize;
 use crate::common::packet::Packet;
 use crate::common::platform::{NoMemory, Platform};
 use crate::common::units::{Bytes, Nanos};
-use crate::sched::ahead::{Claim, SLACK_QUANTA};
+use crate::sched::ahead::{Claim, MOST_QUANTA, SLACK_QUANTA};
 use crate::sched::shaper::TICK;
-use crate::sched::tree::LEAST_QUANTUM;
+use crate::sched::tree::{Debt, LEAST_QUANTUM};
 use crate::uapi::tree::MAX_DEPTH;
 
 /// A class's minor number.
@@ -25,6 +25,9 @@ pub(super) type Id = u16;
 /// The parent of the top-level classes. It is no class, and so also ends a list.
 pub(super) const ROOT: Id = 0;
 const UNLISTED: Id = Id::MAX;
+
+/// By minor number.
+pub(super) type Nodes<P, T> = <P as Platform>::Table<Option<<P as Platform>::Boxed<Node<P, T>>>>;
 
 /// A class of type `T`, and its place in the hierarchy.
 pub(super) struct Node<P: Platform, T> {
@@ -66,7 +69,7 @@ impl<P: Platform, T> Node<P, T> {
 
     /// Whether anything in it or below it may be able to send.
     #[inline]
-    fn has_work(&self) -> bool {
+    pub(super) fn has_work(&self) -> bool {
         self.own != 0
             || self
                 .branch
@@ -122,8 +125,7 @@ pub(super) struct Pick {
 /// `structure.rs` adds, moves and removes its classes.
 pub(super) struct Hierarchy<P: Platform, T: Send> {
     pub(super) root: Branch<P>,
-    /// By minor number.
-    pub(super) nodes: P::Table<Option<P::Boxed<Node<P, T>>>>,
+    pub(super) nodes: Nodes<P, T>,
     pub(super) count: usize,
     /// No class has a lower number that is free.
     pub(super) lowest_free: Id,
@@ -188,13 +190,19 @@ impl<P: Platform, T: Send> Hierarchy<P, T> {
         self.quantum = self.frame.times(1).max(LEAST_QUANTUM);
     }
 
+    /// What a class may make up for. While it waits for its own rate, its siblings' debts lapse and they borrow anew.
+    #[inline]
+    fn displaced(&self) -> Bytes {
+        Bytes(self.quantum.0.wrapping_mul(MOST_QUANTA + SLACK_QUANTA))
+    }
+
     /// Must follow any change in the packets that a class holds.
     #[inline]
     pub(super) fn set_held(&mut self, id: Id, held: u32, now: Nanos) -> Option<()> {
         let before = core::mem::replace(&mut self.node_mut(id)?.own, held);
         self.count_packets(id, held.wrapping_sub(before), now);
         if before == 0 && held != 0 {
-            self.contend(id);
+            self.contend(id, now);
         }
         Some(())
     }
@@ -216,14 +224,15 @@ impl<P: Platform, T: Send> Hierarchy<P, T> {
 
     /// Makes a class and its ancestors contenders, up to one that is that already or that waits for its timer.
     #[inline]
-    pub(super) fn contend(&mut self, mut id: Id) -> Option<()> {
+    pub(super) fn contend(&mut self, mut id: Id, now: Nanos) -> Option<()> {
         loop {
             let node = self
                 .node(id)
                 .filter(|node| !node.share.contends && !node.is_timed)?;
             let (parent, tag, least) = (node.parent, node.share.tag, node.share.least);
             let tag = self.branch_mut(parent)?.shares.join(id, tag, least);
-            let share = &mut self.node_mut(id)?.share;
+            let Node { share, limiter, .. } = self.node_mut(id)?;
+            limiter.begin_to_wait(now);
             (share.tag, share.contends, id) = (tag, true, parent);
         }
     }
@@ -320,7 +329,7 @@ impl<P: Platform, T: Send> Hierarchy<P, T> {
             node.is_timed = false;
             let is_urgent = node.claim(urgent(&node.class), quantum) != Bytes(0);
             self.woken_at = now;
-            self.contend(id);
+            self.contend(id, now);
             if is_urgent {
                 self.list_urgent(id);
             }
@@ -391,7 +400,12 @@ impl<P: Platform, T: Send> Hierarchy<P, T> {
                 self.quantum,
                 Bytes(self.quantum.0.wrapping_mul(SLACK_QUANTA)),
             );
-            if claim.fits(debt, self.quantum) {
+            // Only bytes bound it. A subscriber's share can be so slow that any time would allow it no burst.
+            let bytes_only = Debt {
+                round: Nanos::ZERO,
+                ..debt
+            };
+            if claim.fits(bytes_only, self.quantum) {
                 // Urgent packets that wait for each other are a queue, though each is alone in its class.
                 let crowd = Nanos((branch.first_urgent != ROOT).into());
                 return Some(Pick {
@@ -411,7 +425,7 @@ impl<P: Platform, T: Send> Hierarchy<P, T> {
         now: Nanos,
         mut visit: impl FnMut(&mut T),
     ) -> Option<()> {
-        let (mut at, quantum) = (id, self.quantum);
+        let (mut at, displaced) = (id, self.displaced());
         loop {
             let node = self.node(at)?;
             let cost = self
@@ -420,7 +434,7 @@ impl<P: Platform, T: Send> Hierarchy<P, T> {
                 .cost(packet.pkt_len(), node.share.least);
             let node = self.node_mut(at)?;
             node.share.tag = node.share.tag.wrapping_add(cost);
-            node.limiter.charge(packet, quantum, now);
+            node.limiter.charge(packet, displaced, now);
             if at != id {
                 visit(&mut node.class);
             }

@@ -50,9 +50,15 @@ impl Limiter {
         self.bucket.paid_at = self.bucket.paid_at.max(now);
     }
 
-    /// Accounts for a packet. A class can be kept waiting by another's `frame`, and makes up for that too.
+    /// Nor does one that has had nothing that it could send.
     #[inline]
-    pub(super) fn charge(&mut self, packet: &impl Packet, frame: Bytes, now: Nanos) {
+    pub(super) fn begin_to_wait(&mut self, now: Nanos) {
+        self.wake(now.since(CATCH_UP));
+    }
+
+    /// Accounts for a packet. A class makes up for waiting on its parent, as far as `most` bytes.
+    #[inline]
+    pub(super) fn charge(&mut self, packet: &impl Packet, most: Bytes, now: Nanos) {
         if self.pace.0 != 0 {
             let time = self
                 .pace
@@ -62,7 +68,7 @@ impl Limiter {
             self.fraction = time as u32 & ((1 << Pace::SHIFT) - 1);
             self.bucket.take(
                 Nanos(time >> Pace::SHIFT),
-                now.since(CATCH_UP.plus(self.pace.time_for(frame))),
+                now.since(CATCH_UP.plus(self.pace.time_for(most))),
             );
         }
     }

@@ -170,12 +170,17 @@ impl<P: Platform> Classes<P> {
     fn settle(&mut self, id: Id, drops: u32, now: Nanos) -> Option<()> {
         let held = self.hierarchy.node(id)?.class.account.qlen;
         self.hierarchy.set_held(id, held, now);
-        let mut at = id;
-        while drops != 0 {
-            at = self.hierarchy.node(at)?.parent;
-            count(&mut self.hierarchy.node_mut(at)?.class.drops, drops);
+        if drops != 0 {
+            self.count_drops(id, drops);
         }
         Some(())
+    }
+
+    fn count_drops(&mut self, mut id: Id, drops: u32) -> Option<()> {
+        loop {
+            id = self.hierarchy.node(id)?.parent;
+            count(&mut self.hierarchy.node_mut(id)?.class.drops, drops);
+        }
     }
 
     /// Forgets all packets, which are freed next. Counters stay, as usage is billed from them.

@@ -44,7 +44,9 @@ pub(super) struct Shares<P: Platform> {
     clock: u64,
     /// The time that the clock takes for a byte.
     pace: Pace,
-    /// The same in units of 2⁻³² s, which a rate multiplies to a weight.
+    /// The time and the bytes of the last sixteen samples or so.
+    sums: (Nanos, u64),
+    /// Their ratio in units of 2⁻³² s, which a rate multiplies to a weight.
     weight_per_rate: u64,
     /// When the measurement of that began, and the clock then.
     sample: (Nanos, u64),
@@ -57,6 +59,7 @@ impl<P: Platform> Shares<P> {
             least: 0,
             clock: 0,
             pace: Pace(0),
+            sums: (Nanos::ZERO, 0),
             weight_per_rate: 0,
             sample: (Nanos::ZERO, 0),
         })
@@ -107,8 +110,13 @@ impl<P: Platform> Shares<P> {
         );
         if time >= SHORTEST_SAMPLE && bytes >= quantum.into() {
             self.pace = Pace((self.pace.0 >> 1).wrapping_add(Pace::measured(time, bytes).0 >> 1));
+            // Weights move the clock, so they would swing if they followed it closely.
+            let add = |sum: u64, latest| sum.wrapping_sub(sum >> 4).saturating_add(latest);
+            self.sums = (Nanos(add(self.sums.0 .0, time.0)), add(self.sums.1, bytes));
             self.weight_per_rate = divide(
-                self.pace.0.saturating_mul(1 << (32 - Pace::SHIFT)),
+                Pace::measured(self.sums.0, self.sums.1)
+                    .0
+                    .saturating_mul(1 << (32 - Pace::SHIFT)),
                 Nanos::SECOND.0,
             );
             self.sample = (now, tag);

@@ -3,7 +3,7 @@
 //! Adds, moves and removes the classes of a hierarchy. Memory is found beforehand, outside the lock.
 
 use super::heap::Heap;
-use super::hierarchy::{Branch, Hierarchy, Id, Node, ROOT};
+use super::hierarchy::{Branch, Hierarchy, Id, Node, Nodes, ROOT};
 use crate::common::platform::{NoMemory, Platform};
 use crate::common::units::Nanos;
 use crate::uapi::refusal::Refusal;
@@ -22,7 +22,7 @@ pub(super) struct Needs {
 
 /// The memory for those. Once used, it holds what is to be freed.
 pub(super) struct Room<P: Platform, T: Send> {
-    nodes: Option<P::Table<Option<P::Boxed<Node<P, T>>>>>,
+    nodes: Option<Nodes<P, T>>,
     timers: Option<Heap<P>>,
     branch: Option<P::Boxed<Branch<P>>>,
 }
@@ -160,11 +160,12 @@ impl<P: Platform, T: Send> Hierarchy<P, T> {
         let clock = branch.shares.clock();
         let node = self.node_mut(id)?;
         (node.parent, node.share.tag) = (parent, clock);
-        let packets = node.packets;
+        // Children that have emptied may still contend, and would not tell it of their next packet.
+        let (packets, has_work) = (node.packets, node.has_work());
         self.count_height(id, None, Some(self.height(id)));
-        if packets != 0 {
-            self.count_packets(parent, packets, Nanos::ZERO);
-            self.contend(id);
+        self.count_packets(parent, packets, Nanos::ZERO);
+        if has_work {
+            self.contend(id, Nanos::ZERO);
             self.list_urgent(id);
         }
         Some(())

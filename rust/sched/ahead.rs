@@ -19,7 +19,7 @@ use core::mem::{replace, take};
 
 /// The quanta that debt and queue together may come to. Counting the queue keeps a flood from
 /// borrowing anew whenever its debt has fallen.
-const MOST_QUANTA: u32 = 16;
+pub const MOST_QUANTA: u32 = 16;
 /// Beyond the slack, they must also be paid within this time, which so bounds the wait that all
 /// borrowers together cost the others. It lets a sender that does not pace borrow a window at a
 /// typical round trip (RFC 9332 A.1).
