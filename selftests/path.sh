@@ -15,6 +15,7 @@ lay_path() {
 	local name nth=0 networks=(192.0.2 198.51.100 203.0.113) near=() device=d0 side
 	kill "${namespaces[@]}" 2>/dev/null
 	ip link del d0 2>/dev/null
+	ip tcp_metrics flush all
 	sysctl -qw net.ipv6.conf.default.{disable_ipv6,accept_dad}=0 net.ipv4.tcp_no_metrics_save=1
 	for name in one two far; do
 		unshare --net sleep 100000 >/dev/null 2>&1 &

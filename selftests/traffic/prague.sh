@@ -13,7 +13,7 @@ modprobe tcp_prague || skip_all "there is no tcp_prague"
 begin() {
 	at two tc qdisc add dev out root handle 10: dualpi2 bandwidth 20mbit
 	at far tc qdisc add dev in root netem delay 20ms limit 100000
-	at far sysctl -qw "net.ipv4.tcp_ecn=${1:-3}"
+	at far sysctl -qw net.ipv4.tcp_ecn=3
 	nsenter -t "${namespaces[far]}" -n dualpi2-testtool tcp sink 5001 >/dev/null 2>&1 &
 	# shellcheck disable=SC2064
 	trap "kill $!" EXIT
@@ -82,6 +82,8 @@ test_it_can_be_replaced_and_chosen_in_mid_connection() {
 	shown '(first.text | contains(" cubic ")) and (last.text | contains(" prague ")) and last.rtt < 23'
 }
 
+test_random_changes_of_congestion_control() { dualpi2-testtool stress tcp --rounds 5 --seconds 20; }
+
 test_loss_gets_renos_answer() {
 	lab --rate 20mbit --rtt 30ms --duration 40s --flow prague --flow reno --qdisc "codel noecn"
 	runs 'run | .rate_ratio > 0.6 and .rate_ratio < 1.4 and .utilisation > 0.75'
@@ -99,6 +101,39 @@ test_jitter_and_bursts_are_not_taken_for_one() {
 	at one tc qdisc add dev out root netem slot 2ms 6ms limit 100000
 	connection choose=prague connect send=3 "$SHOW" send=3 "$SHOW" send=3 "$SHOW"
 	shown 'all(.ce_state == 0) and last.delivered_ce > 100'
+}
+
+# verdicts KIND: on 24 seeded links, the share of the time for which a flow takes the bottleneck for Classic.
+verdicts() {
+	local nth rate queue
+	RANDOM=${SEED:-1}
+	for nth in {1..24}; do
+		rate=$((3000 * 2 ** (RANDOM % 5) * (10 + RANDOM % 10) / 10))
+		case $1-$((nth % 3)) in
+		l4s-*) queue=dualpi2 ;;
+		*-0) queue="codel ecn" ;;
+		*-1) queue="pie ecn" ;;
+		*-2) queue="red limit $((rate * 25)) min $((rate * 5 / 4)) max $((rate * 15 / 4)) avpkt 1500 bandwidth ${rate}kbit ecn" ;;
+		esac
+		at two tc qdisc del dev out root
+		at two tc -batch - <<<"qdisc add dev out root handle 1: tbf rate ${rate}kbit burst 1600 limit 1m"$'\n'"qdisc add dev out parent 1:1 $queue" 2>/dev/null
+		# A third have jitter, and a third Wi-Fi's bursts.
+		local trouble=("" "slot 0ms $((1 + RANDOM % 8))ms" "") bursts=("" "" "slot 2ms 6ms")
+		# shellcheck disable=SC2086
+		at far tc qdisc replace dev in root netem delay $((5 * 2 ** (RANDOM % 5)))ms ${trouble[nth / 3 % 3]:-slot 0ms 0ms} limit 100000
+		# shellcheck disable=SC2086
+		at one tc qdisc replace dev out root netem ${bursts[nth / 3 % 3]:-slot 0ms 0ms} limit 100000
+		connection choose=prague connect send=8 "$SHOW" send=2 "$SHOW" send=2 "$SHOW" send=2 "$SHOW"
+	done
+	echo "# $1: Classic in $(grep -c ce_state:1 "$work/shown") of $(wc -l <"$work/shown")" >&3
+}
+
+test_both_errors_of_detection_are_rare_on_random_links() {
+	begin
+	verdicts l4s
+	shown 'length == 96 and (map(.ce_state) | add / length < 0.1)'
+	verdicts classic
+	shown 'length == 96 and (map(.ce_state) | add / length > 0.6)'
 }
 
 test_short_round_trips_gain_no_larger_share() {
@@ -165,4 +200,4 @@ test_a_busy_module_cannot_be_unloaded() {
 	queues '.l."forwarded-packets" > 500'
 }
 
-run_tests "$@"
+run_tests "$@" 3>&1

@@ -14,6 +14,9 @@ struct Private<T> {
     /// For `ss`, which reads it without the lock: alpha, and above that whether the answer is Classic.
     shown: u32,
     is_started: bool,
+    /// What [`Socket::believes_loss`] said last.
+    believed_loss: bool,
+    has_timed_out: bool,
     running: MaybeUninit<(T, Unpaced)>,
 }
 
@@ -93,6 +96,13 @@ unsafe extern "C" fn control<T: Registered>(
             *c::sample_rtt(sample.cast_mut()),
         )
     };
+    // The kernel skips `undo` after any mark, which suits only those who take a mark for a loss.
+    // SAFETY: The area is ours, and nothing borrows this field.
+    let believed =
+        unsafe { (&raw mut (*private::<T>(sk)).believed_loss).replace(socket.believes_loss()) };
+    if believed && !socket.believes_loss() {
+        state.undo();
+    }
     let ack = socket.after_ack(acked, u32::try_from(rtt).ok());
     if let Some(sending) = socket
         .has_accurate_ecn()
@@ -118,12 +128,23 @@ unsafe extern "C" fn control<T: Registered>(
 /// See [`init`].
 unsafe extern "C" fn set_state<T: Registered>(sk: *mut c::sock, new: u8) {
     // SAFETY: The socket is locked and uses `T`.
-    if let Some((state, ..)) = unsafe { running::<T>(sk) } {
-        state.on_state(match u32::from(new) {
+    if let Some((state, _, socket)) = unsafe { running::<T>(sk) } {
+        let new = match u32::from(new) {
             c::RUST_CA_RECOVERY => State::Recovery,
             c::RUST_CA_LOSS => State::Loss,
             _ => State::Open,
-        });
+        };
+        // SAFETY: The area is ours, and nothing borrows these fields.
+        let had_timed_out = unsafe {
+            // The very next ACK may undo it.
+            (*private::<T>(sk)).believed_loss |= socket.believes_loss();
+            (&raw mut (*private::<T>(sk)).has_timed_out).replace(new == State::Loss)
+        };
+        // A timeout soon after a mark leaves the kernel nothing to undo. If it was spurious, it just ends early.
+        if had_timed_out && new == State::Open && !socket.has_recovered() {
+            state.undo();
+        }
+        state.on_state(new);
     }
 }
 

@@ -61,6 +61,18 @@ impl Socket<'_> {
         self.get(c::tcp_ssthresh)
     }
 
+    /// Whether the last loss still stands. That ends when the kernel finds it to have been none.
+    pub(super) fn believes_loss(&self) -> bool {
+        self.get(c::tcp_undo_marker) != 0
+    }
+
+    /// Whether all that was in flight at the last loss has been acknowledged.
+    pub(super) fn has_recovered(&self) -> bool {
+        self.get(c::tcp_snd_una)
+            .wrapping_sub(self.get(c::tcp_high_seq)) as i32
+            >= 0
+    }
+
     /// Whether it has Accurate ECN, and the handshake has found the field to cross the path.
     pub(super) fn has_accurate_ecn(&self) -> bool {
         self.ask(c::rust_tcp_has_accecn)

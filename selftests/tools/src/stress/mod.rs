@@ -8,6 +8,7 @@ mod classes;
 mod netlink;
 pub mod random;
 mod subscribers;
+mod tcp;
 mod trees;
 
 use anyhow::{Context, Result};
@@ -22,6 +23,8 @@ enum Part {
     Classes,
     /// Random lists under traffic, of which those who stay must lose nothing
     Subscribers,
+    /// Connections that take Prague up and give it up, on a path that loses and marks
+    Tcp,
     /// Mangled netlink attributes
     Netlink,
     /// Each allocation failing in turn
@@ -65,6 +68,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             Part::Trees => trees::round(&mut random, arguments.unload, seed % 4 == 2),
             Part::Classes => classes::round(&mut random),
             Part::Subscribers => subscribers::round(&mut random),
+            Part::Tcp => tcp::round(&mut random),
             Part::Netlink => netlink::round(&mut random),
             Part::Apply => apply::round(&mut random),
             Part::Allocations => return allocations::run(),
@@ -74,6 +78,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     }
     let names = match arguments.part {
         Part::Trees | Part::Classes | Part::Subscribers => ["commands carried out", "packets"],
+        Part::Tcp => ["connections", "kilobytes"],
         _ => ["requests taken", "refused"],
     };
     anyhow::ensure!(totals.iter().all(|&total| total > 0), "nothing was tested");
