@@ -114,3 +114,16 @@ impl<T: ?Sized> Drop for Accounted<T> {
         }
     }
 }
+
+impl Accounted<[u8]> {
+    /// Zeroes for the length of one callback, which are charged to nobody. It does not sleep, and nor does dropping them.
+    pub(super) fn scratch(length: usize) -> Option<Self> {
+        // SAFETY: It has no preconditions.
+        let memory = NonNull::new(unsafe { c::rust_net_alloc_atomic(length.max(1)) })?;
+        // INVARIANT: It was just allocated and zeroed, and `kvfree` takes what `kmalloc` gave.
+        Some(Self(
+            NonNull::slice_from_raw_parts(memory.cast(), length),
+            PhantomData,
+        ))
+    }
+}

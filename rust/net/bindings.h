@@ -55,6 +55,8 @@ enum {
 	FIELD(sch_backlog, struct Qdisc, qstats.backlog),
 	FIELD(sch_drops, struct Qdisc, qstats.drops),
 	FIELD(sch_overlimits, struct Qdisc, qstats.overlimits),
+	RUST_OFFSET_LOCK = offsetof(struct Qdisc, q.lock),
+	RUST_LOCK_WORDS = DIV_ROUND_UP(sizeof(spinlock_t), sizeof(long)),
 	RUST_OFFSET_PRIVDATA = offsetof(struct Qdisc, privdata),
 	FIELD(bstats_bytes, struct gnet_stats_basic_sync, bytes),
 	FIELD(bstats_packets, struct gnet_stats_basic_sync, packets),
@@ -146,5 +148,8 @@ int rust_net_classify(struct sk_buff *skb, const struct tcf_proto *chain, struct
 bool rust_net_filter_is_on_hook(const struct tcf_proto *filter);
 int rust_net_skb_vlan_tag(const struct sk_buff *skb);
 void rust_net_choose_queue(struct sk_buff *skb, u16 queue);
-void rust_net_tree_lock(struct Qdisc *sch);
-void rust_net_tree_unlock(struct Qdisc *sch);
+void *rust_net_alloc_atomic(size_t size);
+struct Qdisc *rust_net_lock_owner(const struct Qdisc *sch);
+void rust_net_lock(void *lock);
+void rust_net_lock_init(void *lock);
+void rust_net_unlock(void *lock);

@@ -87,9 +87,10 @@ pub(super) unsafe extern "C" fn walk<T: Ops>(sch: *mut c::Qdisc, walker: *mut c:
         return;
     };
     let mut after = u16::try_from(skip).unwrap_or(u16::MAX);
-    // SAFETY: The RTNL is held, and the qdisc lock is not.
-    let next =
-        |after| unsafe { Instance::new(sch).locked(|state: &mut T, _| state.next_class(after)) };
+    let next = |after| {
+        // SAFETY: The RTNL is held, and the qdisc lock is not.
+        unsafe { Instance::new(sch).locked(|state: &mut T, _| state.next_class(after)) }
+    };
     while let Some(minor) = next(after).filter(|&minor| minor > after) {
         // SAFETY: The walker is valid and ours, and its function takes a class of this qdisc.
         unsafe {

@@ -160,10 +160,10 @@ unsafe fn root<'a, T>(filter: *const c::tcf_proto) -> &'a AtomicPtr<Held<T>> {
 ///
 /// Must be called once, as the work of a [`Held`] that nobody uses any more.
 unsafe extern "C" fn free<T>(work: *mut c::work_struct) {
-    // SAFETY: An `rcu_work` begins with its work, so this is the pointer that `Held::new` gave.
-    drop(
-        ptr::NonNull::new(work.cast::<Held<T>>()).map(|held| unsafe { Accounted::from_raw(held) }),
-    );
+    if let Some(held) = ptr::NonNull::new(work.cast::<Held<T>>()) {
+        // SAFETY: An `rcu_work` begins with its work, so this is the pointer that `Held::new` gave.
+        drop(unsafe { Accounted::from_raw(held) });
+    }
 }
 
 /// Gives a filter another table, or none, and has the old one freed once no packet can be reading it.
@@ -331,10 +331,9 @@ unsafe extern "C" fn dump<T: Classifier>(
     // SAFETY: As in `change`.
     let length = unsafe { &(*root::<T>(filter).load(Ordering::Acquire)).table }
         .dump((page as usize).wrapping_sub(1), &mut buffer);
-    // SAFETY: The message is being built.
-    length
-        .and_then(|length| buffer.get(..length))
-        .map_or(FAILED, |bytes| unsafe {
-            put(message, c::RUST_TCA_OPTIONS, bytes)
-        })
+    match length.and_then(|length| buffer.get(..length)) {
+        // SAFETY: The message is being built.
+        Some(bytes) => unsafe { put(message, c::RUST_TCA_OPTIONS, bytes) },
+        None => FAILED,
+    }
 }

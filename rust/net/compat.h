@@ -42,3 +42,9 @@
 #else
 #define compat_choose_queue(skb, queue) ((void)0)
 #endif
+
+#ifdef CONFIG_MODULE_UNLOAD
+#define compat_symbol_put __symbol_put
+#else
+#define compat_symbol_put(name) ((void)0)
+#endif

@@ -198,6 +198,8 @@ pub(super) unsafe extern "C" fn init<T: Ops>(
 ) -> c_int {
     // SAFETY: The qdisc is valid, and its private area is zeroed.
     let instance = unsafe { Instance::new(sch) };
+    // SAFETY: The field has room for a spinlock, and nothing else can reach it yet.
+    unsafe { c::rust_net_lock_init((&raw mut (*instance.common()).gate).cast()) };
     let created = T::new(instance.mtu()).and_then(|(state, limits)| {
         let mut fifos = FifoTable::new(T::FIFOS)?;
         // SAFETY: The private area is zeroed and has room for a `T`, the RTNL is held, and nothing
@@ -255,15 +257,17 @@ pub(super) unsafe fn payload<'a>(attribute: *const c::nlattr) -> &'a [u8] {
 /// Must be called as the `reset` of an instance of `T`.
 pub(super) unsafe extern "C" fn reset<T: Ops>(sch: *mut c::Qdisc) {
     // SAFETY: The kernel resets a qdisc under the RTNL, and either under the qdisc lock or when
-    // the data path can no longer reach it. It corrects the parents itself.
+    // the data path can no longer reach it. It corrects the parents itself. The gate excludes dumps.
     unsafe {
         let instance = Instance::new(sch);
         if !(*instance.common()).live {
             return;
         }
-        let mut queues = Queues::new(instance, Maintenance(()));
-        (*instance.state::<T>()).reset(&mut queues);
-        queues.purge();
+        instance.gated(|| {
+            let mut queues = Queues::new(instance, Maintenance(()));
+            (*instance.state::<T>()).reset(&mut queues);
+            queues.purge();
+        });
         if let Some(watchdog) = instance.watchdog() {
             c::qdisc_watchdog_cancel(watchdog);
         }
@@ -274,12 +278,13 @@ pub(super) unsafe extern "C" fn reset<T: Ops>(sch: *mut c::Qdisc) {
 ///
 /// Must be called as the `destroy` of an instance of `T`.
 pub(super) unsafe extern "C" fn destroy<T: Ops>(sch: *mut c::Qdisc) {
-    // SAFETY: The RTNL is held, sleeping is allowed, and only the timer and the report can still
-    // reach the qdisc; both are stopped before anything is freed. The FIFOs are empty: either
+    // SAFETY: The RTNL is held, sleeping is allowed, and only dumps, the timer and the report can still
+    // reach the qdisc; all three are stopped before anything is freed. The FIFOs are empty: either
     // `reset` has just run, or the qdisc never carried a packet. A null block may be put.
     unsafe {
         let instance = Instance::new(sch);
         let common = instance.common();
+        let was_live = instance.gated(|| ptr::replace(&raw mut (*common).live, false));
         instance.stop_reports();
         if let Some(watchdog) = (*common).watchdog.take() {
             c::qdisc_watchdog_cancel(watchdog.as_ptr().cast());
@@ -290,7 +295,7 @@ pub(super) unsafe extern "C" fn destroy<T: Ops>(sch: *mut c::Qdisc) {
             membership.leave();
         }
         c::tcf_block_put((*common).block);
-        if ptr::replace(&raw mut (*common).live, false) {
+        if was_live {
             ptr::drop_in_place(instance.state::<T>());
             ptr::drop_in_place(&raw mut (*common).store);
         }

@@ -2,8 +2,8 @@
 
 //! The callbacks that show a qdisc and its classes.
 //!
-//! They run under the RTNL and without the qdisc lock, which they take so that the figures of
-//! one dump belong together.
+//! They take the qdisc lock, so that the figures of one dump belong together. Today the kernel holds the RTNL
+//! for them. They neither sleep nor rely on it, as netdev has proposed to hold only the RCU read lock.
 
 use super::bindings as c;
 use super::instance::Instance;
@@ -22,21 +22,24 @@ pub(super) const FAILED: c_int = -1;
 ///
 /// # Safety
 ///
-/// As for [`Instance::locked`].
+/// As for [`Instance::inspected`].
 pub(super) unsafe fn snapshot<T: Ops>(
     sch: *mut c::Qdisc,
     fill: impl FnOnce(&mut T, &Queues<'_, Maintenance>, &mut [u8]) -> Option<usize>,
     deliver: impl FnOnce(&mut [u8]) -> c_int,
 ) -> c_int {
-    let Ok(mut buffer) = Accounted::filled(ROOM, 0) else {
+    let Some(mut buffer) = Accounted::scratch(ROOM) else {
         return FAILED;
     };
     // SAFETY: The caller vouches for it.
-    let length =
-        unsafe { Instance::new(sch).locked(|state, queues| fill(state, queues, &mut buffer)) };
-    length
-        .and_then(|length| buffer.get_mut(..length))
-        .map_or(FAILED, deliver)
+    match unsafe { Instance::new(sch).inspected(|state, queues| fill(state, queues, &mut buffer)) }
+    {
+        Some(length) => length
+            .and_then(|length| buffer.get_mut(..length))
+            .map_or(FAILED, deliver),
+        // The kernel would take a failure for a full message, and ask again.
+        None => 0,
+    }
 }
 
 /// Appends one attribute to a netlink message.
@@ -61,7 +64,7 @@ pub(super) unsafe fn put(message: *mut c::sk_buff, kind: u32, payload: &[u8]) ->
 
 /// # Safety
 ///
-/// `sch` must be a live instance of `T`, the RTNL held, and `message` the caller's to build.
+/// `sch` must be as for [`Instance::inspected`], and `message` the caller's to build.
 pub(super) unsafe extern "C" fn options<T: Ops>(
     sch: *mut c::Qdisc,
     message: *mut c::sk_buff,
@@ -97,7 +100,7 @@ pub(super) unsafe fn bare_stats<T: Ops>(sch: *mut c::Qdisc, message: *mut c::sk_
 
 /// # Safety
 ///
-/// `sch` must be a live instance of `T`, the RTNL held, and `dump` a dump in progress.
+/// `sch` must be as for [`Instance::inspected`], and `dump` a dump in progress.
 unsafe fn own_stats<T: Ops>(
     sch: *mut c::Qdisc,
     class: Option<u16>,
@@ -168,7 +171,7 @@ pub(super) unsafe extern "C" fn stats<T: Ops>(
     sch: *mut c::Qdisc,
     dump: *mut c::gnet_dump,
 ) -> c_int {
-    // SAFETY: The kernel holds the RTNL, and has begun the dump.
+    // SAFETY: The kernel holds the RTNL or the RCU read lock, and has begun the dump.
     unsafe { own_stats::<T>(sch, None, dump) }
 }
 
@@ -220,10 +223,11 @@ pub(super) unsafe extern "C" fn class_stats<T: Ops>(
     dump: *mut c::gnet_dump,
 ) -> c_int {
     let minor = minor as u16;
-    // SAFETY: The kernel holds the RTNL, and not the qdisc lock.
+    // SAFETY: The kernel holds the RTNL or the RCU read lock, and not the qdisc lock.
     let stats = unsafe {
-        Instance::new(sch).locked(|state: &mut T, queues| state.class_stats(minor, queues))
-    };
+        Instance::new(sch).inspected(|state: &mut T, queues| state.class_stats(minor, queues))
+    }
+    .unwrap_or_default();
     let mut queue = c::gnet_stats_queue {
         backlog: stats.backlog,
         drops: stats.drops,

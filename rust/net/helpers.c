@@ -8,6 +8,11 @@
 
 MODULE_VERSION("rust-" DUALPI2_VERSION);
 
+/* Tells these modules from mainline's, also where a kernel strips their versions. */
+static bool extensions = true;
+module_param(extensions, bool, 0444);
+MODULE_PARM_DESC(extensions, "Shows that this is the module in Rust, and has no effect");
+
 void *rust_net_alloc(size_t size)
 {
 	return kvmalloc(size, GFP_KERNEL_ACCOUNT);
@@ -43,7 +48,7 @@ bool rust_net_conntrack_get(void)
 void rust_net_conntrack_put(void)
 {
 	if (IS_MODULE(CONFIG_NF_CONNTRACK))
-		__symbol_put("nf_conntrack_find_get");
+		compat_symbol_put("nf_conntrack_find_get");
 }
 
 bool rust_net_conntrack_tuple(struct nf_conntrack_tuple *tuple, const struct sk_buff *skb)
@@ -219,12 +224,27 @@ void rust_net_choose_queue(struct sk_buff *skb, u16 queue)
 		compat_choose_queue(skb, queue);
 }
 
-void rust_net_tree_lock(struct Qdisc *sch)
+void *rust_net_alloc_atomic(size_t size)
 {
-	sch_tree_lock(sch);
+	return kzalloc(size, GFP_ATOMIC);
 }
 
-void rust_net_tree_unlock(struct Qdisc *sch)
+struct Qdisc *rust_net_lock_owner(const struct Qdisc *sch)
 {
-	sch_tree_unlock(sch);
+	return qdisc_root_sleeping(sch);
+}
+
+void rust_net_lock(void *lock)
+{
+	spin_lock_bh(lock);
+}
+
+void rust_net_lock_init(void *lock)
+{
+	spin_lock_init((spinlock_t *)lock);
+}
+
+void rust_net_unlock(void *lock)
+{
+	spin_unlock_bh(lock);
 }

@@ -9,6 +9,7 @@ use super::report::Reporter;
 use super::siblings::Membership;
 use super::{Accounted, Maintenance, Ops, Queues};
 use core::mem::MaybeUninit;
+use kernel::ffi::c_void;
 
 /// The part that every qdisc has. The kernel hands it over as zeroes, which is a valid value
 /// once `init` has prepared the store.
@@ -30,7 +31,11 @@ pub(super) struct Common {
     pub(super) siblings: Option<Membership>,
     /// Written only by `init` and `destroy`.
     pub(super) reporter: Option<Accounted<MaybeUninit<Reporter>>>,
+    /// A spinlock for all but the data path, taken after the qdisc lock. Dumps may come without the RTNL,
+    /// and neither `reset` nor `destroy` can take the qdisc lock.
+    pub(super) gate: [usize; c::RUST_LOCK_WORDS as usize],
     /// Whether `state` is initialised: `reset` and `destroy` also follow a failed `init`.
+    /// It is cleared under the gate.
     pub(super) live: bool,
 }
 
@@ -124,6 +129,46 @@ impl Instance {
         unsafe { (*self.common()).watchdog.as_ref() }.map(|watchdog| watchdog.as_ptr().cast())
     }
 
+    /// Runs `work` under the gate.
+    ///
+    /// # Safety
+    ///
+    /// `init` must have begun, and the gate must not be held.
+    pub(super) unsafe fn gated<R>(self, work: impl FnOnce() -> R) -> R {
+        // SAFETY: `init` begins by making this a spinlock.
+        unsafe {
+            let gate = (&raw mut (*self.common()).gate).cast();
+            c::rust_net_lock(gate);
+            let result = work();
+            c::rust_net_unlock(gate);
+            result
+        }
+    }
+
+    /// Takes the qdisc lock, which is that of the transmit queue's root, and returns it.
+    ///
+    /// A root is replaced only under its own lock, and once the data path has left it. So if the qdisc is
+    /// in this root's tree the lock excludes the data path, and if not the data path cannot reach it.
+    ///
+    /// # Safety
+    ///
+    /// The RTNL or the RCU read lock must be held until the lock is let go, and the lock must not be.
+    #[inline(never)]
+    unsafe fn lock(self) -> *mut c_void {
+        // SAFETY: Either keeps a root from being freed.
+        unsafe {
+            loop {
+                let root = c::rust_net_lock_owner(self.0);
+                let lock = root.byte_add(c::RUST_OFFSET_LOCK as usize).cast();
+                c::rust_net_lock(lock);
+                if c::rust_net_lock_owner(self.0) == root {
+                    return lock;
+                }
+                c::rust_net_unlock(lock);
+            }
+        }
+    }
+
     /// Runs `work` under the qdisc lock, and then corrects the parents' counts.
     ///
     /// # Safety
@@ -133,15 +178,34 @@ impl Instance {
         self,
         work: impl FnOnce(&mut T, &mut Queues<'_, Maintenance>) -> R,
     ) -> R {
-        // SAFETY: The RTNL keeps the root, and so the lock, from changing. If the qdisc is in
-        // that root's tree, the lock excludes the data path; if not, the data path cannot reach
-        // it. The RTNL excludes every other callback.
+        // SAFETY: The lock excludes the data path, and the gate every other callback.
         unsafe {
-            c::rust_net_tree_lock(self.0);
-            let mut queues = Queues::new(self, Maintenance(()));
-            let result = work(&mut *self.state(), &mut queues);
+            let (lock, mut queues) = (self.lock(), Queues::new(self, Maintenance(())));
+            let result = self.gated(|| work(&mut *self.state(), &mut queues));
             queues.ledger().settle(queues.change);
-            c::rust_net_tree_unlock(self.0);
+            c::rust_net_unlock(lock);
+            result
+        }
+    }
+
+    /// As [`Instance::locked`] for a dump, which moves no packet. There is nothing to see once `destroy` has begun.
+    ///
+    /// # Safety
+    ///
+    /// This must be or have been a live instance of `T`. The RTNL or the RCU read lock must be held, and the qdisc lock must not.
+    pub(super) unsafe fn inspected<T: Ops, R>(
+        self,
+        work: impl FnOnce(&mut T, &Queues<'_, Maintenance>) -> R,
+    ) -> Option<R> {
+        // SAFETY: As in `locked`. The private area is freed only a grace period after `destroy`.
+        unsafe {
+            let lock = self.lock();
+            let result = self.gated(|| {
+                (*self.common())
+                    .live
+                    .then(|| work(&mut *self.state(), &Queues::new(self, Maintenance(()))))
+            });
+            c::rust_net_unlock(lock);
             result
         }
     }

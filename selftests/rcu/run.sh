@@ -1,0 +1,28 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0
+# Usage: run.sh MODULE
+#
+# Dumps under RCU, while packets pass and the qdisc is changed, reset and replaced. The kernel's checkers judge.
+
+# shellcheck source=selftests/lib.sh
+. "$(dirname "$0")/../lib.sh"
+module=$1
+
+test_dumps_need_no_rtnl_and_do_not_sleep() {
+	new_link numtxqueues 1
+	tc qdisc add dev d0 root dualpi2
+	while :; do send count=50,ports=20 count=50,ecn=ect1 || true; done 2>/dev/null &
+	while :; do
+		batch "qdisc replace dev d0 root handle 1: dualpi2 bandwidth 1mbit gateway histogram 10ms" "qdisc change dev d0 root dualpi2 no_sparse qprot" \
+			"qdisc replace dev d0 root handle 2: csaqm edge" "qdisc replace dev d0 root handle 3: dualpi2_tree bandwidth 1mbit" \
+			"qdisc replace dev d0 root handle 4: dualpi2 bandwidth 1mbit diffserv4 sparse"
+		batch_ip "link set d0 down" "link set d0 up"
+	done &
+	trap 'kill $(jobs -p)' EXIT
+	for _ in {1..8}; do
+		insmod "$module"
+		rmmod rcu_dumps
+	done
+}
+
+run_tests "${@:2}"
