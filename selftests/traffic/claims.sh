@@ -14,6 +14,7 @@ test_dctcp_and_cubic_at_40_mbit() {
 
 test_l4s_keeps_its_share_of_a_slow_link_where_mainline_starves_it() {
 	lab --rate 12mbit --rtt 20ms --flow dctcp --flow cubic --duration 40s --qdisc dualpi2 --qdisc "dualpi2 no_step_floor" --qdisc mainline
+	# shellcheck disable=SC2016
 	runs 'run("dualpi2").rate_ratio as $ours | $ours > 0.4 and all(run("dualpi2 no_step_floor", "mainline"); .rate_ratio < $ours / 1.6)'
 }
 

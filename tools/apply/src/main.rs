@@ -8,7 +8,8 @@ mod subscriber_command;
 
 use anyhow::{bail, ensure, Result};
 use clap::{Args, Parser};
-use dualpi2_apply::{follow, warn, Config, Interface};
+use dualpi2_apply::follow::{self, Outcome};
+use dualpi2_apply::{warn, Config, Interface};
 use dualpi2_records::{tell, Estimates};
 use std::convert::Infallible;
 use std::io::{stdout, BufWriter, Write};
@@ -47,7 +48,7 @@ enum Command {
     Follow {
         #[command(flatten)]
         target: Target,
-        /// Succeed at once if it does not
+        /// Succeed at once if it does not, or if another process keeps them
         #[arg(long)]
         if_asked: bool,
     },
@@ -191,13 +192,16 @@ fn run(command: Command) -> Result<()> {
         }
         Command::Stop { interface, dry_run } => apply(&interface, None, dry_run),
         Command::Follow { target, if_asked } => {
-            let was_asked = follow::run(&target.interface, &target.file())?;
-            ensure!(
-                was_asked || if_asked,
-                "{} does not say \"bandwidth auto\"",
-                target.file().display()
-            );
-            Ok(())
+            match follow::run(&target.interface, &target.file())? {
+                Outcome::NotAsked if !if_asked => bail!(
+                    "{} does not say \"bandwidth auto\"",
+                    target.file().display()
+                ),
+                Outcome::FollowedAlready if !if_asked => {
+                    bail!("{} is being followed already", target.interface)
+                }
+                _ => Ok(()),
+            }
         }
         Command::Status(target) => status(&target),
         Command::Check { file } => check(&file),

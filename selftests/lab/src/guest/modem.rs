@@ -29,7 +29,7 @@ pub struct Modem {
     /// The shapers' rates, where they are not followed.
     fixed_mbps: [f64; 2],
     rates_mbps: Vec<[f64; 2]>,
-    follower: Option<JoinHandle<Result<bool>>>,
+    follower: Option<JoinHandle<Result<follow::Outcome>>>,
     ping: Option<JoinHandle<Result<Vec<f64>>>>,
     /// A `tc` that sets the FIFOs. Starting one for each step would take longer than all the rest.
     tc: Child,

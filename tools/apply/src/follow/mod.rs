@@ -29,7 +29,7 @@ pub use bounds::Bounds;
 use crate::lock::Lock;
 use crate::state::State;
 use crate::{warn, Config};
-use anyhow::{anyhow, Context, Result};
+use anyhow::{Context, Result};
 use controller::Controller;
 use dualpi2_netlink::Socket;
 use dualpi2_records::{save, tell, Estimates};
@@ -173,7 +173,8 @@ fn publish(interface: &str, estimates: Estimates, last: &mut Estimates) -> Resul
     save(&Estimates::file(interface), last)
 }
 
-fn become_the_follower(interface: &str) -> Result<Flock<File>> {
+/// Fails only if the file cannot be written. It gives none if another process follows.
+fn become_the_follower(interface: &str) -> Result<Option<Flock<File>>> {
     let path = memory::follower_file(interface);
     let open = || {
         File::options()
@@ -185,19 +186,27 @@ fn become_the_follower(interface: &str) -> Result<Flock<File>> {
     let file = fs::create_dir_all(path.with_file_name(""))
         .and_then(|()| open())
         .with_context(|| format!("cannot write {}", path.display()))?;
-    Flock::lock(file, FlockArg::LockExclusiveNonblock)
-        .map_err(|_| anyhow!("{interface} is being followed already"))
+    Ok(Flock::lock(file, FlockArg::LockExclusiveNonblock).ok())
 }
 
-/// Follows until the interface is stopped, or a reload takes `bandwidth auto` away. Returns whether the file had it.
-pub fn run(interface: &str, file: &Path) -> Result<bool> {
+/// Why [`run`] has returned.
+pub enum Outcome {
+    /// The interface was stopped, or a reload took `bandwidth auto` away.
+    Ended,
+    NotAsked,
+    FollowedAlready,
+}
+
+pub fn run(interface: &str, file: &Path) -> Result<Outcome> {
     let (socket, began, mut last) = (Socket::open()?, Instant::now(), Estimates::default());
     let now = || began.elapsed().as_secs_f64();
     let state = State::read(&socket, interface)?;
     let Some(mut follower) = Follower::new(&socket, &state, &Config::read(file)?, now())? else {
-        return Ok(false);
+        return Ok(Outcome::NotAsked);
     };
-    let marker = become_the_follower(interface)?;
+    let Some(marker) = become_the_follower(interface)? else {
+        return Ok(Outcome::FollowedAlready);
+    };
     let mut changed_at = marker.metadata()?.modified()?;
     for step in 1.. {
         std::thread::sleep(STEP);
@@ -232,5 +241,5 @@ pub fn run(interface: &str, file: &Path) -> Result<bool> {
         memory::keep(interface, &last),
         fs::remove_file(Estimates::file(interface)),
     );
-    Ok(true)
+    Ok(Outcome::Ended)
 }

@@ -56,7 +56,8 @@ impl Ballot {
         let earlier = self.votes.entry(host).or_insert(vote);
         if vote.kind() > earlier.kind() {
             *earlier = vote;
-        } else if vote.kind() == earlier.kind() {
+        }
+        if vote.kind() == earlier.kind() {
             let most = earlier.delay.most.min(vote.delay.most);
             earlier.delay = Delay {
                 least: earlier.delay.least.max(vote.delay.least).min(most),
