@@ -34,6 +34,7 @@ mod shaper;
 mod shared;
 mod signals;
 mod sizes;
+mod specification;
 mod statistics;
 mod steering;
 mod tiers;
