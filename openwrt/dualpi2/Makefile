@@ -12,6 +12,8 @@ CHECKOUT:=$(realpath $(CURDIR)/../..)
 PKG_NAME:=dualpi2
 PKG_VERSION:=$(shell cat $(CHECKOUT)/VERSION)
 PKG_RELEASE:=1
+# A change to any of these prepares and builds it again.
+PKG_FILE_DEPENDS:=$(wildcard $(addprefix $(CHECKOUT)/,Cargo.* Kbuild *.rs rust tc tools))
 PKG_LICENSE:=GPL-2.0-only
 PKG_LICENSE_FILES:=LICENSE
 PKG_BUILD_DEPENDS:=rust/host
@@ -20,10 +22,12 @@ PKG_BUILD_PARALLEL:=1
 include $(INCLUDE_DIR)/package.mk
 include $(TOPDIR)/feeds/packages/lang/rust/rust-package.mk
 
+SUPPORTED:=@(aarch64||arm_v7||mips||mipsel||x86_64)
+
 define KernelPackage/dualpi2
   SUBMENU:=Network Support
   TITLE:=DualQ Coupled AQM for L4S, in Rust
-  DEPENDS:=$(RUST_ARCH_DEPENDS) +kmod-sched-core
+  DEPENDS:=$(SUPPORTED) +kmod-sched-core
   CONFLICTS:=kmod-sched-dualpi2
   FILES:=$(PKG_BUILD_DIR)/sch_dualpi2.ko
   AUTOLOAD:=$(call AutoProbe,sch_dualpi2)
@@ -33,7 +37,7 @@ define Package/dualpi2-tools
   SECTION:=net
   CATEGORY:=Network
   TITLE:=tc plug-in, monitor and boot-time setup for dualpi2
-  DEPENDS:=$(RUST_ARCH_DEPENDS) +kmod-dualpi2 +kmod-ifb +tc-full +ip-full
+  DEPENDS:=$(SUPPORTED) +kmod-dualpi2 +kmod-ifb +tc-bpf
 endef
 
 define Package/dualpi2-tools/conffiles
@@ -48,18 +52,12 @@ endef
 # No feed has bindgen, so that is the build machine's own.
 define Build/Compile
 	+$(KERNEL_MAKE) $(PKG_JOBS) M=$(PKG_BUILD_DIR) modules-here=sch_dualpi2 RUST_BUILD=standalone modules
-	+cd $(PKG_BUILD_DIR) && $(CARGO_PKG_VARS) cargo build --locked --profile $(CARGO_PKG_PROFILE) \
+	+cd $(PKG_BUILD_DIR) && $(CARGO_PKG_VARS) cargo build --locked --profile small --no-default-features \
 		-p dualpi2-plugin -p dualpi2-top -p dualpi2-apply
 endef
 
-PRODUCTS=$(PKG_BUILD_DIR)/target/$(RUSTC_TARGET_ARCH)/$(if $(filter dev,$(CARGO_PKG_PROFILE)),debug,release)
-
 define Package/dualpi2-tools/install
-	$(INSTALL_DIR) $(1)/usr/sbin $(1)/usr/lib/tc $(1)/etc/init.d $(1)/etc/hotplug.d/net $(1)/etc/dualpi2
-	$(INSTALL_BIN) $(PRODUCTS)/dualpi2-top $(PRODUCTS)/dualpi2-apply $(1)/usr/sbin/
-	$(INSTALL_BIN) $(PRODUCTS)/libq_dualpi2.so $(1)/usr/lib/tc/q_dualpi2.so
-	$(INSTALL_BIN) ./files/dualpi2.init $(1)/etc/init.d/dualpi2
-	$(INSTALL_DATA) ./files/dualpi2.hotplug $(1)/etc/hotplug.d/net/50-dualpi2
+	./lay-out $(PKG_BUILD_DIR)/target/$(RUSTC_TARGET_ARCH)/small $(1)
 endef
 
 $(eval $(call KernelPackage,dualpi2))

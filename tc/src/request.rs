@@ -23,8 +23,13 @@ pub struct Request {
 }
 
 pub fn mainline_is_loaded() -> bool {
-    std::fs::read_to_string("/sys/module/sch_dualpi2/version")
-        .is_ok_and(|version| !version.starts_with("rust-"))
+    let module = std::path::Path::new("/sys/module/sch_dualpi2");
+    // OpenWrt strips versions, and 1.0.0 has no parameter.
+    let has_our_version = || {
+        std::fs::read_to_string(module.join("version"))
+            .is_ok_and(|version| version.starts_with("rust-"))
+    };
+    module.exists() && !module.join("parameters/extensions").exists() && !has_our_version()
 }
 
 impl Request {

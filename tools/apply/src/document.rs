@@ -2,7 +2,8 @@
 
 //! Reads the TOML files that users write: interface configurations, and the lab's scenarios.
 
-use anyhow::{anyhow, bail, ensure, Result};
+use crate::text;
+use anyhow::{anyhow, ensure, Result};
 use serde::de::DeserializeOwned;
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -29,23 +30,21 @@ pub struct Document {
 }
 
 impl Document {
-    /// Reads UTF-8, or UTF-16 with a byte-order mark, with any line ends.
+    /// Reads UTF-8, or UTF-16, with any line ends.
     pub fn new(bytes: &[u8], version: u32) -> Result<Self> {
-        let (text, _, malformed) = encoding_rs::UTF_8.decode(bytes);
+        let text = text::unicode(bytes).map_err(|offset| text::line_at(bytes, offset));
+        let text = text.and_then(|text| {
+            text.find('\0').map_or_else(
+                || Ok(text::tidy(&text)),
+                |offset| Err(text::line_at(text.as_bytes(), offset)),
+            )
+        });
+        let text =
+            text.map_err(|line| anyhow!("line {line}: this is not UTF-8; save the file as UTF-8"))?;
         let mut document = Self {
-            text: text.replace("\r\n", "\n").replace('\r', "\n"),
+            text,
             keys: BTreeMap::new(),
         };
-        if let Some(offset) = document
-            .text
-            .find(['\u{fffd}', '\0'])
-            .filter(|_| malformed || text.contains('\0'))
-        {
-            bail!(
-                "line {}: this is not UTF-8; save the file as UTF-8",
-                document.line_at(offset)
-            );
-        }
         document.keys = document.parse()?;
         let found = document
             .keys
@@ -70,12 +69,7 @@ impl Document {
     }
 
     pub fn line_at(&self, offset: usize) -> usize {
-        self.text
-            .bytes()
-            .take(offset)
-            .filter(|&byte| byte == b'\n')
-            .count()
-            + 1
+        text::line_at(self.text.as_bytes(), offset)
     }
 
     /// The line of a top-level key, or the first if it is missing.

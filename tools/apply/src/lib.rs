@@ -19,6 +19,7 @@ mod slips;
 mod state;
 mod step;
 pub mod subscribers;
+mod text;
 mod tree;
 
 pub use config::Config;

@@ -2,48 +2,13 @@
 
 //! Reads a table from CSV, however it was saved.
 
+pub use crate::text::decode;
 use anyhow::{bail, ensure, Result};
-use chardetng::EncodingDetector;
 use csv::{ReaderBuilder, StringRecord, Trim};
-use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, UTF_8};
-use std::str::Utf8Chunk;
 
 pub const VERSION: u32 = 1;
 /// Headings are looked for in this many rows.
 const PREAMBLE: usize = 100;
-
-/// The encoding of what is not UTF-8 throughout. A stray byte does not make the rest another's.
-fn guess(bytes: &[u8]) -> &'static Encoding {
-    let wide = |chunk: Utf8Chunk<'_>| chunk.valid().chars().filter(|c| !c.is_ascii()).count();
-    if bytes.utf8_chunks().map(wide).sum::<usize>() > 2 * bytes.utf8_chunks().count() {
-        return UTF_8;
-    }
-    let mut detector = EncodingDetector::new();
-    detector.feed(bytes, true);
-    detector.guess(None, false)
-}
-
-/// The text, with any line ends, and a remark if its encoding is a guess.
-pub fn decode(bytes: &[u8]) -> (String, Option<String>) {
-    let (encoding, doubt) = match (Encoding::for_bom(bytes), bytes, std::str::from_utf8(bytes)) {
-        (Some((marked, _)), ..) => (marked, None),
-        (_, [0, ..], _) => (UTF_16BE, None),
-        (_, [_, 0, ..], _) => (UTF_16LE, None),
-        (.., Ok(_)) => (UTF_8, None),
-        (.., Err(error)) => (guess(bytes), Some(error.valid_up_to())),
-    };
-    let remark = doubt.map(|at| {
-        let line = bytes[..at].split(|&byte| byte == b'\n').count();
-        format!(
-            "line {line} is not UTF-8; the list is read as {}, so check its names",
-            encoding.name()
-        )
-    });
-    let text = encoding.decode(bytes).0;
-    // DOS ends a file with this character.
-    let text = text.trim_end_matches('\x1a').replace("\r\n", "\n");
-    (text.replace('\r', "\n"), remark)
-}
 
 /// A heading without its case, spaces and punctuation.
 pub fn plain(heading: &str) -> String {
