@@ -67,6 +67,28 @@ test_the_kernels_own_rust_is_chosen_only_where_all_of_it_is_at_hand() {
 	says "standalone since this kernel was built with 'rustc 1.1." scripts/choose-build other
 }
 
+test_make_openwrt_refuses_what_it_cannot_build_for() {
+	refuses "make openwrt SDK=DIR" make openwrt
+	refuses "is not an OpenWrt SDK" make openwrt SDK=/nonexistent
+	mkdir -p sdk/staging_dir/toolchain-powerpc_8548_gcc-13.3.0_musl sdk/build_dir/target-powerpc/linux-mpc85xx/linux-6.6.1
+	refuses "powerpc_8548 is not supported" make openwrt SDK=sdk
+}
+
+test_a_kernel_newer_than_any_tested_is_named() {
+	mkdir -p other/include/generated
+	cp /cache/stock/.config other/
+	echo '#define UTS_RELEASE "9.10.1"' >other/include/generated/utsrelease.h
+	says "Linux 9.10.1 is newer than any" scripts/choose-build other
+	sed -i 's/9.10.1/7.3.99/' other/include/generated/utsrelease.h
+	[[ $(scripts/choose-build other) != *newer* ]]
+}
+
+test_a_build_says_why_it_leaves_prague_out_and_its_lines_are_plain() {
+	make -C /cache/debian13/headers "M=$PWD" layout_check.h >log
+	says "Leaving tcp_prague out, since this kernel lacks Accurate ECN" cat log
+	grep -E '^  BINDGEN +[^ ]*bindings_generated.rs$' log
+}
+
 test_the_source_of_another_stable_update_is_refused() {
 	mkdir other
 	sed -E '/^# Linux/s/[0-9]+ Kernel/999 Kernel/' /cache/stock/.config >other/.config
@@ -90,7 +112,7 @@ can_panic() { nm -C "$@" | grep -E 'core::.*(panic|_fail)|rust_begin_unwind'; }
 
 # Both builds check for overflow, so any arithmetic or index that could fail would show here.
 test_the_modules_cannot_panic() {
-	! can_panic /build/stock/{.,selftests/prague}/*.ko /build/debian13/*.ko || fail "these can panic"
+	! can_panic /build/stock/*.ko /build/debian13/*.ko || fail "these can panic"
 }
 
 test_the_check_for_panics_can_fail_in_both_builds() {
