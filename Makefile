@@ -6,7 +6,7 @@ KDIR ?= /lib/modules/$(KERNEL_RELEASE)/build
 PREFIX ?= /usr/local
 export KDIR PREFIX DESTDIR TCDIR
 
-.PHONY: all modules tools install uninstall deb demo test lint stress bench duel matrix clean distclean help
+.PHONY: all modules tools install uninstall deb openwrt demo test lint stress bench duel figures matrix clean distclean help
 .NOTPARALLEL:
 
 all: modules tools ## Build for this machine's kernel, or for KDIR; honours ARCH, CROSS_COMPILE and RUST_BUILD
@@ -22,6 +22,9 @@ install uninstall: ## Install what was built, or remove it; honours KDIR, DESTDI
 
 deb: ## Build the DKMS and tools packages into build/
 	@scripts/toolchain --full scripts/deb
+
+openwrt: ## Build packages for a router into build/openwrt; takes SDK, the folder of OpenWrt's SDK
+	@+scripts/openwrt "$(SDK)"
 
 # One short run is quicker on a kernel that is only fetched than on one that must be built first.
 demo: ## Show DCTCP and Cubic through a FIFO and through dualpi2, in a guest
@@ -41,6 +44,9 @@ bench: ## Measure cost beside mainline; takes WORKLOADS
 
 duel: ## List the random links on which ours or a peer is clearly worse; takes SEED, CASES and PEER
 	@scripts/lab --duel "$${PEER:-mainline}" --seed "$${SEED:-1}" --cases "$${CASES:-30}"
+
+figures: ## Measure the manual's tables and plots again, or resume that; takes SECTION
+	@scripts/figures $(SECTION)
 
 matrix: ## Test on other kernels and architectures, and test installing; takes PARTS
 	@scripts/matrix $(PARTS)

@@ -1,0 +1,179 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Runs the lab, its duels and the benchmark, and gives their results as JSON.
+
+use crate::plan::{Cell, Plan};
+use anyhow::{ensure, Context, Result};
+use serde_json::{json, Value};
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::process::{Command, Stdio};
+
+const FOLDER: &str = "results/figures";
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Source {
+    Duel(String),
+    Bench(String),
+    Scenario(String),
+}
+
+impl Source {
+    pub fn of(cell: &Cell) -> Result<Self> {
+        let source = cell
+            .duel
+            .clone()
+            .map(Self::Duel)
+            .or(cell.bench.clone().map(Self::Bench));
+        source
+            .or(cell.scenario.clone().map(Self::Scenario))
+            .context("a cell names no duel, bench or scenario")
+    }
+}
+
+/// The runs of each source. A duel and a benchmark count as one.
+pub struct Measurements(pub BTreeMap<Source, Vec<Value>>);
+
+impl Measurements {
+    pub fn take(plan: &Plan, section: &str, cells: &[Cell]) -> Result<Self> {
+        let mut wanted = BTreeMap::<_, Vec<_>>::new();
+        for cell in cells {
+            wanted.entry(Source::of(cell)?).or_default().push(cell);
+        }
+        fs::create_dir_all(FOLDER)?;
+        let measure = |(source, cells): (Source, Vec<&Cell>)| {
+            let runs = match &source {
+                Source::Duel(peer) => vec![duel(plan, peer)?],
+                Source::Bench(workload) => vec![parse_bench(&output(
+                    Command::new("scripts/figures").args(["--bench", workload]),
+                )?)],
+                Source::Scenario(name) => {
+                    scenario(plan, name, &format!("{FOLDER}/{section}-{name}"), &cells)?
+                }
+            };
+            Ok((source, runs))
+        };
+        wanted
+            .into_iter()
+            .map(measure)
+            .collect::<Result<_>>()
+            .map(Self)
+    }
+}
+
+fn output(command: &mut Command) -> Result<String> {
+    let output = command.stderr(Stdio::inherit()).output()?;
+    ensure!(output.status.success(), "{command:?} failed");
+    Ok(String::from_utf8(output.stdout)?)
+}
+
+fn lab(arguments: &[&str], folder: &str, file: &str) -> Result<Value> {
+    output(
+        Command::new("scripts/lab")
+            .args(arguments)
+            .args(["--out", folder]),
+    )?;
+    Ok(serde_json::from_slice(&fs::read(format!(
+        "{folder}/{file}"
+    ))?)?)
+}
+
+pub fn items(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
+}
+
+/// For each side, the cases with any harm and with each kind.
+fn duel(plan: &Plan, peer: &str) -> Result<Value> {
+    let [seed, cases] = [plan.duel.seed, plan.duel.cases].map(|number| number.to_string());
+    let outcome = lab(
+        &["--duel", peer, "--seed", &seed, "--cases", &cases],
+        &format!("{FOLDER}/duel-{peer}"),
+        "duel.json",
+    )?;
+    let side = |key: &str| {
+        let count = |kind: &str| {
+            items(&outcome["cases"])
+                .filter(|case| {
+                    items(&case[key]).any(|harm| harm["kind"].to_string().contains(kind))
+                })
+                .count()
+        };
+        json!({"any": count(""), "link": count("emptier"), "rate": count("slowest"), "loss": count("loss"), "delay": count("delay")})
+    };
+    Ok(json!({"ours": side("worse_under_ours"), "peer": side("worse_under_peer")}))
+}
+
+/// The benchmark prints titles, and below each some lines of a number, perhaps a ratio, and a qdisc.
+fn parse_bench(text: &str) -> Value {
+    let (mut tables, mut title) = (json!({}), "");
+    for line in text.lines() {
+        let number = |word: &str| word.parse::<f64>().ok();
+        let words = Vec::from_iter(
+            line.split_whitespace()
+                .skip_while(|word| number(word).is_some()),
+        );
+        match line.split_whitespace().next().and_then(number) {
+            Some(number) => tables[title][words.join(" ")] = json!(number),
+            None => title = line.split(':').next().unwrap_or(line),
+        }
+    }
+    tables
+}
+
+pub fn label(mix: &Value) -> String {
+    let flows = || Vec::from_iter(items(&mix["flows"]).filter_map(Value::as_str)).join(" + ");
+    mix["name"].as_str().map_or_else(flows, String::from)
+}
+
+/// Runs a scenario on only the links, mixes and qdiscs that the cells name.
+fn scenario(plan: &Plan, name: &str, folder: &str, cells: &[&Cell]) -> Result<Vec<Value>> {
+    let mut scenario: Value = toml::from_str(&fs::read_to_string(format!(
+        "selftests/lab/scenarios/{name}.toml"
+    ))?)?;
+    let named = |names: &dyn Fn(&Cell) -> Vec<String>| {
+        BTreeSet::from_iter(cells.iter().flat_map(|cell| names(cell)))
+    };
+    let lists = [
+        ("rates", named(&|cell| Vec::from_iter(cell.rate.clone()))),
+        ("rtts", named(&|cell| Vec::from_iter(cell.rtt.clone()))),
+        ("qdiscs", named(&|cell| plan.settings(cell))),
+    ];
+    for (key, list) in lists.into_iter().filter(|(_, list)| !list.is_empty()) {
+        scenario[key] = json!(list);
+    }
+    let mixes = named(&|cell| Vec::from_iter(cell.mix.clone()));
+    scenario["mix"] = items(&scenario["mix"])
+        .filter(|mix| mixes.is_empty() || mixes.contains(&label(mix)))
+        .cloned()
+        .collect();
+    let file = format!("{folder}.toml");
+    fs::write(&file, toml::to_string(&scenario)?)?;
+    let mut runs = Vec::from_iter(items(&lab(&[&file], folder, "results.json")?["runs"]).cloned());
+    runs.iter_mut().for_each(derive);
+    Ok(runs)
+}
+
+/// Adds `loss_percent` beside each count of packets, and `mean_mbps` beside each list of rates.
+fn derive(value: &mut Value) {
+    if let (Some(packets), Some(lost)) = (value["packets"].as_f64(), value["lost"].as_f64()) {
+        value["loss_percent"] = json!(100.0 * lost / packets);
+    }
+    if let Some(rates) = value["mbps"].as_array() {
+        value["mean_mbps"] =
+            json!(rates.iter().filter_map(Value::as_f64).sum::<f64>() / rates.len() as f64);
+    }
+    match value {
+        Value::Array(list) => list.iter_mut().for_each(derive),
+        Value::Object(map) => map.values_mut().for_each(derive),
+        _ => {}
+    }
+}
+
+#[test]
+fn the_benchmarks_lines_become_values() {
+    let tables = parse_bench("\nAt 1 Gb/s: instructions\n  409  1.00  mainline\n  279  0.68  dualpi2 hosts 8\n\nBytes\n 12   cake\n");
+    assert_eq!(
+        tables,
+        json!({"At 1 Gb/s": {"mainline": 409.0, "dualpi2 hosts 8": 279.0}, "Bytes": {"cake": 12.0}})
+    );
+}
