@@ -270,10 +270,13 @@ fn times_are_shown_as_printf_shows_them() {
 #[test]
 fn the_manual_knows_every_word() {
     for qdisc in Qdisc::ALL {
-        let page = if qdisc == Qdisc::DualPi2 {
-            include_str!("../man/tc-dualpi2.8")
-        } else {
-            include_str!("../man/tc-csaqm.8")
+        let page = match qdisc {
+            Qdisc::DualPi2 => include_str!("../man/tc-dualpi2.8"),
+            Qdisc::Tree => concat!(
+                include_str!("../man/tc-dualpi2_tree.8"),
+                include_str!("../man/tc-dualpi2.8")
+            ),
+            _ => include_str!("../man/tc-csaqm.8"),
         };
         let usage = qdisc.parse(&["help"]).err().expect("help is not a request");
         let words = usage
