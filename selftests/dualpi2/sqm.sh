@@ -19,7 +19,7 @@ sqm() {
 test_the_usual_settings_give_the_gateway_line_both_ways() {
 	sqm
 	capture dualpi2-testtool send d1 count=3
-	tc -s -j qdisc show | check 'map(select(.kind == "dualpi2") | [.options.bandwidth, .options.per, (.options | has("sparse", "nat", "wash")), ."pkts-in-c"])
+	tc -s -j qdisc show | check 'map(select(.kind == "dualpi2") | [.options.bandwidth, .options.per, (.options | has("sparse", "nat", "wash")), ."pkts-in-c"]) | sort
 		== [[2375000, "src", true, true, false, 0], [11500000, "dst", true, true, true, 3]]'
 }
 

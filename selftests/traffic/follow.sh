@@ -11,6 +11,7 @@ PATH=$PATH:${DUALPI2_PPP-}/usr/sbin
 require dualpi2-apply dualpi2-top
 export STATE_DIRECTORY=$work/state
 
+load_ours
 before_each() {
 	dualpi2-apply stop d0
 	rm -rf "$STATE_DIRECTORY"
@@ -48,7 +49,8 @@ is_settled() {
 }
 
 test_it_finds_a_steady_line_and_starts_there_again() {
-	apply && follow
+	apply
+	follow
 	load $FAR4 192.0.2.1 30
 	is_settled $FAR4
 	says "The line has lately carried" dualpi2-apply status d0 "$work/d0.toml"
@@ -60,7 +62,8 @@ test_it_finds_a_steady_line_and_starts_there_again() {
 
 test_it_follows_a_fall_over_ipv6() {
 	at one tc qdisc change dev in root tbf rate 40mbit burst 3000 latency 1s
-	apply && follow
+	apply
+	follow
 	load "[$FAR6]" "[2001:db8:1::1]" 15
 	megabits ifb-d0 | check '. > 25'
 	at one tc qdisc change dev in root tbf rate 12mbit burst 3000 latency 1s
@@ -73,7 +76,8 @@ test_it_sees_into_pppoe() {
 	plugin=$(echo "${DUALPI2_PPP-}"/usr/lib/pppd/*/pppoe.so)
 	command -v pppoe-server || skip "there is no pppoe-server"
 	modprobe -q pppoe || true
-	apply && follow
+	apply
+	follow
 	printf '%s\n' noauth noipv6 "ip-up-script /bin/true" "ip-down-script /bin/true" >"$work/options"
 	nsenter -t "${namespaces[one]}" -n pppoe-server -F -k -g "$plugin" -q "$(command -v pppd)" -I in -L 192.0.2.200 -R 192.0.2.201 -O "$work/options" &
 	pppd plugin "$plugin" nic-d0 nodetach noipdefault ifname wan file "$work/options" &
@@ -86,7 +90,8 @@ test_with_nothing_to_watch_it_holds_the_rates_and_sends_nothing() {
 	sysctl -qw net.ipv4.tcp_timestamps=0
 	local sent
 	sent=$(grep ^Icmp: /proc/net/snmp)
-	apply && follow
+	apply
+	follow
 	load $FAR4 192.0.2.1 10
 	{ megabits d0 && megabits ifb-d0; } | jq -s | check '. == [5, 5]'
 	says "holding the rate" cat "$work/said"
@@ -96,13 +101,15 @@ test_with_nothing_to_watch_it_holds_the_rates_and_sends_nothing() {
 
 test_reflectors_serve_then_and_a_dead_one_is_passed_over() {
 	sysctl -qw net.ipv4.tcp_timestamps=0
-	apply "" "reflectors = ['192.0.2.77', '$FAR4']" && follow
+	apply "" "reflectors = ['192.0.2.77', '$FAR4']"
+	follow
 	load $FAR4 192.0.2.1 40
 	is_settled $FAR4
 }
 
 test_a_reload_does_not_fight_it_and_its_death_leaves_the_rates() {
-	apply && follow
+	apply
+	follow
 	load $FAR4 192.0.2.1 15
 	refuses "being followed already" dualpi2-apply follow d0 "$work/d0.toml"
 	dualpi2-apply follow --if-asked d0 "$work/d0.toml"

@@ -7,7 +7,9 @@
 
 test_a_call_on_a_slow_link_loses_like_the_uploads_and_less_than_under_mainline() {
 	scenario slow-links --rate 500kbit --rate 2mbit --qdisc dualpi2 --qdisc mainline --warmup 10s --duration 30s
-	runs 'under("dualpi2") | all(.utilisation > 0.97)'
+	runs 'under("dualpi2") | mixes(".* (Cubic|each)") | all(.utilisation > 0.97)'
+	# With windows of a packet Prague goes by its pace alone, and leaves gaps under any qdisc.
+	runs 'mixes(".* Prague") | (under("dualpi2") | mean(.utilisation)) > (under("mainline") | mean(.utilisation))'
 	runs 'under("dualpi2") | mixes(".* Cubic") | mean(loss("call")) < 1.2 * mean(loss("cubic"))'
 	runs 'group_by(.job.rate) | all((under("dualpi2") | mean(loss("call"))) < (under("mainline") | mean(loss("call"))))'
 }

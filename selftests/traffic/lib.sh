@@ -17,3 +17,12 @@ runs() {
 	helpers=$(<"$(dirname "${BASH_SOURCE[0]}")/runs.jq")
 	jq -c "$helpers measured" "$work/results.json" | check "$1" "$helpers"
 }
+
+# The lab may have left mainline's module loaded, and frees it only as its namespaces go.
+load_ours() {
+	for _ in {1..100}; do
+		! { modprobe sch_dualpi2 && [[ -e /sys/module/sch_dualpi2/parameters/extensions ]]; } || return 0
+		rmmod sch_dualpi2 2>/dev/null || sleep 1
+	done
+	fail "our sch_dualpi2 cannot be loaded"
+}

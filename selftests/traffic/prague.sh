@@ -8,6 +8,7 @@
 . "$(dirname "$0")/../path.sh"
 
 modprobe tcp_prague || skip_all "there is no tcp_prague"
+load_ours
 
 # 20 Mb/s and 20 ms, with the bottleneck on the second router.
 begin() {
@@ -187,13 +188,13 @@ test_the_window_restarts_after_a_pause() {
 	shown 'first.cwnd > 25 and last.cwnd == 10'
 }
 
-# This runs first, as the lab leaves connections behind.
+# Connections that the lab has left behind take minutes to time out.
 test_a_busy_module_cannot_be_unloaded() {
 	begin
 	connection choose=prague connect "run=! rmmod tcp_prague"
-	for _ in {1..100}; do
+	for _ in {1..200}; do
 		! rmmod tcp_prague 2>/dev/null || break
-		sleep 0.2
+		sleep 10
 	done
 	[[ ! -e /sys/module/tcp_prague ]]
 	connection choose=prague connect send=1
