@@ -6,8 +6,8 @@
 //! and bursts lengthen most round trips, but not the shortest of many. So the sign is that even the
 //! shortest round trips around a mark are long.
 
-/// In microseconds, besides the time of one of our packets. CoDel's target, the lowest of them, is 5000.
-const STANDING: u64 = 2500;
+/// In microseconds, besides the time of one of our packets. It is CoDel's target, the lowest of theirs.
+const STANDING: u64 = 5000;
 /// The shortest round trip is sought over two spans, each of a round and at least so many samples.
 const SAMPLES: u8 = 8;
 /// The score rises with each marked span that has a standing queue, and falls with each that has none.
