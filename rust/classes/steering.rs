@@ -234,16 +234,16 @@ impl<P: Platform> Steering<P> {
 
     /// Gives a key a value, or [`REMOVED`]. There must be room.
     fn store(&self, key: Key, value: u32) -> Option<()> {
-        let words @ [shape, ..] = key.words();
+        let words @ [shape, others @ ..] = key.words();
         let (slot, has_key) = self.slot(&words)?;
         let old = slot.value.swap(value, Relaxed);
         if !has_key {
             // The shape goes last.
-            slot.key
-                .iter()
-                .zip(words)
-                .rev()
+            let [first, rest @ ..] = &slot.key;
+            rest.iter()
+                .zip(others)
                 .for_each(|(ours, word)| ours.store(word, Release));
+            first.store(shape, Release);
             self.count(0, 1);
         }
         let entries = self.count(

@@ -161,7 +161,13 @@ impl Requester<'_> {
         let mut text = [0; c::RUST_EXTACK_ROOM as usize];
         if let (Some((_terminator, room)), false) = (text.split_last_mut(), self.extack.is_null()) {
             let mut message = Message(room.iter_mut());
-            message.push(self.name.to_bytes());
+            // `to_bytes` subtracts, with a check that could panic.
+            message.push(
+                self.name
+                    .to_bytes_with_nul()
+                    .split_last()
+                    .map_or(&[], |(_, name)| name),
+            );
             let _ = write!(message, ": {reason}");
             // SAFETY: By the invariant `extack` is ours. `text` has that many bytes, and ends in zero.
             unsafe { c::rust_net_set_message(self.extack, text.as_ptr()) };
