@@ -63,7 +63,7 @@ pub fn draw(table: &Table, axis: &str) -> Result<String> {
             .y_labels(last + 1)
             .y_label_formatter(&title);
         mesh.light_line_style(BLACK.mix(0.05))
-            .y_max_light_lines(0)
+            .y_max_light_lines(1)
             .draw()?;
         for (nth, (column, colour)) in table.columns.iter().zip(COLOURS).enumerate() {
             // Ours is filled, and the others are rings of growing size, so that equal values all show.
