@@ -84,7 +84,7 @@ test_a_kernel_newer_than_any_tested_is_named() {
 }
 
 test_a_build_says_why_it_leaves_prague_out_and_its_lines_are_plain() {
-	make -C /cache/debian13/headers "M=$PWD" layout_check.h >log
+	make -C /cache/debian13/headers "M=$PWD" sch_csaqm_helpers.o >log
 	says "Leaving tcp_prague out, since this kernel lacks Accurate ECN" cat log
 	grep -E '^  BINDGEN +[^ ]*bindings_generated.rs$' log
 }

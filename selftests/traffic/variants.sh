@@ -34,8 +34,9 @@ test_protection_shields_the_innocent_and_spares_prague() {
 	runs 'mixes("Prague and flood.*") | all(rate("prague") > 40 / 5)'
 }
 
+# DCTCP is the sender, since Prague now and then takes so high a threshold for a Classic queue.
 test_wifi_keeps_a_bursty_link_full() {
-	scenario bursty --flow prague --qdisc dualpi2 --qdisc "dualpi2 wifi" --warmup 15s
+	scenario bursty --flow dctcp --qdisc dualpi2 --qdisc "dualpi2 wifi" --warmup 15s
 	runs 'run("dualpi2").utilisation < 0.5 and run("dualpi2 wifi").utilisation > 0.95'
 }
 
