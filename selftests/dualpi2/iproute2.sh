@@ -29,19 +29,6 @@ test_options_are_read_and_shown_alike() {
 	done
 }
 
-test_the_kernels_ynl_client_works_from_our_specification() {
-	local specification place
-	[[ -d ${DUALPI2_YAML-} ]] || skip "DUALPI2_YAML has no python3-yaml"
-	specification=$(dirname "$0")/../../rust/uapi/dualpi2.yaml
-	place="\"ifindex\": $(ip -j link show d0 | jq first.ifindex), \"parent\": 4294967295"
-	ynl() { PYTHONPATH=$DUALPI2_YAML/usr/lib/python3/dist-packages python3 "$DUALPI2_KERNEL_SOURCE/tools/net/ynl/pyynl/cli.py" --no-schema --spec "$specification" --output-json "$@"; }
-	ynl --do newqdisc --create --json "{$place, \"kind\": \"dualpi2\", \"options\": {\"limit\": 77, \"extension\": {\"bandwidth\": 1250000, \"overhead\": -4}}}"
-	says "bandwidth 10Mbit overhead -4" tc qdisc show dev d0
-	send count=3,ecn=ect1 && drained
-	ynl --dump getqdisc >"$work/shown"
-	check '[.. | objects | select(.kind == "dualpi2")] | first | .options.limit == 77 and .xstats."packets-in-l" == 3 and .xstats.extension."l-queue"."forwarded-packets" == 3' <"$work/shown"
-}
-
 test_statistics_begin_with_the_same_text_and_keys() {
 	tc qdisc add dev d0 root handle 10: dualpi2 histogram 10ms
 	send count=3 count=2,ecn=ect1

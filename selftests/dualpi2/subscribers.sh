@@ -104,9 +104,9 @@ near() { ((100 * $1 > 97 * $2 && 100 * $1 < 103 * $2)) || fail "$1 is not near $
 test_nodes_hold_their_rates_and_keep_least_rates() {
 	network "$(node site 3 "$(node ap 2), $(node other 9)")"
 	serve a,9,9,198.51.100.1,,,,,,,ap,1 b,9,9,198.51.100.2,,,,,,,ap c,9,9,198.51.100.3,,,,,,,other
-	dualpi2-testtool send d0 --mix --gap 800 to={1,2,3},count=5000,size=986 &
+	dualpi2-testtool send d0 --mix --gap 800 to={1,2,3},count=20000,size=986 &
 	sleep 2
-	dualpi2-top -n 1 -i 9 d0 >"$work/top"
+	dualpi2-top -n 1 -i 3 d0 >"$work/top"
 	kill $!
 	# The site's 3 Mb/s are 1 for sure and 1 each. The access point's 2 are 1 for sure and a half each.
 	kbit() { awk -v who="$1" '$2 == who && $3 ~ /[NC]/ { print $4 * 1000 }' "$work/top"; }
