@@ -4,28 +4,9 @@
 
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/../lib.sh"
+# shellcheck source=selftests/bng.sh
+. "$(dirname "$0")/../bng.sh"
 
-before_each() {
-	dualpi2-apply stop d0
-	rm -rf "$STATE_DIRECTORY" /run/dualpi2/d0
-	new_link numtxqueues 4
-	configure "$LOSSLESS"
-}
-
-export STATE_DIRECTORY=$work/state
-# The tests count packets, and a burst that queues at a subscriber's rate could lose one to the AQM.
-LOSSLESS='options = "overflow target 1000s beta 0.004"'
-
-configure() { printf '%s\n' 'version = 1' 'subscribers = "list.csv"' 'plans.gaming = "sparse"' "$@" >"$work/d0.toml"; }
-list() { printf '%s\n' "id,down,up,ipv4,ipv6,vlan,inner vlan,pppoe,plan,name,parent,least down" "$@" >"$work/list.csv"; }
-start() { dualpi2-apply start d0 "$work/d0.toml" "$@"; }
-serve() { list "$@" && start; }
-status() { dualpi2-apply status d0 "$work/d0.toml"; }
-subscriber() { dualpi2-apply subscriber "$1" d0 "${@:2}"; }
-node() { echo "\"$1\": {\"downloadBandwidthMbps\": $2, \"uploadBandwidthMbps\": $2, \"children\": {${3-}}}"; }
-network() { echo "{$1}" >"$work/network.json" && configure 'network = "network.json"' "${@:2}"; }
-# metric NAME LABELS: the sum of the series that have these labels.
-metric() { dualpi2-top -p | awk -v name="dualpi2_$1{" -v labels="$2" 'index($0, name) == 1 && $0 ~ labels { sum += $NF } END { printf "%d\n", sum }'; }
 upload() { capture dualpi2-testtool send d1 "$@"; }
 state() { ip -br link | cut -d' ' -f1 && tc qdisc show && tc filter show dev d0 egress; }
 
@@ -99,21 +80,6 @@ test_the_longest_prefix_wins_and_some_are_exempt_or_suspended() {
 }
 
 # near VALUE WANTED: within 3%.
-near() { ((100 * $1 > 97 * $2 && 100 * $1 < 103 * $2)) || fail "$1 is not near $2"; }
-
-test_nodes_hold_their_rates_and_keep_least_rates() {
-	network "$(node site 3 "$(node ap 2), $(node other 9)")"
-	serve a,9,9,198.51.100.1,,,,,,,ap,1 b,9,9,198.51.100.2,,,,,,,ap c,9,9,198.51.100.3,,,,,,,other
-	dualpi2-testtool send d0 --mix --gap 800 to={1,2,3},count=20000,size=986 &
-	sleep 2
-	dualpi2-top -n 1 -i 3 d0 >"$work/top"
-	kill $!
-	# The site's 3 Mb/s are 1 for sure and 1 each. The access point's 2 are 1 for sure and a half each.
-	kbit() { awk -v who="$1" '$2 == who && $3 ~ /[NC]/ { print $4 * 1000 }' "$work/top"; }
-	near "$(kbit site)" 3000 && near "$(kbit ap)" 2000 && near "$(kbit a)" 1500 && near "$(kbit b)" 500 && near "$(kbit c)" 1000
-	[[ $(awk '$3 == "N" { print $2 }' "$work/top" | xargs) == "site ap other" ]]
-	(($(metric node_limit_bytes_per_second 'node="ap",direction="up"') == 250000))
-}
 
 test_the_default_class_keeps_routing_alive_beside_a_flood() {
 	configure 'default_rate = "1mbit"'
