@@ -25,6 +25,9 @@ new_link() {
 
 before_each() { new_link numrxqueues 1; }
 
+# await_namespace PID: waits until it is in a network namespace of its own.
+await_namespace() { while [[ $(readlink "/proc/$1/ns/net") == "$(readlink /proc/self/ns/net)" ]]; do sleep 0.02; done; }
+
 batch() { printf '%s\n' "$@" | tc -batch -; }
 batch_ip() { printf '%s\n' "$@" | ip -batch -; }
 

@@ -21,7 +21,7 @@ lay_path() {
 		unshare --net sleep 100000 >/dev/null 2>&1 &
 		namespaces[$name]=$!
 		disown
-		while [[ $(readlink "/proc/$!/ns/net") == "$(readlink /proc/self/ns/net)" ]]; do sleep 0.02; done
+		await_namespace "$!"
 		at $name sysctl -qw net.ipv6.conf.default.accept_dad=0 net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1 net.ipv{4.icmp_,6.icmp.}ratelimit=0
 		side=${networks[nth++]}
 		printf '%s\n' "link add $device up type veth peer in netns $!" "address add $side.1/24 dev $device" "address add 2001:db8:$nth::1/64 dev $device" \

@@ -143,7 +143,7 @@ masquerade() {
 	unshare --net sleep 1000 &
 	far=$!
 	trap 'kill "$far"; nft flush ruleset; ip link del ifb0 2>/dev/null || true' EXIT
-	while [[ $(readlink "/proc/$far/ns/net") == "$(readlink /proc/self/ns/net)" ]]; do sleep 0.05; done
+	await_namespace "$far"
 	batch_ip "link set d1 netns $far" "address add 203.0.113.1/24 dev d0" "link set lo up" "address replace 192.0.2.7 dev lo" "address replace 192.0.2.8 dev lo"
 	nsenter -t "$far" -n sh -c 'echo 1 >/proc/sys/net/ipv6/conf/d1/disable_ipv6 && ip address add 203.0.113.2/24 dev d1 && ip link set d1 up'
 	nft 'table ip nat { chain out { type nat hook postrouting priority 100; oifname d0 masquerade; }; }'

@@ -64,7 +64,7 @@ test_a_pppoe_session_is_shaped_both_ways_at_its_radius_rates() {
 	unshare --net sleep 1000 &
 	local home=$!
 	trap 'kill $(jobs -p) || true' EXIT
-	while [[ $(readlink "/proc/$home/ns/net") == "$(readlink /proc/self/ns/net)" ]]; do sleep 0.05; done
+	await_namespace "$home"
 	ip link set d1 netns "$home" up
 	# pppd gives its scripts an environment of its own.
 	local name

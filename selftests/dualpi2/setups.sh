@@ -13,7 +13,7 @@ before_each() {
 	new_link
 	unshare --net sleep 1000 &
 	far=$!
-	while [[ $(readlink "/proc/$far/ns/net") == "$(readlink /proc/self/ns/net)" ]]; do sleep 0.05; done
+	await_namespace "$far"
 	plug_in
 }
 
