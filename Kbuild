@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 
-obstacle-to-prague := $(shell sh $(src)/scripts/why-no-prague '$(objtree)' '$(srctree)')
+obstacle-to-prague := $(shell sh $(src)/setup/why-no-prague '$(objtree)' '$(srctree)')
 modules-here := sch_dualpi2 sch_dualpi2_tree sch_csaqm $(if $(obstacle-to-prague),,tcp_prague)
 include $(src)/rust/net/Kbuild.include
 

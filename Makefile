@@ -12,19 +12,19 @@ export KDIR PREFIX DESTDIR TCDIR
 all: modules tools ## Build for this machine's kernel, or for KDIR; honours ARCH, CROSS_COMPILE and RUST_BUILD
 
 modules:
-	@+scripts/native modules
+	@+setup/native modules
 
 tools:
-	@scripts/native tools
+	@setup/native tools
 
 install uninstall: ## Install what was built, or remove it; honours KDIR, DESTDIR, PREFIX and TCDIR
-	@scripts/install $@
+	@setup/install $@
 
 deb: ## Build the DKMS and tools packages into build/
 	@scripts/toolchain --full scripts/deb
 
 openwrt: ## Build packages for a router into build/openwrt; takes SDK, the folder of OpenWrt's SDK
-	@+scripts/openwrt "$(SDK)"
+	@+setup/openwrt "$(SDK)"
 
 # One short run is quicker on a kernel that is only fetched than on one that must be built first.
 demo: ## Show DCTCP and Cubic through a FIFO and through dualpi2, in a guest

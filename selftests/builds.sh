@@ -58,13 +58,13 @@ test_what_cannot_build_says_what_to_do() {
 }
 
 test_the_kernels_own_rust_is_chosen_only_where_all_of_it_is_at_hand() {
-	says "kernel since" scripts/choose-build /cache/stock
-	says "standalone as asked" scripts/choose-build /cache/stock standalone
-	says "standalone since these headers lack" scripts/choose-build /cache/stock/debian/usr/src/linux-headers-*
-	says "standalone since this kernel was built without" scripts/choose-build /cache/debian13/headers
+	says "kernel since" setup/choose-build /cache/stock
+	says "standalone as asked" setup/choose-build /cache/stock standalone
+	says "standalone since these headers lack" setup/choose-build /cache/stock/debian/usr/src/linux-headers-*
+	says "standalone since this kernel was built without" setup/choose-build /cache/debian13/headers
 	mkdir other
 	sed '/RUSTC_VERSION_TEXT/s/1\.[0-9]*/1.1/' /cache/stock/.config >other/.config
-	says "standalone since this kernel was built with 'rustc 1.1." scripts/choose-build other
+	says "standalone since this kernel was built with 'rustc 1.1." setup/choose-build other
 }
 
 test_make_openwrt_refuses_what_it_cannot_build_for() {
@@ -78,9 +78,9 @@ test_a_kernel_newer_than_any_tested_is_named() {
 	mkdir -p other/include/generated
 	cp /cache/stock/.config other/
 	echo '#define UTS_RELEASE "9.10.1"' >other/include/generated/utsrelease.h
-	says "Linux 9.10.1 is newer than any" scripts/choose-build other
+	says "Linux 9.10.1 is newer than any" setup/choose-build other
 	sed -i 's/9.10.1/7.3.99/' other/include/generated/utsrelease.h
-	[[ $(scripts/choose-build other) != *newer* ]]
+	[[ $(setup/choose-build other) != *newer* ]]
 }
 
 test_a_build_says_why_it_leaves_prague_out_and_its_lines_are_plain() {
@@ -92,7 +92,7 @@ test_a_build_says_why_it_leaves_prague_out_and_its_lines_are_plain() {
 test_the_source_of_another_stable_update_is_refused() {
 	mkdir other
 	sed -E '/^# Linux/s/[0-9]+ Kernel/999 Kernel/' /cache/stock/.config >other/.config
-	refuses ".999, but the source in /cache/linux is " scripts/rust-metadata other /cache/linux "$PWD/output" any
+	refuses ".999, but the source in /cache/linux is " setup/rust-metadata other /cache/linux "$PWD/output" any
 	[[ ! -e output ]]
 }
 
@@ -103,7 +103,7 @@ test_a_kernel_that_standalone_would_be_miscompiled_for_is_refused() {
 		ARM,CPU_32v7,THUMB2_KERNEL:Thumb-2 ARM,CPU_32v7,CPU_32v6:ARMv6 ARM64,CPU_BIG_ENDIAN:big-endian MIPS,CPU_MIPS32_R2,64BIT:32-bit; do
 		IFS=, read -ra options <<<"${case%:*}"
 		printf 'CONFIG_%s=y\n' "${options[@]}" >other/.config
-		scripts/choose-build other | grep "^refuse The standalone build cannot be used: .*${case#*:}"
+		setup/choose-build other | grep "^refuse The standalone build cannot be used: .*${case#*:}"
 	done
 }
 

@@ -5,14 +5,14 @@
 # with systemd, and checks itself with `check`. The steps run in a chroot, as compiling under
 # emulation would take hours; that needs real root.
 
-# shellcheck source=scripts/lib.sh
-. scripts/lib.sh
+# shellcheck source=setup/lib.sh
+. setup/lib.sh
 ((EUID == 0)) || die "this needs root"
 
 build=$(host_build "$PWD")
 root=$build/clean-$$
 inside() {
-	scripts/enter "$root" "$(host_cache)/cargo:/cache/cargo" -- env -u CARGO_TARGET_DIR -C /root DEBIAN_FRONTEND=noninteractive INITRD=No \
+	scripts/support/enter "$root" "$(host_cache)/cargo:/cache/cargo" -- env -u CARGO_TARGET_DIR -C /root DEBIAN_FRONTEND=noninteractive INITRD=No \
 		PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin bash -ec "$1"
 }
 step() { say "$1" && logged "$root.log" inside "$2"; }
@@ -22,7 +22,7 @@ apt="apt-get -y --no-install-recommends install"
 
 # make_root SUITE
 make_root() {
-	SUITE=$1 scripts/bootstrap "$root" systemd udev kmod iproute2 busybox-static mount ca-certificates git make jq
+	SUITE=$1 scripts/support/bootstrap "$root" systemd udev kmod iproute2 busybox-static mount ca-certificates git make jq
 	git bundle create -q "$root/root/dualpi2.bundle" HEAD
 	inside 'apt-get -qq update'
 }

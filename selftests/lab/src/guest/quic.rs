@@ -22,7 +22,7 @@ impl End {
         span: &Range<u64>,
     ) -> Result<Self> {
         let folder = env::var("DUALPI2_PICOQUIC")
-            .context("DUALPI2_PICOQUIC must name the folder that scripts/picoquic made")?;
+            .context("DUALPI2_PICOQUIC must name the folder that scripts/support/picoquic made")?;
         namespace.enter()?;
         let child = Command::new("python3")
             .args([

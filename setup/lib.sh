@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 # shellcheck shell=bash
-# Shared by the scripts beside it.
+# Shared by the scripts beside it, and by those in scripts/.
 
 set -euo pipefail
 

@@ -19,7 +19,7 @@ BOOT_MODULES=(virtio_pci 9pnet_virtio 9p)
 #   debian         for Debian's own binary kernels, their name for it; empty for those built here
 #   arch           Debian's name for the architecture
 #   way            kernel or standalone, as for RUST_BUILD
-#   fragments      the files of scripts/config that configure one built here
+#   fragments      the files of scripts/support/config that configure one built here
 #   make_flags     what Kbuild needs for it
 #   kernel, kdir   its folder, and the one to build modules in
 flavour() {
@@ -38,7 +38,7 @@ flavour() {
 	debian13-armhf) debian=armmp suite=trixie arch=armhf ;;
 	debian12) debian=amd64 suite=bookworm ;;
 	debian12-mipsel) debian=4kc-malta suite=bookworm arch=mipsel ;;
-	*) die "unknown kernel '$1': see scripts/flavours.sh" ;;
+	*) die "unknown kernel '$1': see scripts/support/flavours.sh" ;;
 	esac
 	architecture $arch
 	[[ $arch == amd64 ]] || make_flags+=("ARCH=$linux_arch" "CROSS_COMPILE=$triplet-")
