@@ -44,10 +44,5 @@ once() {
 
 digest() { sha256sum | cut -c1-12; }
 
-host_cache() { echo "${XDG_CACHE_HOME:-$HOME/.cache}/dualpi2"; }
-
-# Each checkout builds apart, because make and cargo go by file times.
-host_build() { echo "$(host_cache)/build/$(digest <<<"$1")"; }
-
 # The release that a kernel's build directory makes modules for.
 kernel_release() { sed -n 's/.*UTS_RELEASE "\(.*\)"/\1/p' "$1/include/generated/utsrelease.h"; }

@@ -7,6 +7,8 @@
 
 # shellcheck source=setup/lib.sh
 . setup/lib.sh
+# shellcheck source=scripts/support/host.sh
+. scripts/support/host.sh
 ((EUID == 0)) || die "this needs root"
 
 build=$(host_build "$PWD")
