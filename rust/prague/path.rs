@@ -8,7 +8,8 @@ use crate::tcp::EcnBytes;
 const SEGMENTS: u32 = 8;
 /// So many comparisons in a row must fail. The first can be of packets from before we took over.
 const MOST_FAILURES: u8 = 4;
-/// No congestion marks all of the slowest flow's packets for so many rounds.
+/// So many rounds of nothing but marks at the least rate mean a broken path, or an overload in which
+/// only a Classic flow gets a share.
 const MOST_HOPELESS_ROUNDS: u8 = 16;
 
 #[derive(Clone, Copy, Default)]

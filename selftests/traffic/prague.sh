@@ -83,6 +83,15 @@ test_it_can_be_replaced_and_chosen_in_mid_connection() {
 	shown '(first.text | contains(" cubic ")) and (last.text | contains(" prague ")) and last.rtt < 23'
 }
 
+test_it_can_be_chosen_during_the_handshake() {
+	begin
+	sysctl -qw net.ipv4.tcp_ecn=3
+	connection dial choose=prague pause=0.1 send=2 "$SHOW"
+	at far sysctl -qw net.ipv4.tcp_ecn=2
+	connection dial choose=prague pause=0.1 send=2 "$SHOW"
+	shown "(first.text | contains(\" prague \")) and first.delivered_ce > 0 and $IS_RENO"
+}
+
 test_random_changes_of_congestion_control() { dualpi2-testtool stress tcp --rounds 5 --seconds 20; }
 
 test_loss_gets_renos_answer() {

@@ -73,9 +73,11 @@ enum {
 	RUST_ACCEPT = NF_ACCEPT,
 };
 
+bool rust_tcp_ca_is_initialised(const struct sock *sk);
 bool rust_tcp_counts_ecn_bytes(const struct sock *sk);
 bool rust_tcp_has_accecn(const struct sock *sk);
 u32 rust_tcp_in_flight(const struct sock *sk);
+bool rust_tcp_is_connecting(const struct sock *sk);
 bool rust_tcp_is_connection(const struct sock *sk);
 bool rust_tcp_restarts_after_idle(const struct sock *sk);
 u32 rust_tcp_rto_us(const struct sock *sk);

@@ -5,20 +5,24 @@
 use super::bindings as c;
 use super::socket::{Socket, Unpaced};
 use super::{Registered, State};
-use core::mem::MaybeUninit;
 use kernel::ffi::c_int;
 
-/// The socket's private area. The kernel zeroes it, and may call us before `init`.
+/// The socket's private area. The kernel may call us before `init`, and a route's `congctl` can hand
+/// us the area with another congestion control's bytes still in it.
 #[repr(C)]
 struct Private<T> {
     /// For `ss`, which reads it without the lock: alpha, and above that whether the answer is Classic.
     shown: u32,
-    is_started: bool,
+    /// [`STARTED`], for the kernel skips `init` if a route replaces what BPF chose while connecting.
+    started: u16,
     /// What [`Socket::believes_loss`] said last.
     believed_loss: bool,
     has_timed_out: bool,
-    running: MaybeUninit<(T, Unpaced)>,
+    running: (T, Unpaced),
 }
+
+/// Arbitrary, but neither of the values that other congestion controls fill their fields with.
+const STARTED: u16 = 0x9331;
 
 fn private<T>(sk: *mut c::sock) -> *mut Private<T> {
     const {
@@ -34,15 +38,15 @@ fn private<T>(sk: *mut c::sock) -> *mut Private<T> {
 ///
 /// For `'a`, `sk` must be a locked socket that uses `T`, and no other result of this be in use.
 unsafe fn running<'a, T>(sk: *mut c::sock) -> Option<(&'a mut T, Unpaced, Socket<'a>)> {
-    let private = private::<T>(sk);
-    // SAFETY: These two fields are ours under the lock, and `is_started` says whether the other was written.
-    let (state, unpaced) = unsafe {
-        (*private)
-            .is_started
-            .then(|| (*private).running.assume_init_mut())
-    }?;
-    // SAFETY: The caller vouches for the socket.
-    Some((state, *unpaced, unsafe { Socket::new(sk) }))
+    // SAFETY: The socket is locked.
+    let (private, socket) = (private::<T>(sk), unsafe { Socket::new(sk) });
+    // SAFETY: The area is ours under the lock, and any value of this field will do.
+    if !socket.is_initialised() || unsafe { (*private).started } != STARTED {
+        return None;
+    }
+    // SAFETY: Those two show that `init` has written the whole area, and nothing else borrows this field.
+    let (state, unpaced) = unsafe { &mut (*private).running };
+    Some((state, *unpaced, socket))
 }
 
 /// # Safety
@@ -51,19 +55,23 @@ unsafe fn running<'a, T>(sk: *mut c::sock) -> Option<(&'a mut T, Unpaced, Socket
 unsafe extern "C" fn init<T: Registered>(sk: *mut c::sock) {
     // SAFETY: The socket is locked.
     let mut socket = unsafe { Socket::new(sk) };
-    if !socket.has_accurate_ecn() {
+    // Until the peer has answered, nobody knows. `control` then sees the answer.
+    if !socket.has_accurate_ecn() && !socket.is_connecting() {
         // SAFETY: Reno's table was written with the one in use.
         return unsafe { socket.fall_back(T::vtable().reno()) };
     }
-    let (running, private) = (
-        (
+    let fresh = Private {
+        shown: 0,
+        started: STARTED,
+        believed_loss: false,
+        has_timed_out: false,
+        running: (
             T::start(socket.window(), socket.now()),
             socket.begin_pacing(),
         ),
-        private::<T>(sk),
-    );
+    };
     // SAFETY: The area is ours, and large enough.
-    unsafe { ((*private).running, (*private).is_started) = (MaybeUninit::new(running), true) };
+    unsafe { private::<T>(sk).write(fresh) };
 }
 
 /// # Safety

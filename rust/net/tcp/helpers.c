@@ -9,6 +9,11 @@
 
 MODULE_VERSION("rust-" DUALPI2_VERSION);
 
+bool rust_tcp_ca_is_initialised(const struct sock *sk)
+{
+	return inet_csk(sk)->icsk_ca_initialized;
+}
+
 bool rust_tcp_counts_ecn_bytes(const struct sock *sk)
 {
 	return tcp_sk(sk)->saw_accecn_opt == TCP_ACCECN_OPT_COUNTER_SEEN && !tcp_accecn_opt_fail_recv(tcp_sk(sk));
@@ -22,6 +27,11 @@ bool rust_tcp_has_accecn(const struct sock *sk)
 u32 rust_tcp_in_flight(const struct sock *sk)
 {
 	return tcp_packets_in_flight(tcp_sk(sk));
+}
+
+bool rust_tcp_is_connecting(const struct sock *sk)
+{
+	return sk->sk_state == TCP_SYN_SENT;
 }
 
 bool rust_tcp_is_connection(const struct sock *sk)

@@ -73,6 +73,16 @@ impl Socket<'_> {
             >= 0
     }
 
+    /// Whether the kernel has had a congestion control's `init` run on this connection.
+    pub(super) fn is_initialised(&self) -> bool {
+        self.ask(c::rust_tcp_ca_is_initialised)
+    }
+
+    /// Whether its SYN has had no answer yet.
+    pub(super) fn is_connecting(&self) -> bool {
+        self.ask(c::rust_tcp_is_connecting)
+    }
+
     /// Whether it has Accurate ECN, and the handshake has found the field to cross the path.
     pub(super) fn has_accurate_ecn(&self) -> bool {
         self.ask(c::rust_tcp_has_accecn)

@@ -17,7 +17,7 @@ const CHUNK: usize = 1 << 18;
 pub enum End {
     /// Takes connections of both families, and throws away what they bring
     Sink { port: u16 },
-    /// Takes steps in turn: choose=CONGESTION limit=BYTES_A_SECOND connect send=SECONDS pause=SECONDS run=COMMAND finish
+    /// Takes steps in turn: choose=CONGESTION limit=BYTES_A_SECOND connect dial send=SECONDS pause=SECONDS run=COMMAND finish
     Source { to: SocketAddr, steps: Vec<String> },
 }
 
@@ -57,6 +57,15 @@ fn sink(port: u16) -> Result<()> {
     }
 }
 
+/// Sends the SYN, and does not wait for its answer.
+fn dial(socket: &Socket, to: SocketAddr) -> std::io::Result<()> {
+    socket.set_nonblocking(true)?;
+    match socket.connect(&to.into()) {
+        Err(error) if error.raw_os_error() != Some(libc::EINPROGRESS) => Err(error),
+        _ => socket.set_nonblocking(false),
+    }
+}
+
 fn source(to: SocketAddr, steps: &[String]) -> Result<()> {
     let (mut socket, bytes) = (
         Socket::new(Domain::for_address(to), Type::STREAM, None)?,
@@ -74,6 +83,7 @@ fn source(to: SocketAddr, steps: &[String]) -> Result<()> {
                 nix::sys::socket::setsockopt(&socket, options::MaxPacingRate, &rate.parse()?)?
             }
             ("connect", _) => socket.connect_timeout(&to.into(), Duration::from_secs(20))?,
+            ("dial", _) => dial(&socket, to)?,
             ("finish", _) => socket
                 .shutdown(Shutdown::Write)
                 .and_then(|()| socket.read(&mut [0]))
