@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The callbacks of a qdisc whose classes `tc` can edit. All run under the RTNL, and without the qdisc lock.
+//! The callbacks of a qdisc whose classes `tc` can edit. All run without the qdisc lock, and under
+//! the RTNL. For `walk` and `dump` the RCU read lock will do.
 //!
 //! The kernel knows a class by a number of our choice, which is its minor number.
 
 use super::bindings as c;
 use super::control::payload;
-use super::dump::{put, snapshot};
+use super::dump::{class_after, put, snapshot};
 use super::instance::Instance;
 use super::{Control, Ops};
 use kernel::ffi::{c_int, c_ulong};
@@ -87,11 +88,8 @@ pub(super) unsafe extern "C" fn walk<T: Ops>(sch: *mut c::Qdisc, walker: *mut c:
         return;
     };
     let mut after = u16::try_from(skip).unwrap_or(u16::MAX);
-    let next = |after| {
-        // SAFETY: The RTNL is held, and the qdisc lock is not.
-        unsafe { Instance::new(sch).locked(|state: &mut T, _| state.next_class(after)) }
-    };
-    while let Some(minor) = next(after).filter(|&minor| minor > after) {
+    // SAFETY: This is a `walk` of an instance of `T`.
+    while let Some(minor) = unsafe { class_after::<T>(sch, after) } {
         // SAFETY: The walker is valid and ours, and its function takes a class of this qdisc.
         unsafe {
             if visit(sch, minor.into(), walker) < 0 {
@@ -119,7 +117,7 @@ pub(super) unsafe extern "C" fn dump<T: Ops>(
         parent = state.parent_of(minor);
         state.dump_class(minor, out)
     };
-    // SAFETY: The RTNL is held, the qdisc lock is not, and the message is being built.
+    // SAFETY: The RTNL or the RCU read lock is held, the qdisc lock is not, and the message is being built.
     let status =
         unsafe { snapshot::<T>(sch, fill, |bytes| put(message, c::RUST_TCA_OPTIONS, bytes)) };
     // SAFETY: The header is that of the message, where the kernel has put the qdisc's handle.

@@ -175,14 +175,24 @@ pub(super) unsafe extern "C" fn stats<T: Ops>(
     unsafe { own_stats::<T>(sch, None, dump) }
 }
 
+/// The next class that the qdisc names.
+///
+/// # Safety
+///
+/// Must be called from the class `walk` of a live instance of `T`.
+pub(super) unsafe fn class_after<T: Ops>(sch: *mut c::Qdisc, after: u16) -> Option<u16> {
+    // SAFETY: The kernel holds the RTNL or the RCU read lock, and not the qdisc lock.
+    let next = unsafe { Instance::new(sch).inspected(|state: &mut T, _| state.next_class(after)) };
+    next.flatten().filter(|&minor| minor > after)
+}
+
 /// # Safety
 ///
 /// Must be called as the class `walk` of a live instance of `T`.
 pub(super) unsafe extern "C" fn walk<T: Ops>(sch: *mut c::Qdisc, walker: *mut c::qdisc_walker) {
     let next = |after: u16| {
-        // SAFETY: Classes are walked under the RTNL, and without the qdisc lock.
-        let next = unsafe { Instance::new(sch).locked(|state: &mut T, _| state.next_class(after)) };
-        next.filter(|&minor| minor > after)
+        // SAFETY: This is a `walk` of an instance of `T`.
+        unsafe { class_after::<T>(sch, after) }
     };
     let further = iter::successors(Some(0), |&after| next(after)).skip(1);
     for minor in T::CLASSES.iter().copied().chain(further) {

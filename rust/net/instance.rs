@@ -21,15 +21,15 @@ pub(super) struct Common {
     pub(super) filters: *mut c::tcf_proto,
     /// Made when first asked for, as it is larger than all the rest. Under the RTNL.
     pub(super) block: *mut c::tcf_block,
-    /// Written under both the RTNL and the qdisc lock, or by `destroy`.
+    /// Written under both the RTNL and the qdisc lock, or by `destroy` once it has cleared `live`.
     pub(super) watchdog: Option<Accounted<MaybeUninit<c::qdisc_watchdog>>>,
     /// As `watchdog`.
     pub(super) probe: Option<Probe>,
-    /// Used under the qdisc lock, or by `destroy`.
+    /// Used under the qdisc lock, or by `destroy` once it has cleared `live`.
     pub(super) conntrack: Hold,
     /// As `watchdog`.
     pub(super) siblings: Option<Membership>,
-    /// Written only by `init` and `destroy`.
+    /// Written only by `init`, and by `destroy` once it has cleared `live`.
     pub(super) reporter: Option<Accounted<MaybeUninit<Reporter>>>,
     /// A spinlock for all but the data path, taken after the qdisc lock. Dumps may come without the RTNL,
     /// and neither `reset` nor `destroy` can take the qdisc lock.
@@ -147,7 +147,7 @@ impl Instance {
 
     /// Takes the qdisc lock, which is that of the transmit queue's root, and returns it.
     ///
-    /// A root is replaced only under its own lock, and once the data path has left it. So if the qdisc is
+    /// A root is replaced only once the data path has left it. So if the qdisc is
     /// in this root's tree the lock excludes the data path, and if not the data path cannot reach it.
     ///
     /// # Safety

@@ -72,7 +72,8 @@ impl Store {
 ///
 /// `store` is the initialised store of the valid qdisc `sch`. While this is in use, nothing else
 /// touches the store or writes the qdisc's counters, and if the data path can reach the qdisc, the
-/// root lock is held.
+/// root lock is held. The one exception is that `qdisc_reset` may zero the counters beside a dump
+/// that lacks the RTNL, which then shows either value.
 pub(super) struct Ledger {
     sch: *mut c::Qdisc,
     store: *mut Store,
@@ -115,7 +116,7 @@ impl Ledger {
 
     #[inline(always)]
     pub(super) fn totals(&self) -> Totals {
-        // SAFETY: By the invariant, the qdisc is valid and nobody else writes its counters.
+        // SAFETY: By the invariant, the qdisc is valid and its counters are ours to read.
         unsafe {
             Totals {
                 packets: *c::sch_qlen(self.sch),

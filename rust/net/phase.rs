@@ -77,7 +77,7 @@ pub struct Sending {
     pub(super) last: *mut c::sk_buff,
 }
 
-/// During a change, reset or dump, with the RTNL held.
+/// During a change or reset, with the RTNL held; or during a dump, which may lack it but can drop nothing.
 #[derive(Clone, Copy)]
 pub struct Maintenance(pub(super) ());
 
@@ -116,7 +116,7 @@ impl sealed::Sealed for Sending {
 
 impl sealed::Sealed for Maintenance {
     unsafe fn free(&mut self, _: *mut c::Qdisc, skb: *mut c::sk_buff, _: DropReason) {
-        // SAFETY: `skb` is the caller's to give, and the RTNL is held in this phase.
+        // SAFETY: `skb` is the caller's to give, and the RTNL is held: a dump gets only `&Queues`.
         unsafe { c::rtnl_kfree_skbs(skb, skb) };
     }
 }

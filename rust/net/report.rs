@@ -40,7 +40,7 @@ impl Instance {
     }
 
     fn work(self) -> Option<*mut c::delayed_work> {
-        // SAFETY: Only `init` and `destroy` write the field, while nothing else runs.
+        // SAFETY: Only `init` and `destroy` write the field, while the instance is not live.
         unsafe { (*self.common()).reporter.as_ref() }.map(|reporter| reporter.as_ptr().cast())
     }
 

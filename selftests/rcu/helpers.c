@@ -44,6 +44,21 @@ int rust_rcu_dump(struct Qdisc *sch, struct sk_buff *skb)
 	return sch->ops->dump(sch, skb);
 }
 
+void rust_rcu_walk(struct Qdisc *sch, struct qdisc_walker *walker)
+{
+	sch->ops->cl_ops->walk(sch, walker);
+}
+
+int rust_rcu_dump_class(struct Qdisc *sch, unsigned long class, struct sk_buff *skb)
+{
+	return sch->ops->cl_ops->dump(sch, class, skb, nlmsg_data(nlmsg_hdr(skb)));
+}
+
+int rust_rcu_dump_class_stats(struct Qdisc *sch, unsigned long class, void *dump)
+{
+	return sch->ops->cl_ops->dump_stats(sch, class, dump);
+}
+
 int rust_rcu_begin_stats(struct sk_buff *skb, void *dump)
 {
 	return gnet_stats_start_copy_compat(skb, TCA_STATS2, TCA_STATS, TCA_XSTATS, NULL, dump, TCA_PAD);

@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Dumps the root qdisc of `d0` many times as it is loaded, with the RCU read lock and without the RTNL.
+//! Dumps the root qdisc of `d0` and its classes many times as it is loaded, with the RCU read lock and without the RTNL.
 //! Loading fails unless it has met one of ours.
 
 #![allow(unsafe_code)]
 
+use kernel::ffi::{c_int, c_ulong};
 use kernel::prelude::*;
 
 #[allow(dead_code, unreachable_pub, unused_macros)]
@@ -23,7 +24,37 @@ module! {
 
 struct Dumper;
 
-/// Returns whether there was a qdisc of ours, and both dumps succeeded.
+#[repr(C)]
+struct Walk {
+    walker: c::qdisc_walker,
+    message: *mut c::sk_buff,
+}
+
+/// # Safety
+///
+/// Must be called as the function of a [`Walk`], under the RCU read lock.
+unsafe extern "C" fn dump_class(
+    sch: *mut c::Qdisc,
+    class: c_ulong,
+    walker: *mut c::qdisc_walker,
+) -> c_int {
+    let mut stats = [0usize; c::RUST_DUMP_WORDS as usize];
+    let stats = stats.as_mut_ptr().cast();
+    // SAFETY: The walker is the first field of a `Walk`, whose message has begun. `stats` has room for a dump.
+    let is_dumped = unsafe {
+        let message = (*walker.cast::<Walk>()).message;
+        c::rust_rcu_dump_class(sch, class, message) == 0
+            && c::rust_rcu_begin_stats(message, stats) == 0
+            && c::rust_rcu_dump_class_stats(sch, class, stats) == 0
+            && c::rust_rcu_end_stats(stats) == 0
+    };
+    match is_dumped {
+        true => 0,
+        false => -1,
+    }
+}
+
+/// Returns whether there was a qdisc of ours, and it and a class of it were dumped.
 fn dump_once() -> bool {
     let mut stats = [0usize; c::RUST_DUMP_WORDS as usize];
     let stats = stats.as_mut_ptr().cast();
@@ -34,6 +65,11 @@ fn dump_once() -> bool {
             return false;
         }
         c::rust_rcu_begin(message);
+        let walker = c::qdisc_walker {
+            fn_: Some(dump_class),
+            ..Default::default()
+        };
+        let mut walk = Walk { walker, message };
         c::rust_rcu_lock();
         let root = Some(c::rust_rcu_device())
             .filter(|device| !device.is_null())
@@ -44,6 +80,10 @@ fn dump_once() -> bool {
                 && c::rust_rcu_begin_stats(message, stats) == 0
                 && c::rust_rcu_dump_stats(root, stats) == 0
                 && c::rust_rcu_end_stats(stats) == 0
+                && {
+                    c::rust_rcu_walk(root, (&raw mut walk).cast());
+                    walk.walker.count > 0
+                }
         });
         c::rust_rcu_unlock();
         c::rust_rcu_free(message);

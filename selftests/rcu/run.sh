@@ -15,6 +15,7 @@ test_dumps_need_no_rtnl_and_do_not_sleep() {
 	while :; do
 		batch "qdisc replace dev d0 root handle 1: dualpi2 bandwidth 1mbit gateway histogram 10ms" "qdisc change dev d0 root dualpi2 no_sparse qprot" \
 			"qdisc replace dev d0 root handle 2: csaqm edge" "qdisc replace dev d0 root handle 3: dualpi2_tree bandwidth 1mbit" \
+			"class add dev d0 parent 3: classid 3:1 dualpi2_tree bandwidth 1mbit" "class add dev d0 parent 3:1 classid 3:2 dualpi2_tree sparse" \
 			"qdisc replace dev d0 root handle 4: dualpi2 bandwidth 1mbit diffserv4 sparse"
 		batch_ip "link set d0 down" "link set d0 up"
 	done &
