@@ -87,6 +87,15 @@ test_the_tree_by_hand_leads_packets_to_its_classes() {
 	kill "$far"
 }
 
+test_the_man_pages_examples_build_on_each_other() {
+	follow tc/man/tc-dualpi2.8
+	tc -j qdisc show | check 'map(select(.kind == "dualpi2") | [.dev, .options.per]) == [["eth1", "src"], ["ifb-wan", "dst"]]'
+	dualpi2-testtool send eth2 to=1,count=2
+	sleep 0.1
+	tc -s -j class show dev eth2 | check 'map(select(.handle == "1:11").stats.packets) == [2]'
+	kill "$far"
+}
+
 test_the_gateway_by_hand_shapes_both_ways() {
 	follow docs/gateway.md 2
 	reachable -Q 1

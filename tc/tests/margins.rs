@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! The stability of the gains that `max_rtt` derives, by the loop transfer functions (36) and (37)
-//! of the PI2 paper. `--nocapture` prints the table in `docs/tuning.md`.
+//! of the PI2 paper. `--nocapture` prints the margins.
 
 use dualpi2_core::uapi::dualpi2::{ALPHA, BETA, TUPDATE};
 use dualpi2_tc::Qdisc;
