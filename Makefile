@@ -26,9 +26,8 @@ deb: ## Build the DKMS and tools packages into build/
 openwrt: ## Build packages for a router into build/openwrt; takes SDK, the folder of OpenWrt's SDK
 	@+setup/openwrt "$(SDK)"
 
-# One short run is quicker on a kernel that is only fetched than on one that must be built first.
 demo: ## Show DCTCP and Cubic through a FIFO and through dualpi2, in a guest
-	@DUALPI2_LAB_KERNEL=$${DUALPI2_LAB_KERNEL:-debian13} scripts/lab selftests/lab/scenarios/demo.toml --fresh
+	@scripts/demo
 
 test: ## Lint, and run the unit tests and the kselftests
 	@scripts/toolchain scripts/test
