@@ -31,7 +31,7 @@ impl Source {
     }
 }
 
-/// The runs of each source. A duel and a benchmark count as one.
+/// The runs of each source. A duel counts as one.
 pub struct Measurements(pub BTreeMap<Source, Vec<Value>>);
 
 impl Measurements {
@@ -44,9 +44,11 @@ impl Measurements {
         let measure = |(source, cells): (Source, Vec<&Cell>)| {
             let runs = match &source {
                 Source::Duel(peer) => vec![duel(plan, peer)?],
-                Source::Bench(workload) => vec![parse_bench(&output(
-                    Command::new("scripts/figures").args(["--bench", workload]),
-                )?)],
+                Source::Bench(workloads) => parse_bench(&output(
+                    Command::new("scripts/figures")
+                        .arg("--bench")
+                        .args(workloads.split(' ')),
+                )?),
                 Source::Scenario(name) => {
                     scenario(plan, name, &format!("{FOLDER}/{section}-{name}"), &cells)?
                 }
@@ -104,8 +106,9 @@ fn duel(plan: &Plan, peer: &str) -> Result<Value> {
 }
 
 /// The benchmark prints titles, and below each some lines of a number, perhaps a ratio, and a qdisc.
-fn parse_bench(text: &str) -> Value {
-    let (mut tables, mut title) = (json!({}), "");
+/// Each line becomes a run, with the title as its mix.
+fn parse_bench(text: &str) -> Vec<Value> {
+    let (mut runs, mut title) = (Vec::new(), "");
     for line in text.lines() {
         let number = |word: &str| word.parse::<f64>().ok();
         let words = Vec::from_iter(
@@ -113,11 +116,13 @@ fn parse_bench(text: &str) -> Value {
                 .skip_while(|word| number(word).is_some()),
         );
         match line.split_whitespace().next().and_then(number) {
-            Some(number) => tables[title][words.join(" ")] = json!(number),
+            Some(cost) => runs.push(
+                json!({"job": {"mix": {"name": title}, "qdisc": words.join(" ")}, "cost": cost}),
+            ),
             None => title = line.split(':').next().unwrap_or(line),
         }
     }
-    tables
+    runs
 }
 
 pub fn label(mix: &Value) -> String {
@@ -170,10 +175,16 @@ fn derive(value: &mut Value) {
 }
 
 #[test]
-fn the_benchmarks_lines_become_values() {
-    let tables = parse_bench("\nAt 1 Gb/s: instructions\n  409  1.00  mainline\n  279  0.68  dualpi2 hosts 8\n\nBytes\n 12   cake\n");
+fn the_benchmarks_lines_become_runs() {
+    let runs = parse_bench("\nAt 1 Gb/s: instructions\n  409  1.00  mainline\n  279  0.68  dualpi2 hosts 8\n\nBytes\n 12   cake\n");
+    let run =
+        |title, qdisc, cost| json!({"job": {"mix": {"name": title}, "qdisc": qdisc}, "cost": cost});
     assert_eq!(
-        tables,
-        json!({"At 1 Gb/s": {"mainline": 409.0, "dualpi2 hosts 8": 279.0}, "Bytes": {"cake": 12.0}})
+        runs,
+        [
+            run("At 1 Gb/s", "mainline", 409.0),
+            run("At 1 Gb/s", "dualpi2 hosts 8", 279.0),
+            run("Bytes", "cake", 12.0)
+        ]
     );
 }

@@ -91,12 +91,15 @@ fn evaluate(plan: &Plan, cell: &Cell, measurements: &Measurements) -> Result<(f6
         false => settings
             .iter()
             .map(|qdisc| select(runs, cell, Some(qdisc)))
+            // The lab runs every setting, but the benchmark has only some under each title.
+            .filter(|runs| !runs.is_empty() || cell.bench.is_none())
             .collect(),
     };
     let values = candidates
         .iter()
         .map(|runs| mean(runs, path))
         .collect::<Result<Vec<_>>>()?;
+    ensure!(!values.is_empty(), "the benchmark has none of {settings:?}");
     let value = match (cell.best, &values[..]) {
         (_, [only]) => Some(*only),
         (Some(Best::Least), _) => values.into_iter().reduce(f64::min),
@@ -108,7 +111,7 @@ fn evaluate(plan: &Plan, cell: &Cell, measurements: &Measurements) -> Result<(f6
             "`make duel SEED={} CASES={}`",
             plan.duel.seed, plan.duel.cases
         ),
-        Source::Bench(workload) => format!("`make bench WORKLOADS={workload}`"),
+        Source::Bench(workloads) => format!("`make bench WORKLOADS=\"{workloads}\"`"),
         Source::Scenario(name) => format!(
             "`{name}`, {} × {}",
             candidates[0].len(),

@@ -107,8 +107,9 @@ fn set_one() -> Result<f64> {
         .try_fold(f64::MAX, |least, cost| Ok(least.min(cost?)))
 }
 
-/// One direction as LibreQoS builds it. Its BPF program is left out, and the packets name their classes.
-fn cake_under_htb() -> Result<()> {
+/// The bytes for each subscriber and the instructions for each packet, in the tree that LibreQoS
+/// builds. Its BPF program is left out, and the packets name their classes.
+fn cake_under_htb() -> Result<[f64; 2]> {
     prepare("dualpi2", 1)?;
     let before = kernel_bytes()?;
     let leaf = |minor| {
@@ -121,52 +122,60 @@ fn cake_under_htb() -> Result<()> {
             |all, leaf| all + &leaf,
         ),
     )?;
+    // Only one direction was built.
     let bytes = 2.0 * (kernel_bytes()? - before) / f64::from(BUSY);
-    println!(
-        "{bytes:34.0}{:8.0}  {BUSY}, with cake diffserv4 under HTB",
-        packets::to_each((1..=BUSY).map(|nth| (address(nth), 0x1_0000 | nth)))?
-    );
-    Ok(())
+    let packet = packets::to_each((1..=BUSY).map(|nth| (address(nth), 0x1_0000 | nth)))?;
+    Ok([bytes, packet])
+}
+
+/// The first two are those of [`cake_under_htb`].
+const TITLES: [&str; 5] = [
+    "Kernel bytes for each subscriber",
+    "A subscriber's packet: instructions above pfifo's",
+    "Loading: instructions for each subscriber",
+    "Reloading: instructions for each subscriber",
+    "Setting one subscriber: instructions",
+];
+
+fn busy(count: u32) -> impl Iterator<Item = (Ipv4Addr, u32)> {
+    (0..BUSY).map(move |nth| (address(nth * (count / BUSY)), 0))
+}
+
+/// A value for each of the [`TITLES`].
+fn ours(count: u32, has_nodes: bool) -> Result<Vec<f64>> {
+    prepare("dualpi2", QUEUES)?;
+    // The first use loads modules.
+    apply(1, 100, false)?;
+    Interface::new("d0")?.apply(None, |_| Ok(()))?;
+    let (before, each) = (kernel_bytes()?, |total: f64| total / f64::from(count));
+    let load = each(apply(count, 100, has_nodes)?);
+    let bytes = each(kernel_bytes()? - before);
+    let reload = each(apply(count, 50, has_nodes)?);
+    let (packet, set) = (packets::to_each(busy(count))?, set_one()?);
+    Interface::new("d0")?.apply(None, |_| Ok(()))?;
+    Ok(vec![bytes, packet, load, reload, set])
 }
 
 pub fn run() -> Result<()> {
-    println!("\nA BNG: instructions to load and reload each subscriber and to set one; kernel bytes for each; instructions per packet in all");
-    println!("    load  reload       set   bytes  packet  subscribers");
-    let busy = |count| (0..BUSY).map(move |nth| (address(nth * (count / BUSY)), 0));
     prepare("dualpi2", QUEUES)?;
     batch("tc", "qdisc add dev d0 root pfifo")?;
-    println!(
-        "{:42.0}  none, through pfifo",
-        packets::to_each(busy(BUSY))?
-    );
-    cake_under_htb()?;
-    for (count, has_nodes) in [
-        (2000, false),
-        (20_000, false),
-        (20_000, true),
-        (200_000, false),
-    ] {
-        prepare("dualpi2", QUEUES)?;
-        // The first use loads modules.
-        apply(1, 100, false)?;
-        Interface::new("d0")?.apply(None, |_| Ok(()))?;
-        let (before, each) = (kernel_bytes()?, |total: f64| total / f64::from(count));
-        let load = each(apply(count, 100, has_nodes)?);
-        let bytes = each(kernel_bytes()? - before);
-        let (reload, packet, set) = (
-            each(apply(count, 50, has_nodes)?),
-            packets::to_each(busy(count))?,
-            set_one()?,
-        );
-        println!(
-            "{load:8.0}{reload:8.0}{set:10.0}{bytes:8.0}{packet:8.0}  {count}{}",
-            if has_nodes {
-                ", below two levels of nodes"
-            } else {
-                ""
+    let pfifo = [0.0, packets::to_each(busy(BUSY))?];
+    let trees = [
+        ("cake diffserv4 under HTB", cake_under_htb()?.to_vec()),
+        ("dualpi2_tree of 2000", ours(2000, false)?),
+        ("dualpi2_tree of 2000 below two levels", ours(2000, true)?),
+        ("dualpi2_tree of 200000", ours(200_000, false)?),
+    ];
+    for (nth, title) in TITLES.into_iter().enumerate() {
+        println!("\n{title}");
+        for (name, costs) in &trees {
+            if let Some(cost) = costs.get(nth) {
+                println!(
+                    "{:8.0}        {name}",
+                    cost - pfifo.get(nth).unwrap_or(&0.0)
+                );
             }
-        );
-        Interface::new("d0")?.apply(None, |_| Ok(()))?;
+        }
     }
     Ok(())
 }
