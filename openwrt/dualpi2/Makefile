@@ -13,7 +13,7 @@ PKG_NAME:=dualpi2
 PKG_VERSION:=$(shell cat $(CHECKOUT)/VERSION)
 PKG_RELEASE:=1
 # A change to any of these prepares and builds it again.
-PKG_FILE_DEPENDS:=$(wildcard $(addprefix $(CHECKOUT)/,Cargo.* Kbuild *.rs rust tc tools))
+PKG_FILE_DEPENDS:=$(wildcard $(addprefix $(CHECKOUT)/,Cargo.* Kbuild *.rs rust setup tc tools))
 PKG_LICENSE:=GPL-2.0-only
 PKG_LICENSE_FILES:=LICENSE
 PKG_BUILD_DEPENDS:=rust/host
@@ -33,11 +33,18 @@ define KernelPackage/dualpi2
   AUTOLOAD:=$(call AutoProbe,sch_dualpi2)
 endef
 
+define Package/tc-dualpi2
+  SECTION:=net
+  CATEGORY:=Network
+  TITLE:=tc plug-in and SQM script for dualpi2
+  DEPENDS:=$(SUPPORTED) +kmod-dualpi2 +tc-bpf
+endef
+
 define Package/dualpi2-tools
   SECTION:=net
   CATEGORY:=Network
-  TITLE:=tc plug-in, monitor and boot-time setup for dualpi2
-  DEPENDS:=$(SUPPORTED) +kmod-dualpi2 +kmod-ifb +tc-bpf
+  TITLE:=Monitor and boot-time setup for dualpi2
+  DEPENDS:=$(SUPPORTED) +tc-dualpi2 +kmod-ifb
 endef
 
 define Package/dualpi2-tools/conffiles
@@ -56,9 +63,14 @@ define Build/Compile
 		-p dualpi2-plugin -p dualpi2-top -p dualpi2-apply
 endef
 
+define Package/tc-dualpi2/install
+	./lay-out tc-dualpi2 $(PKG_BUILD_DIR)/target/$(RUSTC_TARGET_ARCH)/small $(1)
+endef
+
 define Package/dualpi2-tools/install
-	./lay-out $(PKG_BUILD_DIR)/target/$(RUSTC_TARGET_ARCH)/small $(1)
+	./lay-out dualpi2-tools $(PKG_BUILD_DIR)/target/$(RUSTC_TARGET_ARCH)/small $(1)
 endef
 
 $(eval $(call KernelPackage,dualpi2))
+$(eval $(call BuildPackage,tc-dualpi2))
 $(eval $(call BuildPackage,dualpi2-tools))
