@@ -115,6 +115,16 @@ test_the_modules_cannot_panic() {
 	! can_panic /build/stock/*.ko /build/debian13/*.ko || fail "these can panic"
 }
 
+# A distribution's struct Qdisc takes 384 bytes, and past 1 KiB in all kmalloc gives twice that.
+test_a_plain_instance_fits_one_kibibyte() {
+	local name size bytes=384
+	for name in Common 'DualPi2<sch_dualpi2::glue::Kernel>'; do
+		size=$(llvm-dwarfdump --name "$name" /build/stock/sch_dualpi2_rust.o | grep -oP 'DW_AT_byte_size\s*\(\K\w+' | sort -u)
+		((bytes += ${size:?}))
+	done
+	((bytes <= 1024)) || fail "it takes $bytes"
+}
+
 test_the_check_for_panics_can_fail_in_both_builds() {
 	local flavour
 	sed 's/self.deficits.get_mut(self.turn)?/\&mut self.deficits[self.turn]/' /build/stock/sch_flows.rs >sch_flows.rs

@@ -8,13 +8,14 @@ use super::ledger::{Ledger, Store};
 use super::report::Reporter;
 use super::siblings::Membership;
 use super::{Accounted, Maintenance, Ops, Queues};
-use core::mem::MaybeUninit;
+use core::mem::{offset_of, MaybeUninit};
 use kernel::ffi::c_void;
 
 /// The part that every qdisc has. The kernel hands it over as zeroes, which is a valid value
 /// once `init` has prepared the store.
 ///
 /// No reference ever covers all of it, because C writes `filters` at any time.
+#[repr(C)] // The gate follows the pointers for their alignment, and shares a word with the flags.
 pub(super) struct Common {
     pub(super) store: Store,
     /// The head of the filter chain, under RCU.
@@ -25,19 +26,21 @@ pub(super) struct Common {
     pub(super) watchdog: Option<Accounted<MaybeUninit<c::qdisc_watchdog>>>,
     /// As `watchdog`.
     pub(super) probe: Option<Probe>,
-    /// Used under the qdisc lock, or by `destroy` once it has cleared `live`.
-    pub(super) conntrack: Hold,
     /// As `watchdog`.
     pub(super) siblings: Option<Membership>,
     /// Written only by `init`, and by `destroy` once it has cleared `live`.
     pub(super) reporter: Option<Accounted<MaybeUninit<Reporter>>>,
     /// A spinlock for all but the data path, taken after the qdisc lock. Dumps may come without the RTNL,
     /// and neither `reset` nor `destroy` can take the qdisc lock.
-    pub(super) gate: [usize; c::RUST_LOCK_WORDS as usize],
+    pub(super) gate: [u8; c::RUST_LOCK_SIZE as usize],
+    /// Used under the qdisc lock, or by `destroy` once it has cleared `live`.
+    pub(super) conntrack: Hold,
     /// Whether `state` is initialised: `reset` and `destroy` also follow a failed `init`.
     /// It is cleared under the gate.
     pub(super) live: bool,
 }
+
+const _: () = assert!(offset_of!(Common, gate) % c::RUST_LOCK_ALIGN as usize == 0);
 
 #[repr(C)]
 pub(super) struct Private<T> {
@@ -90,7 +93,7 @@ impl Instance {
         // The private area is aligned to a cache line, but `kmalloc` promises no more than this.
         const { assert!(align_of::<T>() <= 8) };
         self.common()
-            .wrapping_byte_add(core::mem::offset_of!(Private<T>, state))
+            .wrapping_byte_add(offset_of!(Private<T>, state))
             .cast()
     }
 
