@@ -13,7 +13,7 @@ mod c {
     include!("../../rust/net/field.rs");
 }
 
-const DUMPS: u32 = 5000;
+const DUMPS: u32 = 200;
 
 module! {
     type: Dumper,

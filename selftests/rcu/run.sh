@@ -1,12 +1,12 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# Usage: run.sh MODULE
+# Usage: run.sh MODULE SECONDS
 #
 # Dumps under RCU, while packets pass and the qdisc is changed, reset and replaced. The kernel's checkers judge.
 
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/../lib.sh"
-module=$1
+module=$1 seconds=$2
 
 test_dumps_need_no_rtnl_and_do_not_sleep() {
 	new_link numtxqueues 1
@@ -20,10 +20,16 @@ test_dumps_need_no_rtnl_and_do_not_sleep() {
 		batch_ip "link set d0 down" "link set d0 up"
 	done &
 	trap 'kill $(jobs -p)' EXIT
-	for _ in {1..8}; do
-		insmod "$module"
-		rmmod rcu_dumps
+	local end=$((SECONDS + seconds)) rounds=0
+	while ((SECONDS < end || rounds == 0)); do
+		# It fails if it met no qdisc of ours with a class.
+		if insmod "$module"; then
+			rmmod rcu_dumps
+			((++rounds))
+		fi
+		((SECONDS < end + 120)) || fail "nothing could be dumped"
 	done
+	echo "# $rounds rounds of dumps" >&3
 }
 
-run_tests "${@:2}"
+run_tests "${@:3}" 3>&1
