@@ -11,6 +11,7 @@ at() { nsenter -t "${namespaces[$1]}" -n "${@:2}"; }
 # shellcheck disable=SC2034
 FAR4=203.0.113.2 FAR6=2001:db8:3::2
 
+# Routes are replaced, since a device of the last test, such as pppd's, may not have gone yet.
 lay_path() {
 	local name nth=0 networks=(192.0.2 198.51.100 203.0.113) near=() device=d0 side
 	kill "${namespaces[@]}" 2>/dev/null
@@ -25,12 +26,16 @@ lay_path() {
 		at $name sysctl -qw net.ipv6.conf.default.accept_dad=0 net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1 net.ipv{4.icmp_,6.icmp.}ratelimit=0
 		side=${networks[nth++]}
 		printf '%s\n' "link add $device up type veth peer in netns $!" "address add $side.1/24 dev $device" "address add 2001:db8:$nth::1/64 dev $device" \
-			"route add 203.0.113.2 via $side.2" "route add 2001:db8:3::2 via 2001:db8:$nth::2" | head -n $((nth == 3 ? 3 : 5)) | "${near[@]}" ip -batch -
+			"route replace 203.0.113.2 via $side.2" "route replace 2001:db8:3::2 via 2001:db8:$nth::2" | head -n $((nth == 3 ? 3 : 5)) | "${near[@]}" ip -batch -
 		printf '%s\n' "link set in up" "address add $side.2/24 dev in" "address add 2001:db8:$nth::2/64 dev in" \
 			"route add default via $side.1" "route add default via 2001:db8:$nth::1" | at $name ip -batch -
 		near=(at "$name") device=out
 	done
-	until ping -qc 1 -W 1 $FAR6 >/dev/null; do sleep 0.1; done
+	for _ in {1..100}; do
+		! ping -qc 1 -W 1 $FAR6 >/dev/null || return 0
+		sleep 0.1
+	done
+	fail "the path does not come up"
 }
 
 # mangle ROUTER ECN: it sets the field of the ECT(1) packets that it sends on.
