@@ -79,7 +79,6 @@ test_the_longest_prefix_wins_and_some_are_exempt_or_suspended() {
 	(($(metric subscriber_drops_total '"off"') == 3))
 }
 
-# near VALUE WANTED: within 3%.
 
 test_the_default_class_keeps_routing_alive_beside_a_flood() {
 	configure 'default_rate = "1mbit"'

@@ -8,6 +8,7 @@
 . "$(dirname "$0")/../bng.sh"
 
 load_ours
+# near VALUE WANTED: within 3%.
 near() { ((100 * $1 > 97 * $2 && 100 * $1 < 103 * $2)) || fail "$1 is not near $2"; }
 
 test_nodes_hold_their_rates_and_keep_least_rates() {
