@@ -4,10 +4,11 @@
 
 usage() {
 	cat <<-END
-		Usage: ${0##*/} [-l] [-c COLLECTION]... [-t COLLECTION:TEST]... [-s]
+		Usage: ${0##*/} [-l] [-c COLLECTION]... [-t COLLECTION:TEST]... [-x PATTERN] [-s]
 		  -l  list the tests
 		  -c  run a collection: dualpi2, or traffic, which needs virtual time
 		  -t  run one test
+		  -x  leave out the tests whose names match, such as 'apply|check'
 		  -s  count a skip as a failure
 	END
 	exit "$1"
@@ -21,8 +22,8 @@ collection() {
 	done
 }
 
-tests=() list='' strict=''
-while getopts lc:t:sh option; do
+tests=() left_out='' list='' strict=''
+while getopts lc:t:x:sh option; do
 	case $option in
 	l) list=yes ;;
 	c)
@@ -30,13 +31,18 @@ while getopts lc:t:sh option; do
 		mapfile -t -O ${#tests[@]} tests < <(collection "$OPTARG")
 		;;
 	t) tests+=("$OPTARG") ;;
+	x) left_out=$OPTARG ;;
 	s) strict=yes ;;
 	h) usage 0 ;;
 	*) usage 1 ;;
 	esac
 done
 ((${#tests[@]})) || mapfile -t tests < <(collection dualpi2)
-if [[ $list ]]; then
+mapfile -t tests < <(printf '%s\n' "${tests[@]}" | grep -vE ":($left_out)\.sh$")
+if ((${#tests[@]} == 0)); then
+	echo "${0##*/}: -x '$left_out' leaves no test" >&2
+	exit 1
+elif [[ $list ]]; then
 	printf '%s\n' "${tests[@]}"
 	exit
 fi
