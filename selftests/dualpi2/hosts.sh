@@ -210,11 +210,14 @@ test_hosts_are_found_inside_tunnels() {
 	done
 }
 
+# The first flows of a host find both ends equally busy, and move at the next update, hence the gap.
+# An address that shares a busy one's hash bucket seems as busy. That befalls one flow in 128, so two of six may stray.
 test_triple_isolate_finds_the_host_at_either_end() {
 	hold dualpi2 "$CALM triple-isolate"
-	send --mix tag=1,host={1..6},to=7,count=10 tag=2,host=9,to=8,count=30
+	send --mix --gap 2000 host={1..6},to=7,count=10 host=9,to={11..16},count=10
 	release
-	received '.[:40] | tag(2) | length >= 12 and length <= 20'
+	hosts d0 ".*198.51.100.7 [456]0( .*)?"
+	hosts d0 ".*192.0.2.9 [456]0( .*)?"
 }
 
 require nft nsenter ping python3
