@@ -2,6 +2,6 @@
 # For a copy of selftests/ inside a kernel's tools/testing/selftests.
 
 TEST_PROGS := $(wildcard *.sh)
-TEST_INCLUDES := ../bng.sh ../lib.sh ../path.sh ../tap.sh
+TEST_INCLUDES := ../bng.sh ../classes.sh ../lib.sh ../path.sh ../tap.sh
 
 include ../../lib.mk

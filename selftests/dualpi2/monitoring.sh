@@ -4,6 +4,8 @@
 
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/../lib.sh"
+# shellcheck source=selftests/classes.sh
+. "$(dirname "$0")/../classes.sh"
 
 load() {
 	hold dualpi2 limit 9 memlimit 1m target 1000s beta 0.004 histogram 4s
@@ -20,9 +22,6 @@ test_each_queue_has_counters() {
 	stats '."l-queue" | (.histogram | add) == 5 and ."delay-mean-ns" > 1e8
 		and ."delay-mean-ns" <= ."delay-p99-ns" and ."delay-p99-ns" <= ."delay-max-ns"'
 }
-
-# Debian 12's tc prints no classes as JSON, and no messages from the kernel.
-tc_is_old() { [[ $(tc -V) == *iproute2-6.1.* ]]; }
 
 test_each_queue_is_a_class() {
 	load

@@ -4,6 +4,8 @@
 
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/../lib.sh"
+# shellcheck source=selftests/classes.sh
+. "$(dirname "$0")/../classes.sh"
 
 top=$(dirname "$0")/../..
 [[ -e $top/docs/gateway.md ]] || skip_all "there is no manual beside the tests"
@@ -83,7 +85,7 @@ test_the_tree_by_hand_leads_packets_to_its_classes() {
 	follow tc/man/tc-dualpi2_tree.8
 	dualpi2-testtool send eth3 to=1,count=2 to=2 to=3,count=4
 	sleep 0.1
-	tc -s -j class show dev eth3 | check 'map([.handle, .stats.packets]) | sort | map(select(first != "1:1")) == [["1:10", 3], ["1:11", 2], ["1:12", 1]]'
+	has_classes eth3 "_tree 1:10 .* 3 pkt" "_tree 1:11 .* 2 pkt" "_tree 1:12 .* 1 pkt"
 	kill "$far"
 }
 
@@ -92,7 +94,7 @@ test_the_man_pages_examples_build_on_each_other() {
 	tc -j qdisc show | check 'map(select(.kind == "dualpi2") | [.dev, .options.per]) == [["eth1", "src"], ["ifb-wan", "dst"]]'
 	dualpi2-testtool send eth2 to=1,count=2
 	sleep 0.1
-	tc -s -j class show dev eth2 | check 'map(select(.handle == "1:11").stats.packets) == [2]'
+	has_classes eth2 "_tree 1:11 .* 2 pkt"
 	kill "$far"
 }
 

@@ -4,6 +4,8 @@
 
 # shellcheck source=selftests/lib.sh
 . "$(dirname "$0")/../lib.sh"
+# shellcheck source=selftests/classes.sh
+. "$(dirname "$0")/../classes.sh"
 # shellcheck source=selftests/bng.sh
 . "$(dirname "$0")/../bng.sh"
 
@@ -65,7 +67,8 @@ test_the_kernels_own_vlan_devices_are_seen_through() {
 test_each_has_a_class_at_their_rate_with_a_limit_to_suit() {
 	configure
 	says "4 subscribers: 4 added, 0 changed, 0 removed" serve "$ANN" "$BOB,,,,gaming" c,0.5,0.1,203.0.113.1 d,40gbit,1,203.0.113.2
-	tc -j class show dev d0 | check '[[0.5, 100, null], [50, 1562, "sparse"], [100, 3125, null], [40000, 10000, null]]
+	has_classes d0 "limit "{"100p .* 500Kbit","1562p .* 50Mbit.* sparse","3125p .* 100Mbit","10000p .* 40Gbit"}
+	tc_is_old || tc -j class show dev d0 | check '[[0.5, 100, null], [50, 1562, "sparse"], [100, 3125, null], [40000, 10000, null]]
 		- map(select(.bandwidth) | [.bandwidth / 125000, .limit, .sparse]) == []'
 	says "bandwidth 100Kbit" tc class show dev ifb-d0
 	says "download: 4 subscribers and a default class" status
@@ -79,7 +82,6 @@ test_the_longest_prefix_wins_and_some_are_exempt_or_suspended() {
 	(($(metric subscriber_drops_total '"off"') == 3))
 }
 
-
 test_the_default_class_keeps_routing_alive_beside_a_flood() {
 	configure 'default_rate = "1mbit"'
 	serve "$ANN"
@@ -88,7 +90,7 @@ test_the_default_class_keeps_routing_alive_beside_a_flood() {
 	says 198.51.100.99 dualpi2-top -n 1 -i 0.5 --first 0 d0
 	dualpi2-testtool send d0 --gap 50000 to=98,dscp=48,size=80,count=20
 	sleep 0.1
-	tc -s -j class show dev d0 | check 'map(select(.. | .address? == "198.51.100.98").stats | [.packets, .drops]) == [[20, 0]]'
+	has_classes d0 " 20 pkt \(dropped 0,.* 198.51.100.98 "
 	kill $!
 }
 
@@ -112,7 +114,7 @@ test_a_bridge_passes_uploads_on_with_their_priority_untouched() {
 	tc qdisc add dev wan root handle 1: prio bands 2 priomap 0 1 1 1 1 1 1 1 1 1 1 1 1 1 1 1
 	upload host=1,count=5
 	sent ifb-d0 "ann 5"
-	tc -s -j class show dev wan | check 'first.stats.packets >= 5'
+	has_classes wan "prio 1:1 .* ([5-9]|[0-9]{2,}) pkt"
 	batch_ip "link del br0" "link del wan"
 }
 
