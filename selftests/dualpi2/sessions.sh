@@ -74,7 +74,10 @@ test_a_pppoe_session_is_shaped_both_ways_at_its_radius_rates() {
 	done
 	printf '%s\n' "plugin $plugins/radius.so" "plugin $plugins/radattr.so" "radius-config-file $work/radius.conf" require-pap noipv6 "logfile $work/server.log" \
 		"ip-up-script $work/run-ip-up" "ip-down-script $work/run-ip-down" >"$work/options"
-	pppoe-server -F -k -g "$plugins/pppoe.so" -q "$(command -v pppd)" -I d0 -L 192.0.2.1 -R 198.51.100.1 -O "$work/options" &
+	# Debian 12's server relays each session through a terminal instead.
+	local in_kernel=(-k -g "$plugins/pppoe.so")
+	[[ $(pppoe-server -h 2>&1) == *" -k "* ]] || in_kernel=()
+	pppoe-server -F "${in_kernel[@]}" -q "$(command -v pppd)" -I d0 -L 192.0.2.1 -R 198.51.100.1 -O "$work/options" &
 	nsenter -t "$home" -n pppd plugin "$plugins/pppoe.so" nic-d1 nodetach noauth noipdefault noipv6 user ann password x ifname wan ip-up-script /bin/true ip-down-script /bin/true >"$work/client.log" &
 	local client=$!
 	eventually has_rates 3Mbit 1Mbit
