@@ -13,8 +13,11 @@ top=$(dirname "$0")/../..
 # eth0 has 192.0.2.1, and leads to a host with 198.51.100.1 in another namespace.
 before_each() {
 	new_link
-	unshare --net sleep 1000 &
+	[[ ! ${far-} ]] || kill "$far"
+	unshare --net sleep 100000 &
 	far=$!
+	disown
+	trap 'kill "$far"; rm -rf "$work"' EXIT
 	await_namespace "$far"
 	plug_in
 }
@@ -78,7 +81,6 @@ test_the_guides_work_one_after_another() {
 	dualpi2-apply stop eth0
 	tc qdisc del dev eth1 root
 	follow docs/csaqm.md
-	kill "$far"
 }
 
 test_the_tree_by_hand_leads_packets_to_its_classes() {
@@ -86,7 +88,6 @@ test_the_tree_by_hand_leads_packets_to_its_classes() {
 	dualpi2-testtool send eth3 to=1,count=2 to=2 to=3,count=4
 	sleep 0.1
 	has_classes eth3 "_tree 1:10 .* 3 pkt" "_tree 1:11 .* 2 pkt" "_tree 1:12 .* 1 pkt"
-	kill "$far"
 }
 
 test_the_man_pages_examples_build_on_each_other() {
@@ -95,7 +96,6 @@ test_the_man_pages_examples_build_on_each_other() {
 	dualpi2-testtool send eth2 to=1,count=2
 	sleep 0.1
 	has_classes eth2 "_tree 1:11 .* 2 pkt"
-	kill "$far"
 }
 
 test_the_gateway_by_hand_shapes_both_ways() {
@@ -104,7 +104,6 @@ test_the_gateway_by_hand_shapes_both_ways() {
 	says "per src" tc qdisc show dev eth0
 	says "per dst" tc qdisc show dev ifb0
 	tc -s -j qdisc show | check 'map(select(.kind == "dualpi2") | ."l-queue"."forwarded-packets") == [1, 1]'
-	kill "$far"
 }
 
 # survives SETUP_COMMAND PATTERN: only the commands that match, which are there to remove it, are left out.
@@ -118,7 +117,6 @@ survives() {
 		! grep -vxFf <(tree) "$work/tree" || fail "that was lost to: $command"
 		reachable || fail "no packet passes after: $command"
 	done < <(for page in "$top"/{README.md,docs/*.md,tc/man/*.8}; do commands "$page"; done | awk '!seen[$0]++')
-	kill "$far"
 }
 
 test_no_command_harms_a_gateway_made_by_hand() { survives "follow docs/gateway.md 2" "del dev [a-z0-9]+ root handle 10: dualpi2"; }
