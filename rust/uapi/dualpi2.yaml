@@ -42,7 +42,13 @@ attribute-sets:
       - {name: stats, value: 3, type: binary}
       - {name: xstats, value: 4, type: sub-message, sub-message: xstats-msg, selector: kind}
       - {name: stats2, value: 7, type: binary}
+      - {name: stab, value: 8, type: binary}
+      - {name: pad, value: 9, type: pad}
+      - {name: chain, value: 11, type: u32}
       - {name: hw-offload, value: 12, type: u8}
+      - {name: ingress-block, value: 13, type: u32}
+      - {name: egress-block, value: 14, type: u32}
+      - {name: ext-warn-msg, value: 16, type: string}
   - name: dualpi2-attrs
     doc: Mainline's.
     attributes:

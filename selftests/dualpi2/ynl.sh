@@ -17,8 +17,10 @@ test_the_kernels_ynl_client_works_from_our_specification() {
 	ynl --do newqdisc --create --json "{$place, \"kind\": \"dualpi2\", \"options\": {\"limit\": 77, \"extension\": {\"bandwidth\": 1250000, \"overhead\": -4}}}"
 	says "bandwidth 10Mbit overhead -4" tc qdisc show dev d0
 	send count=3,ecn=ect1 && drained
+	# The client refuses a whole dump over one attribute that it does not know.
+	tc qdisc add dev d1 root stab overhead 4 dualpi2
 	ynl --dump getqdisc >"$work/shown"
-	check '[.. | objects | select(.kind == "dualpi2")] | first | .options.limit == 77 and .xstats."packets-in-l" == 3 and .xstats.extension."l-queue"."forwarded-packets" == 3' <"$work/shown"
+	check '[.. | objects | select(.kind == "dualpi2" and .options.limit == 77)] | first | .xstats."packets-in-l" == 3 and .xstats.extension."l-queue"."forwarded-packets" == 3' <"$work/shown"
 }
 
 run_tests "$@"
