@@ -216,6 +216,7 @@ test_triple_isolate_finds_the_host_at_either_end() {
 	hold dualpi2 "$CALM triple-isolate"
 	send --mix --gap 2000 host={1..6},to=7,count=10 host=9,to={11..16},count=10
 	release
+	received 'length == 120'
 	hosts d0 ".*198.51.100.7 [456]0( .*)?"
 	hosts d0 ".*192.0.2.9 [456]0( .*)?"
 }

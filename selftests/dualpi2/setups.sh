@@ -88,6 +88,7 @@ test_the_tree_by_hand_leads_packets_to_its_classes() {
 	dualpi2-testtool send eth3 to=1,count=2 to=2 to=3,count=4
 	sleep 0.1
 	has_classes eth3 "_tree 1:10 .* 3 pkt" "_tree 1:11 .* 2 pkt" "_tree 1:12 .* 1 pkt"
+	tc class show dev eth3 | awk '/^class/ { print $3 }' | sort | diff - <(printf '1:%s\n' 1 10 11 12)
 }
 
 test_the_man_pages_examples_build_on_each_other() {
