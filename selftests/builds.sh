@@ -177,4 +177,18 @@ test_completion_offers_options_and_their_values() {
 	says "pvpie pvmark" offers tc qdisc add dev eth0 root pv
 }
 
+test_the_jobs_of_a_test_are_gone_before_the_next_begins() {
+	cat >"$work/tests" <<-'END'
+		. selftests/tap.sh
+		test_first() {
+			flock -F "$work/port" bash -c "trap 'sleep 0.3; exit' TERM; touch $work/up; for _ in {1..100}; do sleep 0.1; done" &
+			until [[ -e $work/up ]]; do sleep 0.1; done
+			false
+		}
+		test_second() { flock -n "$work/port" true; }
+		run_tests
+	END
+	refuses $'not ok 1 first\nok 2 second' bash "$work/tests"
+}
+
 run_tests "$@"

@@ -2,7 +2,7 @@
 # shellcheck shell=bash
 #
 # A test script defines functions named test_*, and calls run_tests. Each runs with `set -e`,
-# after before_each if there is one.
+# after before_each if there is one, and its background jobs end with it.
 
 KSFT_SKIP=4
 work=$(mktemp -d)
@@ -30,6 +30,15 @@ skip() {
 	exit $KSFT_SKIP
 }
 
+# It waits too, since a server that is still dying would hold its port against the next test.
+# A test that sets its own EXIT trap calls this there.
+end_jobs() {
+	local pids
+	mapfile -t pids <<<"$(jobs -p)"
+	kill "${pids[@]}" 2>/dev/null || true
+	wait "${pids[@]}" 2>/dev/null || true
+}
+
 # run_tests [NAME]...
 run_tests() {
 	local names=("$@") name number=0 counts=(0 0 0) status
@@ -40,6 +49,7 @@ run_tests() {
 		(
 			set -eE -o pipefail
 			trap 'echo "line $LINENO failed: $BASH_COMMAND" >&2' ERR
+			trap end_jobs EXIT
 			"$name"
 		) >"$work/log" 2>&1
 		status=$?

@@ -19,8 +19,6 @@ before_each() {
 
 serve() {
 	nsenter -t "${namespaces[far]}" -n dualpi2-testtool tcp sink 443 >/dev/null 2>&1 &
-	# shellcheck disable=SC2064
-	trap "kill $!" EXIT
 	until [[ $(at far ss -Hltn) ]]; do sleep 0.1; done
 }
 

@@ -133,7 +133,6 @@ test_top_shows_the_busiest_hosts() {
 	tc qdisc add dev d0 root handle 10: dualpi2 gateway
 	dualpi2-testtool send d0 --mix --gap 2000 host=7,count=1500 host=8,count=1500,size=100 &
 	dualpi2-top -n 1 -i 0.5 d0 >"$work/top"
-	kill $!
 	[[ $(awk '$3 == "H" { print $NF }' "$work/top" | xargs) == "192.0.2.7 192.0.2.8" ]] || fail "$(<"$work/top")"
 	says 'dualpi2_busy_hosts{device="d0",handle="10:",parent="root"} 0' dualpi2-top -p d0
 }
@@ -142,7 +141,7 @@ test_top_shows_the_busiest_hosts() {
 masquerade() {
 	unshare --net sleep 1000 &
 	far=$!
-	trap 'kill "$far"; nft flush ruleset; ip link del ifb0 2>/dev/null || true' EXIT
+	trap 'end_jobs; nft flush ruleset; ip link del ifb0 2>/dev/null || true' EXIT
 	await_namespace "$far"
 	batch_ip "link set d1 netns $far" "address add 203.0.113.1/24 dev d0" "link set lo up" "address replace 192.0.2.7 dev lo" "address replace 192.0.2.8 dev lo"
 	nsenter -t "$far" -n sh -c 'echo 1 >/proc/sys/net/ipv6/conf/d1/disable_ipv6 && ip address add 203.0.113.2/24 dev d1 && ip link set d1 up'

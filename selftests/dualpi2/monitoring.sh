@@ -36,8 +36,6 @@ test_each_queue_is_a_class() {
 test_overload_is_reported_when_it_begins_and_ends() {
 	hold dualpi2 "$SATURATE"
 	tc -s monitor >"$work/events" &
-	# shellcheck disable=SC2064
-	trap "kill $!" EXIT
 	sleep 0.5
 	send --gap 2000 count=40
 	sleep 2
@@ -67,8 +65,6 @@ test_tc_monitor_hears_of_every_change_whatever_the_options() {
 		lines+=("qdisc replace dev d0 root handle $((++handle)): $qdisc")
 	done
 	tc -s monitor >"$work/events" &
-	# shellcheck disable=SC2064
-	trap "kill $!" EXIT
 	sleep 0.5
 	batch "${lines[@]}" "qdisc change dev d0 root dualpi2 limit 9" "qdisc del dev d0 root"
 	sleep 0.5
@@ -138,8 +134,6 @@ test_top_serves_metrics_on_loopback() {
 	ip link set lo up
 	tc qdisc add dev d0 root handle 10: dualpi2
 	dualpi2-top --listen 9332 2>/dev/null &
-	# shellcheck disable=SC2064
-	trap "kill $!" EXIT
 	for _ in {1..100}; do
 		! get nonsense || break
 		sleep 0.1
@@ -158,8 +152,6 @@ test_no_client_delays_a_scrape_and_a_closed_stderr_kills_nothing() {
 	tc qdisc add dev d0 root handle 1: drr
 	seq 150 | sed 's/.*/class add dev d0 parent 1: classid 1:& drr\nqdisc add dev d0 parent 1:& dualpi2 histogram 100ms/' | tc -batch -
 	dualpi2-top --listen 9332 2> >(true) &
-	# shellcheck disable=SC2064
-	trap "kill $!" EXIT
 	until get nonsense; do sleep 0.1; done
 	python3 -S - <<-'END'
 		import socket, time

@@ -63,7 +63,6 @@ test_a_pppoe_session_is_shaped_both_ways_at_its_radius_rates() {
 	radius_server &
 	unshare --net sleep 1000 &
 	local home=$!
-	trap 'kill $(jobs -p) || true' EXIT
 	await_namespace "$home"
 	ip link set d1 netns "$home" up
 	# pppd gives its scripts an environment of its own.

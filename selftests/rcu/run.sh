@@ -19,7 +19,6 @@ test_dumps_need_no_rtnl_and_do_not_sleep() {
 			"qdisc replace dev d0 root handle 4: dualpi2 bandwidth 1mbit diffserv4 sparse"
 		batch_ip "link set d0 down" "link set d0 up"
 	done &
-	trap 'kill $(jobs -p)' EXIT
 	local end=$((SECONDS + seconds)) rounds=0
 	while ((SECONDS < end || rounds == 0)); do
 		# It fails if it met no qdisc of ours with a class.

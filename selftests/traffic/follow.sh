@@ -28,7 +28,6 @@ apply() {
 	dualpi2-apply start d0 "$work/d0.toml"
 }
 follow() {
-	trap 'kill $(jobs -p) 2>/dev/null || true' EXIT
 	dualpi2-apply follow d0 "$work/d0.toml" 2>"$work/said" &
 	follower=$!
 }

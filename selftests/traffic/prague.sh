@@ -16,8 +16,6 @@ begin() {
 	at far tc qdisc add dev in root netem delay 20ms limit 100000
 	at far sysctl -qw net.ipv4.tcp_ecn=3
 	nsenter -t "${namespaces[far]}" -n dualpi2-testtool tcp sink 5001 >/dev/null 2>&1 &
-	# shellcheck disable=SC2064
-	trap "kill $!" EXIT
 	until [[ $(at far ss -Hltn) ]]; do sleep 0.1; done
 }
 before_each() {
