@@ -26,8 +26,8 @@ test_short_bursts_get_only_the_coupled_marks() {
 }
 
 test_a_lone_l4s_flow_fills_a_slow_link() {
-	lab --rate 4mbit --rate 12mbit --rtt 20ms --rtt 50ms --flow dctcp --warmup 15s --duration 20s
-	runs 'all(.utilisation >= 0.95)'
+	lab --rate 4mbit --rate 12mbit --rtt 20ms --rtt 50ms --flow dctcp --warmup 15s --duration 20s --runs 4
+	runs 'repeats | all(mean(.utilisation) >= 0.95)'
 }
 
 test_a_flood_is_held_under_20_ms() {

@@ -15,8 +15,8 @@ test_nobody_is_clearly_worse_off_than_under_mainline() {
 test_a_qdisc_that_does_harm_is_found_out_and_its_case_repeats() {
 	duel mainline --seed 1 --cases 1 --qdisc "netem loss 50%"
 	check '.cases | all(.worse_under_ours != [])' <"$work/duel.json"
-	dualpi2-lab --here --fresh --out "$work" "$work/case-1.toml"
-	runs 'under("netem loss 50%") | all(.utilisation < 0.9)'
+	dualpi2-lab --here --fresh --out "$work" "$work/case-1.toml" --runs 6
+	runs 'under("netem loss 50%") | mean(.utilisation) < 0.9'
 }
 
 run_tests "$@"

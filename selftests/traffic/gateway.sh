@@ -26,7 +26,7 @@ test_hosts_get_half_each_and_behind_nat_only_with_nat() {
 test_a_flood_hurts_only_its_own_host() {
 	local flood
 	for flood in ports=1 ports=5000 ecn=ect1,ports=5000; do
-		lab --rate 20mbit --rtt 20ms --qdisc "$GATEWAY" --flow "$GAME,host=1" --flow cubic,host=1 --flow prague --flow "udp,rate=200%,$flood"
+		lab --rate 20mbit --rtt 20ms --qdisc "$GATEWAY" --flow "$GAME,host=1" --flow cubic,host=1 --flow prague --flow "udp,rate=200%,$flood" --duration 30s
 		runs 'run | loss("game") == 0 and traffic("game").mean_ms < 0.5 and all(rate("cubic", "prague"); near(6.67; 0.1)) and .utilisation > 0.99'
 	done
 }

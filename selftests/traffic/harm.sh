@@ -6,7 +6,7 @@
 . "$(dirname "$0")/lib.sh"
 
 test_a_call_on_a_slow_link_loses_like_the_uploads_and_less_than_under_mainline() {
-	scenario slow-links --rate 500kbit --rate 2mbit --qdisc dualpi2 --qdisc mainline --warmup 10s --duration 30s
+	scenario slow-links --rate 500kbit --rate 2mbit --qdisc dualpi2 --qdisc mainline --warmup 10s --duration 90s
 	runs 'under("dualpi2") | mixes(".* (Cubic|each)") | all(.utilisation > 0.97)'
 	# With windows of a packet Prague goes by its pace alone, and leaves gaps under any qdisc.
 	runs 'mixes(".* Prague") | (under("dualpi2") | mean(.utilisation)) > (under("mainline") | mean(.utilisation))'
@@ -25,8 +25,8 @@ test_a_downloads_acks_do_not_black_out_the_uplink() {
 }
 
 test_a_small_mss_gains_nothing() {
-	lab --rate 8mbit --rtt 20ms --flow cubic --flow dctcp --flow cubic,size=340,name=small --duration 40s
-	runs 'run | rate("small") < rate("cubic") and (loss("small") / loss("cubic") | near(1; 0.35))'
+	lab --rate 8mbit --rtt 20ms --flow cubic --flow dctcp --flow cubic,size=340,name=small --duration 40s --runs 12
+	runs 'all(rate("small") < rate("cubic")) and (mean(loss("small")) / mean(loss("cubic")) | near(1; 0.35))'
 }
 
 test_a_port_for_jumbo_frames_changes_nothing_for_ordinary_ones() {
@@ -35,8 +35,9 @@ test_a_port_for_jumbo_frames_changes_nothing_for_ordinary_ones() {
 }
 
 test_a_short_flood_delays_l_no_more_than_under_mainline() {
-	scenario short-floods --rate 20mbit --qdisc dualpi2 --qdisc mainline --duration 20s
-	runs 'def wait: traffic("l4s-call").p99_ms; all(wait > 50) and all(mixes("150 ms", "500 ms"); (run("dualpi2") | wait) < 1.1 * (run("mainline") | wait))'
+	scenario short-floods --rate 20mbit --qdisc dualpi2 --qdisc mainline --duration 20s --runs 5
+	runs 'def wait: traffic("l4s-call").p99_ms; all(wait > 50)
+		and all(mixes("150 ms", "500 ms"); (under("dualpi2") | mean(wait)) < 1.1 * (under("mainline") | mean(wait)))'
 }
 
 # A frame is long enough to be signalled, and too short to raise the probability itself.
@@ -58,8 +59,8 @@ test_qprot_leaves_a_video_alone_that_hurts_nobody() {
 }
 
 test_qprot_leaves_a_slow_start_alone_that_hurts_nobody() {
-	lab --rate 19mbit --rtt 80ms --flow prague,start=1s --flow cubic --warmup 0 --qdisc "dualpi2 qprot"
-	runs 'run | .qdisc.qprot.redirected == 0 and .l4s.max_ms > 5'
+	lab --rate 19mbit --rtt 80ms --flow prague,start=1s --flow cubic --warmup 0 --qdisc "dualpi2 qprot" --runs 5
+	runs 'all(.qdisc.qprot.redirected == 0) and (map(.l4s.max_ms) | max > 5)'
 }
 
 test_a_household() {

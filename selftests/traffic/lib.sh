@@ -12,6 +12,8 @@ lab() { dualpi2-lab --here --fresh --out "$work" --warmup 5s --duration 10s --ru
 scenario() { lab "$(dirname "$0")/../lab/scenarios/$1.toml" "${@:2}"; }
 
 # runs JQ_CONDITION: holds for the list of the last results' runs. It may use what runs.jq defines.
+# A seed does not fix the kernel's random numbers, so runs differ. Where a figure lies within four
+# standard deviations of its bound, measure for longer or judge the mean of several runs.
 runs() {
 	local helpers
 	helpers=$(<"$(dirname "${BASH_SOURCE[0]}")/runs.jq")

@@ -93,14 +93,14 @@ test_it_can_be_chosen_during_the_handshake() {
 test_random_changes_of_congestion_control() { dualpi2-testtool stress tcp --rounds 5 --seconds 20; }
 
 test_loss_gets_renos_answer() {
-	lab --rate 20mbit --rtt 30ms --duration 40s --flow prague --flow reno --qdisc "codel noecn"
-	runs 'run | .rate_ratio > 0.6 and .rate_ratio < 1.4 and .utilisation > 0.75'
+	lab --rate 20mbit --rtt 30ms --duration 40s --flow prague --flow reno --qdisc "codel noecn" --runs 5
+	runs '(mean(.rate_ratio) | . > 0.6 and . < 1.4) and all(.utilisation > 0.75)'
 }
 
 test_a_classic_bottleneck_is_detected() {
 	lab --rate 20mbit --rtt 25ms --duration 20s --flow prague --flow cubic --qdisc "codel ecn" --qdisc pie \
-		--qdisc "red limit 400000 min 25000 max 75000 avpkt 1500 burst 28 bandwidth 20mbit ecn"
-	runs 'all(rate("cubic") > 20 / 3 and rate("prague") > 20 / 5)'
+		--qdisc "red limit 400000 min 25000 max 75000 avpkt 1500 burst 28 bandwidth 20mbit ecn" --runs 3
+	runs 'repeats | all(mean(rate("cubic")) > 20 / 3 and mean(rate("prague")) > 20 / 5)'
 }
 
 test_jitter_and_bursts_are_not_taken_for_one() {

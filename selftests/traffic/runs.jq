@@ -10,6 +10,7 @@ def under($qdisc): map(select(.job.qdisc == $qdisc)) | some("run under \($qdisc)
 def run($qdisc): under($qdisc) | run;
 def mixes($pattern): map(select(.job.mix.name | test("^(\($pattern))$"))) | some("mix \($pattern)");
 def mix($name): mixes($name) | run;
+def repeats: group_by(.job | del(.seed));
 def mean(figure): map(figure - 0) | add / length;
 
 # Of a run. A flow goes by its `name=`, or else by its sender.
