@@ -6,7 +6,7 @@
 . "$(dirname "$0")/lib.sh"
 
 test_a_call_on_a_slow_link_loses_like_the_uploads_and_less_than_under_mainline() {
-	scenario slow-links --rate 500kbit --rate 2mbit --qdisc dualpi2 --qdisc mainline --warmup 10s --duration 90s
+	scenario slow-links --rate 500kbit --rate 2mbit --qdisc dualpi2 --qdisc mainline --warmup 10s --duration 90s --runs 2
 	runs 'under("dualpi2") | mixes(".* (Cubic|each)") | all(.utilisation > 0.97)'
 	# With windows of a packet Prague goes by its pace alone, and leaves gaps under any qdisc.
 	runs 'mixes(".* Prague") | (under("dualpi2") | mean(.utilisation)) > (under("mainline") | mean(.utilisation))'
