@@ -133,6 +133,7 @@ test_top_shows_the_busiest_hosts() {
 	tc qdisc add dev d0 root handle 10: dualpi2 gateway
 	dualpi2-testtool send d0 --mix --gap 2000 host=7,count=1500 host=8,count=1500,size=100 &
 	dualpi2-top -n 1 -i 0.5 d0 >"$work/top"
+	kill $!
 	[[ $(awk '$3 == "H" { print $NF }' "$work/top" | xargs) == "192.0.2.7 192.0.2.8" ]] || fail "$(<"$work/top")"
 	says 'dualpi2_busy_hosts{device="d0",handle="10:",parent="root"} 0' dualpi2-top -p d0
 }

@@ -17,6 +17,7 @@ test_nodes_hold_their_rates_and_keep_least_rates() {
 	dualpi2-testtool send d0 --mix --gap 800 to={1,2,3},count=20000,size=986 &
 	sleep 2
 	dualpi2-top -n 1 -i 3 d0 >"$work/top"
+	kill $!
 	# The site's 3 Mb/s are 1 for sure and 1 each. The access point's 2 are 1 for sure and a half each.
 	kbit() { awk -v who="$1" '$2 == who && $3 ~ /[NC]/ { print $4 * 1000 }' "$work/top"; }
 	near "$(kbit site)" 3000 && near "$(kbit ap)" 2000 && near "$(kbit a)" 1500 && near "$(kbit b)" 500 && near "$(kbit c)" 1000
