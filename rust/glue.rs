@@ -281,6 +281,16 @@ impl queues::Conntrack for Queues<'_, Arrival> {
     fn translated_destination(&mut self, headers: &[u8; 28]) -> Option<IpAddr> {
         self.translated_destination(headers)
     }
+
+    #[cfg(feature = "fq")]
+    fn carried_mark(&self, packet: &Self::Packet) -> Option<u32> {
+        packet.connection_mark()
+    }
+
+    #[cfg(feature = "fq")]
+    fn connection_mark(&mut self, protocol: u8, ends: [(IpAddr, [u8; 2]); 2]) -> Option<u32> {
+        self.connection_mark(protocol, ends)
+    }
 }
 
 impl queues::Rearrange for Queues<'_, Maintenance> {

@@ -8,7 +8,7 @@
 #include <linux/netfilter.h>
 #include <linux/rtnetlink.h>
 #include <linux/siphash.h>
-#include <net/netfilter/nf_conntrack_tuple.h>
+#include <net/netfilter/nf_conntrack_core.h>
 #include <net/pkt_cls.h>
 
 #include "compat.h"
@@ -73,6 +73,10 @@ enum {
 	FIELD(filter_root, struct tcf_proto, root),
 	FIELD(result_class, struct tcf_result, class),
 	FIELD(tuple_source, struct nf_conntrack_tuple, src.u3),
+	FIELD(tuple_source_port, struct nf_conntrack_tuple, src.u),
+	FIELD(tuple_destination, struct nf_conntrack_tuple, dst.u3),
+	FIELD(tuple_destination_port, struct nf_conntrack_tuple, dst.u),
+	FIELD(tuple_protocol, struct nf_conntrack_tuple, dst.protonum),
 	FIELD(tuple_family, struct nf_conntrack_tuple, src.l3num),
 	FIELD(dump_skb, struct gnet_dump, skb),
 	FIELD(dump_compat_xstats, struct gnet_dump, compat_xstats),

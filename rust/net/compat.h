@@ -43,6 +43,20 @@
 #define compat_choose_queue(skb, queue) ((void)0)
 #endif
 
+#if IS_MODULE(CONFIG_NF_CONNTRACK)
+#define COMPAT_CONNTRACK_FIND_GET (rcu_access_pointer(nf_ct_hook) ? __symbol_get("nf_conntrack_find_get") : NULL)
+#elif IS_BUILTIN(CONFIG_NF_CONNTRACK)
+#define COMPAT_CONNTRACK_FIND_GET nf_conntrack_find_get
+#else
+#define COMPAT_CONNTRACK_FIND_GET NULL
+#endif
+
+#ifdef CONFIG_NF_CONNTRACK_MARK
+#define compat_connection_mark(ct) READ_ONCE((ct)->mark)
+#else
+#define compat_connection_mark(ct) 0
+#endif
+
 #ifdef CONFIG_MODULE_UNLOAD
 #define compat_symbol_put __symbol_put
 #else

@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Asks connection tracking for the address that NAT has hidden.
+//! Asks connection tracking for the address that NAT has hidden, and for a connection's mark.
 //!
-//! The kernel answers through a hook, so the module does not depend on `nf_conntrack`. While that
-//! is not loaded, or not configured, nothing is found.
+//! The kernel answers through a hook and a symbol that is found at run time, so the module does not
+//! depend on `nf_conntrack`. While that is not loaded, or not configured, nothing is found.
 
 use super::bindings as c;
 use super::packet::Packet;
+use core::ffi::c_void;
 use core::mem::MaybeUninit;
 use core::net::{IpAddr, Ipv6Addr};
 use core::ptr::{self, NonNull};
@@ -15,18 +16,21 @@ use kernel::alloc::AllocError;
 /// An IPv4 header without options, and the eight bytes after it.
 pub(super) type Headers = [u8; 28];
 
+/// An address, and a port in network order.
+pub(super) type Endpoint = (IpAddr, [u8; 2]);
+
 /// What it takes to look up the connection of a packet that is not tracked yet.
 ///
 /// # Invariants
 ///
 /// - `skb` is valid, ours alone and never sent. It holds [`Headers`] linearly, from its network header on.
-/// - If `holds_module`, `nf_conntrack` is live or built in, and we hold a reference to it.
+/// - If there is a `find_get`, it is `nf_conntrack_find_get`. Its module is live or built in, and we hold a reference to it.
 pub(super) struct Lookup {
     /// The hook takes only an `sk_buff`, so each question is written into this one.
     skb: NonNull<c::sk_buff>,
     /// The hook is set before `nf_conntrack` is ready and cleared only as its table is freed, so the
     /// hook alone does not make a lookup safe.
-    holds_module: bool,
+    find_get: Option<NonNull<c_void>>,
 }
 
 impl Lookup {
@@ -38,8 +42,63 @@ impl Lookup {
         // SAFETY: The `sk_buff` is new, and has that much room.
         unsafe { c::skb_put(skb.as_ptr(), length) };
         // INVARIANT: A new `sk_buff` has both its data and its network header at its head.
-        let holds_module = false;
-        Ok(Self { skb, holds_module })
+        let find_get = None;
+        Ok(Self { skb, find_get })
+    }
+
+    /// A firewall often starts after the qdisc, so the reference is taken at the first chance.
+    fn hold_module(&mut self) -> Option<NonNull<c_void>> {
+        // SAFETY: This may be called in any context.
+        let get = || NonNull::new(unsafe { c::rust_net_conntrack_get() });
+        // INVARIANT: It returns the function if it took a reference.
+        self.find_get = self.find_get.or_else(get);
+        self.find_get
+    }
+
+    /// The mark of the connection that has this tuple.
+    ///
+    /// # Safety
+    ///
+    /// `device` must be valid.
+    pub(super) unsafe fn mark(
+        &mut self,
+        device: *mut c::net_device,
+        protocol: u8,
+        [from, to]: [Endpoint; 2],
+    ) -> Option<u32> {
+        let find_get = self.hold_module()?.as_ptr();
+        let mut tuple = MaybeUninit::<c::nf_conntrack_tuple>::zeroed();
+        let tuple = tuple.as_mut_ptr();
+        let family = if from.0.is_ipv4() {
+            c::RUST_IPV4
+        } else {
+            c::RUST_IPV6
+        };
+        let padded = |address| match address {
+            IpAddr::V4(address) => (u128::from(address.to_bits()) << 96).to_be_bytes(),
+            IpAddr::V6(address) => address.octets(),
+        };
+        macro_rules! set {
+            ($field:ident, $value:expr) => {
+                let value = $value;
+                // SAFETY: The field lies in the tuple, which is ours.
+                unsafe { *c::$field(tuple) = value };
+            };
+        }
+        set!(tuple_family, family as u16);
+        set!(tuple_protocol, protocol);
+        set!(tuple_source, padded(from.0));
+        set!(tuple_source_port, from.1);
+        set!(tuple_destination, padded(to.0));
+        set!(tuple_destination_port, to.1);
+        // SAFETY: By the invariant `find_get` may be called, and the device and the tuple are valid.
+        let connection = unsafe { c::rust_net_conntrack_find(find_get, device, tuple) };
+        let connection = NonNull::new(connection)?;
+        // SAFETY: The look-up took a reference to the connection.
+        let mark = unsafe { c::rust_net_connection_mark(connection.as_ptr()) };
+        // SAFETY: That reference is ours to give up.
+        unsafe { c::rust_net_connection_put(connection.as_ptr()) };
+        Some(mark)
     }
 
     /// The source of the other direction of the connection that `headers` belong to.
@@ -52,13 +111,7 @@ impl Lookup {
         device: *mut c::net_device,
         headers: &Headers,
     ) -> Option<IpAddr> {
-        // A firewall often starts after the qdisc, so the reference is taken at the first chance.
-        // SAFETY: This may be called in any context.
-        // INVARIANT: It returns whether it took a reference.
-        self.holds_module = self.holds_module || unsafe { c::rust_net_conntrack_get() };
-        if !self.holds_module {
-            return None;
-        }
+        self.hold_module()?;
         let skb = self.skb.as_ptr();
         // SAFETY: The `sk_buff` is valid and ours.
         let data = unsafe { *c::skb_data(skb) };
@@ -78,7 +131,7 @@ impl Drop for Lookup {
     fn drop(&mut self) {
         // SAFETY: The `sk_buff` is ours to free.
         unsafe { c::rust_net_consume_skb(self.skb.as_ptr()) };
-        if self.holds_module {
+        if self.find_get.is_some() {
             // SAFETY: We hold a reference.
             unsafe { c::rust_net_conntrack_put() };
         }
@@ -110,9 +163,20 @@ unsafe fn source(skb: *mut c::sk_buff) -> Option<IpAddr> {
 impl Packet<'_> {
     /// The source that it had before any NAT, if it still carries its connection.
     pub fn original_source(&self) -> Option<IpAddr> {
-        // SAFETY: The `sk_buff` is valid.
-        let is_tracked = unsafe { c::rust_net_skb_is_tracked(self.as_ptr()) };
+        self.connection()?;
         // SAFETY: The `sk_buff` is valid and tracked.
-        is_tracked.then(|| unsafe { source(self.as_ptr()) })?
+        unsafe { source(self.as_ptr()) }
+    }
+
+    /// The mark of its connection, if it still carries that.
+    pub fn connection_mark(&self) -> Option<u32> {
+        let connection = self.connection()?.as_ptr();
+        // SAFETY: The `sk_buff` holds a reference to its connection.
+        Some(unsafe { c::rust_net_connection_mark(connection) })
+    }
+
+    fn connection(&self) -> Option<NonNull<c::nf_conn>> {
+        // SAFETY: The `sk_buff` is valid.
+        NonNull::new(unsafe { c::rust_net_skb_connection(self.as_ptr()) })
     }
 }

@@ -184,9 +184,9 @@ struct sk_buff *rust_net_alloc_skb(u32 size)
 	return alloc_skb(size, GFP_KERNEL_ACCOUNT);
 }
 
-bool rust_net_conntrack_get(void)
+void *rust_net_conntrack_get(void)
 {
-	return !IS_MODULE(CONFIG_NF_CONNTRACK) || (rcu_access_pointer(nf_ct_hook) && __symbol_get("nf_conntrack_find_get"));
+	return COMPAT_CONNTRACK_FIND_GET;
 }
 
 void rust_net_conntrack_put(void)
@@ -200,9 +200,28 @@ bool rust_net_conntrack_tuple(struct nf_conntrack_tuple *tuple, const struct sk_
 	return nf_ct_get_tuple_skb(tuple, skb);
 }
 
-bool rust_net_skb_is_tracked(const struct sk_buff *skb)
+struct nf_conn *rust_net_conntrack_find(void *find_get, const struct net_device *dev, const struct nf_conntrack_tuple *tuple)
 {
-	return skb_nfct(skb);
+	const struct nf_conntrack_zone zone = { .id = NF_CT_DEFAULT_ZONE_ID, .dir = NF_CT_DEFAULT_ZONE_DIR };
+	struct nf_conntrack_tuple_hash *found = ((typeof(&nf_conntrack_find_get))find_get)(dev_net(dev), &zone, tuple);
+
+	return found ? nf_ct_tuplehash_to_ctrack(found) : NULL;
+}
+
+u32 rust_net_connection_mark(const struct nf_conn *ct)
+{
+	return compat_connection_mark(ct);
+}
+
+void rust_net_connection_put(struct nf_conn *ct)
+{
+	if (IS_ENABLED(CONFIG_NF_CONNTRACK))
+		nf_conntrack_put(&ct->ct_general);
+}
+
+struct nf_conn *rust_net_skb_connection(const struct sk_buff *skb)
+{
+	return (struct nf_conn *)skb_nfct(skb);
 }
 #endif
 

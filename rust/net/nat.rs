@@ -3,7 +3,7 @@
 //! Gives a qdisc on ingress a [`Lookup`], which keeps `nf_conntrack` loaded once it has been used.
 
 use super::accounted::Accounted;
-use super::conntrack::{Headers, Lookup};
+use super::conntrack::{Endpoint, Headers, Lookup};
 use super::control::Control;
 use super::phase::Arrival;
 use super::queues::Queues;
@@ -11,7 +11,7 @@ use core::net::IpAddr;
 use kernel::error::Result;
 
 impl<T> Control<'_, T> {
-    /// Allocates what [`Queues::translated_destination`] needs, if it is not there yet.
+    /// Allocates what look-ups need, if it is not there yet.
     pub fn enable_conntrack(&mut self) -> Result {
         let make = |_: &mut Self| Ok(Accounted::new(Lookup::new()?)?);
         self.provide(|resources| &mut resources.conntrack, make)
@@ -26,5 +26,14 @@ impl Queues<'_, Arrival> {
         let lookup = self.resources_mut().conntrack.as_mut()?;
         // SAFETY: The qdisc holds a reference to its device.
         unsafe { lookup.reply_source(device, headers) }
+    }
+
+    /// The mark of the connection of the default zone that has this source and destination in one
+    /// direction. Needs [`Control::enable_conntrack`].
+    pub fn connection_mark(&mut self, protocol: u8, ends: [Endpoint; 2]) -> Option<u32> {
+        let device = self.instance().device();
+        let lookup = self.resources_mut().conntrack.as_mut()?;
+        // SAFETY: The qdisc holds a reference to its device.
+        unsafe { lookup.mark(device, protocol, ends) }
     }
 }

@@ -48,7 +48,9 @@ macro_rules! module_qdisc {
                 Ok(Self {
                     _registrations: [$({
                         static VTABLE: $crate::net::Vtable = $crate::net::Vtable::new();
-                        VTABLE.register::<$qdisc>(module)?
+                        #[allow(unsafe_code)]
+                        // SAFETY: The result is kept in the module's structure, or dropped if `init` fails.
+                        unsafe { VTABLE.register::<$qdisc>(module) }?
                     }),+],
                     $(_classifier: {
                         static VTABLE: $crate::net::ClassifierVtable = $crate::net::ClassifierVtable::new();
@@ -135,7 +137,14 @@ impl Vtable {
     }
 
     /// Registers `T`. A table can be used once. No instance can be made until the module is live.
-    pub fn register<T: Ops>(&'static self, module: &'static ThisModule) -> Result<Registration> {
+    ///
+    /// # Safety
+    ///
+    /// `module` must hold this table and `T`'s code, and the result must be dropped before it is freed.
+    pub unsafe fn register<T: Ops>(
+        &'static self,
+        module: &'static ThisModule,
+    ) -> Result<Registration> {
         const {
             assert!(T::NAME.count_bytes() < 16);
             assert!(

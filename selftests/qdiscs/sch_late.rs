@@ -19,7 +19,9 @@ struct LateModule;
 impl kernel::Module for LateModule {
     fn init(module: &'static ThisModule) -> Result<Self> {
         static VTABLE: Vtable = Vtable::new();
-        let _registration: Registration = VTABLE.register::<Late>(module)?;
+        #[allow(unsafe_code)]
+        // SAFETY: The table is this module's, and the result is dropped as `init` fails.
+        let _registration: Registration = unsafe { VTABLE.register::<Late>(module) }?;
         kernel::time::delay::fsleep(kernel::time::Delta::from_millis(2000));
         Err(ENODEV)
     }
