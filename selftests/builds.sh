@@ -104,7 +104,7 @@ test_make_openwrt_packs_for_apk_and_for_opkg() {
 	# shellcheck disable=SC2016
 	{
 		stub bin/make 'case $* in *ARCH=arm64*FEATURES=gateway*) touch "${4#M=}/sch_dualpi2.ko" ;; *) exit 1 ;; esac'
-		stub bin/cargo 'cd build/openwrt-*/ && mkdir -p target/aarch64-unknown-linux-musl/small && cd target/*/small && touch libq_dualpi2.so dualpi2-top dualpi2-apply'
+		stub bin/cargo 'cd build/openwrt-*/ && mkdir -p target/aarch64-unknown-linux-musl/small && cd target/*/small && touch libq_dualpi2.so dualpi2-apply'
 		stub $host/fakeroot '[ -x "$STAGING_DIR_HOST/bin/fakeroot" ] && exec "$@"'
 		stub $host/apk 'printf "%s\n" "$@" >"$5"'
 		mkdir -p $kdir/include/generated sdk/include

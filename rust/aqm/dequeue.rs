@@ -26,15 +26,10 @@ impl<P: Platform> Aqm<P> {
         if let Some(red) = &self.slow.config.curvy_red {
             red.observe(dualq, &self.params, now, &fifos.as_ref());
         }
-        let External {
-            min_p,
-            p_prime_for_l,
-            ..
-        } = self.external(dualq, now, &fifos.as_ref());
         let external = External {
-            min_p,
-            p_prime_for_l,
-            ..external
+            virtual_delay: external.virtual_delay,
+            signals_classic: external.signals_classic,
+            ..self.external(dualq, now, &fifos.as_ref())
         };
         let mut dequeued = dualq.dequeue(&self.params, &external, now, fifos)?;
         #[cfg(feature = "extras")]

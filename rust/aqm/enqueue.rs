@@ -15,7 +15,7 @@ use crate::dualq::{DualQ, Verdict};
 impl<P: Platform> Aqm<P> {
     /// The largest GSO packet that [`Splitting::Auto`] can leave whole.
     #[inline]
-    pub fn max_unsplit_gso(&self) -> Bytes {
+    fn max_unsplit_gso(&self) -> Bytes {
         match self.slow.config.splitting {
             Splitting::Auto => self.slow.link.max_unsplit_gso,
             _ => Bytes(0),
@@ -131,13 +131,14 @@ impl<P: Platform> Aqm<P> {
         let _ = self.discard(packet, cb, loss, queues);
     }
 
-    /// Queues an arrival that has passed them.
+    /// Queues an arrival that has passed them. A queue that `is_short` counts as within `Th_len`.
     #[inline]
     pub fn accept<Q: Enqueue>(
         &mut self,
         dualq: &mut DualQ,
         mut packet: Q::Packet,
         cb: SkbCb,
+        is_short: bool,
         now: Nanos,
         fifos: &mut Fifos<&mut Q>,
     ) {
@@ -150,7 +151,7 @@ impl<P: Platform> Aqm<P> {
             packet.segments().saturating_sub(1),
         );
         self.count_queued(cb, fifos.queues.qlen());
-        dualq.enqueue(&self.params, packet, cb, now, fifos);
+        dualq.enqueue(&self.params, packet, cb, is_short, now, fifos);
     }
 
     #[inline(always)]

@@ -62,6 +62,8 @@ pub struct Config {
     pub washes: bool,
     /// The target is at least the time of so many frames.
     pub min_target_frames: u8,
+    /// A DualQ with fewer frames is not overloaded, whatever p′ is.
+    pub overload_min_frames: u8,
     /// Whether link control is spared.
     pub spares_link_control: bool,
     /// The longest sojourn time of NQB packets, if there is a limit.
@@ -199,18 +201,20 @@ impl<P: Platform> Aqm<P> {
             _ => dualq.update(&self.params, min_target, burst_end, now, fifos),
         };
         // Several updates at once mean a stalled link, and all of that time counts.
-        let is_overloaded =
-            !fifos.is_empty() && dualq.controller.p_prime() >= self.params.coupling.saturation;
+        let least = dualq.frame.times(self.slow.config.overload_min_frames);
+        let is_overloaded = fifos.backlog() > least
+            && dualq.controller.p_prime() >= self.params.coupling.saturation;
         if is_overloaded && self.slow.overload.record(now, elapsed) {
             fifos.queues.request_report();
         }
     }
 
-    /// What a shared link and Curvy RED add to a DualQ's p′.
+    /// What the settings and a shared link change in a DualQ's p′.
     #[inline]
     fn external(&self, dualq: &DualQ, now: Nanos, fifos: &Fifos<&impl Queues>) -> External {
         External {
             min_p: self.slow.min_p,
+            overload_min_frames: self.slow.config.overload_min_frames,
             #[cfg(feature = "curvy_red")]
             p_prime_for_l: (self.slow.config.curvy_red.as_ref())
                 .and_then(|red| red.p_prime_for_l(dualq, &self.params, now, fifos)),

@@ -64,7 +64,7 @@ impl<P: Platform> Single<P> {
         let (Self { aqm, dualq }, queued) = (self, fifos.as_ref());
         let protected = aqm.protect(dualq, &packet, &mut cb, now, &queued);
         match protected.and_then(|()| aqm.screen(dualq, &mut packet, &mut cb, now, &queued)) {
-            Ok(()) => aqm.accept(dualq, packet, cb, now, fifos),
+            Ok(()) => aqm.accept(dualq, packet, cb, false, now, fifos),
             Err(loss) => aqm.refuse(packet, cb, loss, fifos.queues),
         }
     }
@@ -104,7 +104,7 @@ impl<P: Platform> Single<P> {
             let classify = |ip| Some(self.aqm.classifier.by_ecn(ip));
             if let Some(cb) = Ip::find_linear(&packet, classify) {
                 let qlen = fifos.queues.qlen();
-                (self.dualq).enqueue(&self.aqm.params, packet, cb, now, &mut fifos);
+                (self.dualq).enqueue(&self.aqm.params, packet, cb, false, now, &mut fifos);
                 return self.aqm.count_queued(cb, qlen);
             }
         }

@@ -2,8 +2,8 @@
 
 //! A packet's way into its class, and out.
 //!
-//! Most packets meet no other, and no rate that holds them back. Such a *lone* packet needs no flow's
-//! leaf and no place in a heap, unless another arrives before it has left.
+//! A *lone* packet finds its class empty and within its rate. It needs no flow's leaf, unless another
+//! joins it. Most packets meet no other in any class, and those need no place in a heap either.
 
 use super::hierarchy::{Id, Load, Node, Urgent};
 use super::schedule::Pick;
@@ -29,33 +29,34 @@ impl<P: Platform> Classes<P> {
     ) {
         let id = (id.filter(|&id| self.hierarchy.is_leaf(id))).unwrap_or(DEFAULT_CLASS);
         self.hierarchy.fit_quantum(&packet);
-        if self.lone.is_some() {
-            self.end_lone(now, queues);
+        if self.unlisted.is_some() {
+            self.list_unlisted(now, queues);
         }
-        let is_clear = !packet.is_gso() && self.hierarchy.is_clear(id, now, queues.shared_words());
+        let Node { class, limiter, .. } = or_warn!(self.hierarchy.node(id));
+        let is_lone = class.account.qlen() == 0
+            && limiter.next() <= now
+            && !packet.is_gso()
+            && class.queueing.can_skip_flows();
+        if !(is_lone && self.hierarchy.is_clear(id, now, queues.shared_words())) {
+            return self.enqueue_among_others(packet, id, is_lone, now, queues);
+        }
         let class = &mut or_warn!(self.hierarchy.node_mut(id)).class;
-        if !(is_clear && class.queueing.can_skip_flows()) {
-            return self.enqueue_among_others(packet, id, now, queues);
-        }
-        class.with_fifos(queues, |queueing, mut fifos| match queueing.is_plain {
-            true => queueing.single.enqueue_plain(packet, None, now, fifos),
-            false => queueing.single.enqueue(packet, None, now, &mut fifos),
+        class.with_fifos(queues, |queueing, fifos| {
+            queueing.enqueue_single(packet, now, fifos)
         });
-        self.lone = (class.account.qlen() != 0).then_some(id);
+        self.unlisted = (class.account.qlen() != 0).then_some(id);
         self.settle(id, now);
     }
 
-    /// Makes any lone packet an ordinary one. This must come before an edit.
+    /// Gives any class that has skipped the heaps its place in them. This must come before an edit.
     #[inline(never)]
-    pub(super) fn end_lone(&mut self, now: Nanos, queues: &impl Queues) {
-        let Some(id) = self.lone.take() else { return };
+    pub(super) fn list_unlisted(&mut self, now: Nanos, queues: &impl Queues) {
+        let Some(id) = self.unlisted.take() else {
+            return;
+        };
         let node = or_warn!(self.hierarchy.node_mut(id));
-        let fifos = Fifos::of(node.class.pair.start, queues);
-        if let Some(mut fq) = node.class.queueing.fq(&mut self.leaves) {
-            fq.inherit(now, &fifos);
-        }
         node.urgent = Urgent {
-            l: node.class.queueing.l_backlog(&fifos),
+            l: (node.class.queueing).l_backlog(&Fifos::of(node.class.pair.start, queues)),
             sparse: Bytes(node.class.account.backlog()),
         };
         self.hierarchy.update(id, now, queues.shared_words());
@@ -66,10 +67,12 @@ impl<P: Platform> Classes<P> {
         &mut self,
         packet: Q::Packet,
         id: Id,
+        is_lone: bool,
         now: Nanos,
         queues: &mut Q,
     ) {
-        let room = self.hierarchy.room(id).max(packet.memory());
+        // Any class has room for one packet.
+        let room = if is_lone { 0 } else { self.hierarchy.room(id) }.max(packet.memory());
         let Node { class, urgent, .. } = or_warn!(self.hierarchy.node_mut(id));
         let was_idle = class.account.qlen() == 0;
         let (before, flows, length) = (*urgent, class.busy_flows(queues), packet.pkt_len());
@@ -77,9 +80,11 @@ impl<P: Platform> Classes<P> {
         let limits = class.account.limits;
         class.account.limits.memory = limits.memory.min(room.max(class.account.memory().0));
         // A priority names the class, and so cannot name a tier in it.
-        class.with_fifos(queues, |queueing, mut fifos| match queueing.is_plain {
-            true => queueing.single.enqueue_plain(packet, None, now, fifos),
-            false => queueing.enqueue(&mut self.leaves, packet, None, None, now, &mut fifos),
+        class.with_fifos(queues, |queueing, mut fifos| {
+            match is_lone || queueing.is_plain {
+                true => queueing.enqueue_single(packet, now, fifos),
+                false => queueing.enqueue(&mut self.leaves, packet, None, None, now, &mut fifos),
+            }
         });
         class.account.limits = limits;
         if class.busy_flows(queues) > flows {
@@ -95,8 +100,8 @@ impl<P: Platform> Classes<P> {
     #[inline]
     pub fn dequeue<Q: Dequeue>(&mut self, now: Nanos, queues: &mut Q) -> Option<Q::Packet> {
         loop {
-            let lone = self.lone.take();
-            let pick = match lone {
+            let unlisted = self.unlisted.take();
+            let pick = match unlisted {
                 Some(id) => Some(Pick {
                     id,
                     virtual_delay: None,
@@ -111,7 +116,6 @@ impl<P: Platform> Classes<P> {
             let (marks, qlen) = (class.queueing.single.aqm.marks(), class.account.qlen());
             let packet = class.with_fifos(queues, |queueing, mut fifos| match queueing.is_plain {
                 true => queueing.single.dequeue_plain(virtual_delay, now, fifos),
-                false if lone.is_some() => queueing.single.dequeue(None, now, &mut fifos),
                 false => queueing.dequeue(&mut self.leaves, virtual_delay, now, &mut fifos),
             });
             // A backlogged class that yields no packet would be picked for ever.
@@ -135,7 +139,7 @@ impl<P: Platform> Classes<P> {
                     count(&mut forwarded.marks, marks);
                 });
             }
-            if lone.is_some() {
+            if unlisted.is_some() {
                 self.settle(id, now);
             } else {
                 let length = packet.as_ref().map_or(Bytes(0), Packet::pkt_len);

@@ -101,7 +101,7 @@ pub struct Edit<P: Platform> {
     free: FreeLists,
     request: Request,
     queueing: Change<P>,
-    packed: Option<P::Table<u64>>,
+    packed: Option<P::Table<u32>>,
     node: Option<P::Boxed<Node<P, Class<P>>>>,
     prealloc: Option<Prealloc<P, Class<P>>>,
     /// These two are larger tables, if more numbers are needed.
@@ -240,7 +240,7 @@ impl<P: Platform> Edit<P> {
     /// Puts the edit in force.
     #[inline(never)]
     pub fn commit(&mut self, classes: &mut Classes<P>, now: Nanos, queues: &mut impl Rearrange) {
-        classes.end_lone(now, queues);
+        classes.list_unlisted(now, queues);
         let Classes {
             hierarchy,
             leaves,
@@ -323,7 +323,7 @@ impl<P: Platform> Classes<P> {
         now: Nanos,
         queues: &mut impl Rearrange,
     ) -> Result<Deleted<P>, Refusal> {
-        self.end_lone(now, queues);
+        self.list_unlisted(now, queues);
         let node = self
             .hierarchy
             .node_mut(id)

@@ -9,6 +9,7 @@ use super::share::Share;
 use super::spread::Spread;
 use super::stats::Passed;
 use super::tag::Tag;
+use super::virtual_delay::Forecast;
 use crate::common::frame_size::FrameSize;
 use crate::common::invariant::or_warn;
 use crate::common::packet::Packet;
@@ -72,6 +73,7 @@ pub(super) struct Node<P: Platform, T> {
     pub(super) load: Load,
     pub(super) urgent: Urgent,
     pub(super) share: Share,
+    pub(super) forecast: Forecast,
     pub(super) limiter: Limiter,
     /// It has one once it has had a child.
     pub(super) branch: Option<P::Boxed<Branch<P>>>,
@@ -90,6 +92,7 @@ impl<P: Platform, T> Node<P, T> {
             load: Load::default(),
             urgent: Urgent::default(),
             share: Share::new(),
+            forecast: Forecast::default(),
             limiter: Limiter::default(),
             branch: None,
             class,

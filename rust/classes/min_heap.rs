@@ -27,18 +27,13 @@ impl Places {
     pub(super) const NOWHERE: Self = Self([ABSENT; 3]);
 
     #[inline]
-    fn of(&mut self, kind: Kind) -> &mut u16 {
-        let [ahead, in_turn, timers] = &mut self.0;
-        match kind {
-            Kind::Ahead => ahead,
-            Kind::InTurn => in_turn,
-            Kind::Timers => timers,
-        }
+    fn at(places: &mut [Self], id: u16, kind: Kind) -> Option<&mut u16> {
+        places.get_mut(usize::from(id))?.0.get_mut(kind as usize)
     }
 
     #[inline]
-    pub(super) fn is_in(mut self, kind: Kind) -> bool {
-        *self.of(kind) != ABSENT
+    pub(super) fn is_in(self, kind: Kind) -> bool {
+        self.0.get(kind as usize) != Some(&ABSENT)
     }
 }
 
@@ -97,49 +92,53 @@ impl<P: Platform> MinHeap<P> {
     }
 
     /// Adds a class or changes its key, or with no key takes it out.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn set(&mut self, id: u16, key: Option<u64>, places: &mut [Places]) {
-        let place = or_warn!(places.get_mut(usize::from(id))).of(self.kind);
-        let (hole, item) = match (replace(place, ABSENT), key) {
+        let place = or_warn!(Places::at(places, id, self.kind));
+        let (hole, item) = match (*place, key) {
             (ABSENT, None) => return,
             (ABSENT, Some(key)) => {
                 let len = self.len.wrapping_add(1);
                 (replace(&mut self.len, len), Item { key, id })
             }
+            (hole, Some(key)) if or_warn!(self.items.get(usize::from(hole))).key == key => return,
             (hole, Some(key)) => (hole, Item { key, id }),
             (hole, None) => {
-                self.len = self.len.wrapping_sub(1);
+                (*place, self.len) = (ABSENT, self.len.wrapping_sub(1));
                 if hole == self.len {
                     return;
                 }
                 (hole, *or_warn!(self.items.get(usize::from(self.len))))
             }
         };
-        self.fill(hole.into(), item, places);
+        or_warn!(self.fill(hole.into(), item, places));
     }
 
     /// Moves a hole up or down to where an item belongs. Among equals that comes last.
-    #[inline]
-    fn fill(&mut self, mut hole: usize, item: Item, places: &mut [Places]) {
-        let items = or_warn!(self.items.get_mut(..self.len.into()));
-        loop {
-            let (above, left) = (hole.wrapping_sub(1) >> 1, (hole << 1) | 1);
-            let neighbour = match (items.get(above), items.get(left..)) {
-                (Some(&parent), _) if item.precedes(parent) => Some((above, parent)),
-                (_, Some(&[one, other, ..])) if other.precedes(one) => {
-                    Some((left.wrapping_add(1), other))
-                }
-                (_, Some(&[one, ..])) => Some((left, one)),
-                _ => None,
-            };
-            let neighbour = neighbour.filter(|&(at, it)| at == above || !item.precedes(it));
-            let moved = neighbour.map_or(item, |(_, it)| it);
-            *or_warn!(items.get_mut(hole)) = moved;
-            *or_warn!(places.get_mut(usize::from(moved.id))).of(self.kind) = hole as u16;
-            match neighbour {
-                Some((at, _)) => hole = at,
-                None => return,
-            }
+    #[inline(never)]
+    fn fill(&mut self, mut hole: usize, item: Item, places: &mut [Places]) -> Option<()> {
+        let items = self.items.get_mut(..self.len.into())?;
+        let mut put = |items: &mut [Item], at: usize, item: Item| {
+            *items.get_mut(at)? = item;
+            Places::at(places, item.id, self.kind).map(|place| *place = at as u16)
+        };
+        let above = |at: usize| at.wrapping_sub(1) >> 1;
+        while let Some(&parent) = items.get(above(hole)).filter(|&&it| item.precedes(it)) {
+            put(items, hole, parent)?;
+            hole = above(hole);
         }
+        loop {
+            let left = (hole << 1) | 1;
+            let (at, child) = match items.get(left..) {
+                Some(&[one, other, ..]) if other.precedes(one) => (left.wrapping_add(1), other),
+                Some(&[one, ..]) => (left, one),
+                _ => break,
+            };
+            if item.precedes(child) {
+                break;
+            }
+            put(items, replace(&mut hole, at), child)?;
+        }
+        put(items, hole, item)
     }
 }

@@ -27,6 +27,7 @@ pub mod stats;
 pub mod steering;
 mod structure;
 mod tag;
+mod virtual_delay;
 
 use crate::common::fifos::Fifos;
 use crate::common::platform::{NoMemory, Platform};
@@ -47,8 +48,8 @@ struct Class<P: Platform> {
     pair: Range,
     /// Those of the nodes of its tree of flows, if it has one.
     nodes: Option<Range>,
-    /// Packed, as a provider has many classes and sets few options.
-    settings: P::Table<u64>,
+    /// Packed, as a provider has many classes.
+    settings: P::Table<u32>,
     cookie: i64,
     is_suspended: bool,
 }
@@ -64,7 +65,7 @@ impl<P: Platform> Class<P> {
         Queueing::new(settings, mtu, now).and_then(P::boxed)
     }
 
-    fn pack(settings: &Settings) -> Result<P::Table<u64>, NoMemory> {
+    fn pack(settings: &Settings) -> Result<P::Table<u32>, NoMemory> {
         let count = (settings.0.packed()).fold(0, |count: usize, _| count.wrapping_add(1));
         let (mut table, mut words) = (P::table(count, 0)?, settings.0.packed());
         table.fill_with(|| words.next().unwrap_or(0));
@@ -109,8 +110,8 @@ pub struct Classes<P: Platform> {
     hierarchy: Hierarchy<P, Class<P>>,
     leaves: Leaves<P>,
     ids: IdAllocator<P>,
-    /// The class of the packet that is to go next, if that is lone (`datapath.rs`).
-    lone: Option<Id>,
+    /// The class of the packet that is to go next, if it has skipped the heaps (`datapath.rs`).
+    unlisted: Option<Id>,
 }
 
 impl<P: Platform> Classes<P> {
@@ -123,7 +124,7 @@ impl<P: Platform> Classes<P> {
             hierarchy,
             leaves: None,
             ids: IdAllocator::new()?,
-            lone: None,
+            unlisted: None,
         })
     }
 
@@ -134,7 +135,7 @@ impl<P: Platform> Classes<P> {
 
     /// Forgets all packets, which are freed next. Counters stay, as usage is billed from them.
     pub fn reset(&mut self, now: Nanos) {
-        self.lone = None;
+        self.unlisted = None;
         self.leaves.iter_mut().for_each(|pool| pool.clear());
         self.hierarchy.reset(|class| {
             class.queueing.reset(&mut self.leaves, now);

@@ -10,20 +10,22 @@
 //! rate holds it back its clock falls behind, and an offset takes up the difference.
 //!
 //! A class goes ahead of the others' turns while it is under its share. Its L packets and sparse flows
-//! do so on credit too, by the rule of `sched/ahead.rs`.
+//! do so on credit too, by the rule of `sched/ahead.rs`, and are marked by `virtual_delay.rs`.
 
-use super::hierarchy::{Hierarchy, Id, Node, Urgent, CATCH_UP, ROOT};
+use super::hierarchy::{Branch, Hierarchy, Id, Node, Urgent, CATCH_UP, ROOT};
 use super::min_heap::{Item, Kind, Places};
 use super::spread::Common;
 use super::stats::Passed;
 use super::tag::Tag;
+use super::virtual_delay::Rivals;
 use crate::common::invariant::or_warn;
 use crate::common::packet::Packet;
 use crate::common::platform::{Platform, Words};
-use crate::common::units::{divide, Bytes, Nanos, NsPerByte, Probability};
-use crate::sched::ahead::{add_delays, Debt, MAX_QUANTA, SLACK_QUANTA};
+use crate::common::units::{divide, Bytes, Nanos, NsPerByte};
+use crate::sched::ahead::{add_delays, MAX_QUANTA, SLACK_QUANTA};
 use crate::sched::limiter::TICK;
 use crate::uapi::tree::MAX_DEPTH;
+use core::mem::take;
 
 /// What a class may owe for L. All of it is marked from half of this on, which leaves room to respond.
 const MAX_DEBT_QUANTA: u32 = 2 * MAX_QUANTA;
@@ -53,7 +55,7 @@ impl<P: Platform, T> Node<P, T> {
     #[inline]
     fn advance(&mut self, parent_clock: Tag, words: Option<&impl Words>) -> Tag {
         let branch = or_warn!(self.branch.as_deref_mut());
-        let (least, max_lag) = (branch.least_tag(), self.share.max_lag());
+        let (least, max_lag) = (branch.least_tag(), self.share.steps(SLACK_QUANTA));
         if !self.is_transparent {
             branch.clock = branch.clock.at_least(least.unwrap_or(branch.clock));
             return branch.clock;
@@ -87,10 +89,22 @@ impl<P: Platform, T> Node<P, T> {
             return self.limiter.next();
         };
         let by_rank = self.branch.as_deref().and_then(|branch| {
-            let goes_ahead = branch.ahead.len() != 0;
-            Some((branch.spread).ready_at(&common, branch.least_tag()?, goes_ahead))
+            let (slack, goes_ahead) = (self.share.steps(SLACK_QUANTA), branch.ahead.len() != 0);
+            Some((branch.spread).ready_at(&common, branch.least_tag()?, slack, goes_ahead))
         });
         by_rank.unwrap_or_else(|| common.paid_at())
+    }
+
+    /// Whether its copies on other transmit queues may be waiting. Any that were would have used the credit.
+    #[inline]
+    fn has_busy_copies(&self, quantum: Bytes, now: Nanos, words: Option<&impl Words>) -> bool {
+        Common::of(self.spread, words).is_some_and(|common| {
+            let credit = Bytes(quantum.0.wrapping_mul(MAX_QUANTA));
+            common
+                .unused_from()
+                .plus(self.limiter.ns_per_byte().time_for(credit))
+                > now
+        })
     }
 
     /// Lets a pick pass through it, and slows the `pace` to its own. If its copies on other transmit
@@ -110,7 +124,7 @@ impl<P: Platform, T> Node<P, T> {
         if let Some(branch) = self.branch.as_deref_mut() {
             let mut weight = branch.weight;
             if let Some((common, least)) = common.and_then(|it| Some((it, branch.least_tag()?))) {
-                branch.spread.lead(&common, least, now);
+                (branch.spread).lead(&common, least, self.share.steps(SLACK_QUANTA), now);
                 weight = branch.spread.weight(&common, weight);
             }
             pace.0 = (pace.0).max(self.limiter.ns_per_byte().0.saturating_mul(weight));
@@ -157,7 +171,11 @@ impl<P: Platform, T> Node<P, T> {
                 }
             }
             None => {
-                let due = self.due(quantum);
+                let mut due = self.due(quantum);
+                if self.share.min_rate != 0 {
+                    // Its minimum rate repays a debt sooner than the clock does, but only when it is looked at.
+                    due = due.earlier(clock.plus(self.share.step));
+                }
                 Keys {
                     ahead: due.precedes(clock).then_some(self.share.tag.0),
                     in_turn: (!due.precedes(clock)).then_some(due.0),
@@ -166,26 +184,30 @@ impl<P: Platform, T> Node<P, T> {
         }
     }
 
-    /// The time to repay what it owes, if that counts as a queue.
-    ///
-    /// The `draw` spreads the threshold up to [`MAX_QUANTA`], so that marking rises with the debt. Under a
-    /// step, a flow with a small window swings between debt and lag, and loses a fifth of its share.
+    /// Brings its tag up to date, when it has work and is within its rate. It `was` in these heaps.
     #[inline]
-    fn virtual_delay(
-        &mut self,
-        clock: Tag,
-        quantum: Bytes,
-        draw: Probability,
-        now: Nanos,
-    ) -> Option<Nanos> {
-        let spared = Bytes(draw.of(quantum.0.wrapping_mul(MAX_QUANTA - SLACK_QUANTA)));
-        let bytes = self.share.debt(clock, quantum).less(spared);
-        let round = self.share.round(clock, now);
-        let mut debt = Debt::default();
-        debt.add(bytes, quantum, || {
-            Nanos(divide(round.times(bytes.into()).0, quantum.into()))
-        });
-        debt.virtual_delay
+    fn compete(&mut self, was: Places, clock: Tag, pace: NsPerByte, quantum: Bytes, now: Nanos) {
+        let rejoins = !was.is_in(Kind::Ahead) && !was.is_in(Kind::InTurn);
+        if rejoins {
+            // A class that has had nothing that it could send earns no credit.
+            self.limiter.hold_until(now.since(CATCH_UP));
+        }
+        if !self.has_tag() {
+            return;
+        } else if rejoins {
+            self.share.fit_step(quantum);
+        }
+        let request = self.request(quantum);
+        if rejoins || request.l != Bytes(0) {
+            let was_idle = rejoins && !was.is_in(Kind::Timers);
+            self.share.earn(clock, quantum, pace, was_idle, now);
+        }
+        let lag = match request == Urgent::default() {
+            true => SLACK_QUANTA,
+            // Without this memory, L4S shares would start anew at each moment with no queue.
+            false => MAX_QUANTA,
+        };
+        self.share.limit_lag(clock, lag, now);
     }
 }
 
@@ -214,22 +236,15 @@ impl<P: Platform, T: Send> Hierarchy<P, T> {
     #[inline(never)]
     pub(super) fn refresh(&mut self, mut id: Id, now: Nanos, words: Option<&impl Words>) {
         while let Some(parent) = self.node(id).map(|node| node.parent) {
-            let (clock, quantum) = (or_warn!(self.branch(parent)).clock, self.quantum);
-            let was = self.places_of(id);
+            let &Branch { clock, pace, .. } = or_warn!(self.branch(parent));
+            let (was, quantum) = (self.places_of(id), self.quantum);
             let node = or_warn!(self.node_mut(id));
             let has_work = node.own.packets != 0
                 || (node.branch.as_ref()).is_some_and(|it| it.ahead.len() | it.in_turn.len() != 0);
             let timer = (has_work.then(|| node.ready_at(words))).filter(|&ready| ready > now);
             let mut keys = Keys::default();
             if has_work && timer.is_none() {
-                if !was.is_in(Kind::Ahead) && !was.is_in(Kind::InTurn) {
-                    // A class that has had nothing that it could send earns no credit.
-                    node.limiter.hold_until(now.since(CATCH_UP));
-                    if node.has_tag() {
-                        node.share
-                            .rejoin(clock, quantum, !was.is_in(Kind::Timers), now);
-                    }
-                }
+                node.compete(was, clock, pace, quantum, now);
                 keys = node.keys(clock, quantum);
             }
             self.list(id, parent, keys, timer);
@@ -242,25 +257,19 @@ impl<P: Platform, T: Send> Hierarchy<P, T> {
         (self.places.get(usize::from(id)).copied()).unwrap_or(Places::NOWHERE)
     }
 
-    #[inline]
+    #[inline(always)]
     fn list(&mut self, id: Id, parent: Id, keys: Keys, timer: Option<Nanos>) {
-        let was = self.places_of(id);
         let branch = match self.nodes.get_mut(usize::from(parent)) {
             Some(Some(node)) => or_warn!(node.branch.as_deref_mut()),
             _ => &mut *self.root,
         };
-        if keys.ahead.is_some() || was.is_in(Kind::Ahead) {
-            branch.ahead.set(id, keys.ahead, &mut self.places);
-        }
-        if keys.in_turn.is_some() || was.is_in(Kind::InTurn) {
-            branch.in_turn.set(id, keys.in_turn, &mut self.places);
-        }
-        if timer.is_some() || was.is_in(Kind::Timers) {
-            (self.timers).set(id, timer.map(|time| time.0), &mut self.places);
-        }
+        branch.ahead.set(id, keys.ahead, &mut self.places);
+        branch.in_turn.set(id, keys.in_turn, &mut self.places);
+        (self.timers).set(id, timer.map(|time| time.0), &mut self.places);
     }
 
     /// Takes a class out of its parent's heaps, until any `timer` runs out.
+    #[inline(never)]
     pub(super) fn withdraw(
         &mut self,
         id: Id,
@@ -306,26 +315,42 @@ impl<P: Platform, T: Send> Hierarchy<P, T> {
             self.woken_at = now;
             self.update(id, now, words);
         }
+        self.root.least_tag()?;
         let draw = self.random.draw();
         'from_the_root: loop {
             let (mut clock, quantum) = (self.advance_root(), self.quantum);
             let (mut id, mut virtual_delay, mut pace) = (ROOT, None, NsPerByte(0));
+            let (mut rivals, mut is_contested) = (Rivals::default(), false);
             loop {
-                let branch = or_warn!(self.branch(id));
-                let borrowers = branch.ahead.len();
-                id = branch.ahead.first().or(branch.in_turn.first())?.id;
+                let Branch { ahead, in_turn, .. } = or_warn!(self.branch(id));
+                id = ahead.first().or(in_turn.first())?.id;
+                rivals.others = rivals.others.wrapping_add(ahead.len().saturating_sub(1));
+                is_contested |= ahead.len() != 0 || in_turn.len() > 1;
                 let node = or_warn!(self.node_mut(id));
-                if node.has_tag() && node.request(quantum).l != Bytes(0) {
-                    let own = node.virtual_delay(clock, quantum, draw, now);
-                    virtual_delay = add_delays(virtual_delay, own);
-                }
-                if borrowers > 1 {
-                    // L packets that wait for each other are a queue, though each is alone in its class.
-                    virtual_delay = virtual_delay.or(Some(Nanos::ZERO));
+                if node.has_tag() {
+                    node.share.earn(clock, quantum, pace, false, now);
+                    if !take(&mut is_contested) {
+                        // A class at its greatest debt holds the clock back, though it owes nobody.
+                        node.share.tag = node.share.tag.earlier(clock);
+                    }
+                    if node.request(quantum).l != Bytes(0) {
+                        let own = (node.forecast).virtual_delay(
+                            &mut node.share,
+                            clock,
+                            quantum,
+                            draw,
+                            now,
+                        );
+                        virtual_delay = add_delays(virtual_delay, own);
+                    }
                 }
                 if node.own.packets != 0 {
+                    let shared = rivals.virtual_delay(&node.share, clock, quantum, draw);
+                    virtual_delay = add_delays(virtual_delay, shared);
                     return Some(Pick { id, virtual_delay });
                 }
+                rivals.slowest.0 = rivals.slowest.0.max(node.limiter.ns_per_byte().0);
+                is_contested |= node.has_busy_copies(quantum, now, words);
                 if let Err(ready_at) = node.enter(&mut pace, now, words) {
                     self.withdraw(id, Some(ready_at), now, words);
                     continue 'from_the_root;
@@ -340,10 +365,9 @@ impl<P: Platform, T: Send> Hierarchy<P, T> {
     pub(super) fn end_turn(&mut self, id: Id, sent: Bytes, now: Nanos, words: Option<&impl Words>) {
         let (mut at, mut step, quantum) = (id, Tag::default(), self.quantum);
         while let Some(parent) = self.node(at).map(|node| node.parent) {
-            let pace = or_warn!(self.branch(parent)).pace;
             let node = or_warn!(self.node_mut(at));
             if at == id || !node.is_transparent {
-                node.share.charge(sent, quantum, pace, now);
+                node.share.charge(sent, quantum);
                 step = node.share.step;
             }
             (node.share.step, at) = (step, parent);
@@ -370,10 +394,10 @@ impl<P: Platform, T: Send> Hierarchy<P, T> {
                 visit(&mut branch.passed);
             }
             let limiter = &mut node.limiter;
-            if limiter.link().rate != 0 {
+            if limiter.ns_per_byte() != NsPerByte(0) {
                 let depth = CATCH_UP.plus(limiter.ns_per_byte().time_for(burst_bytes));
                 let earliest = now.since(depth);
-                let time = limiter.charge(limiter.link().layer.wire_size(packet), earliest);
+                let time = limiter.charge(limiter.wire_size(packet), earliest);
                 if let Some(common) = Common::of(node.spread, words) {
                     common.charge(time, earliest);
                 }

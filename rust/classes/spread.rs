@@ -8,7 +8,9 @@
 //! 1. Packets that go ahead of their turn.
 //! 2. Copies whose turn has come by the clock.
 //! 3. The copy whose turn is next, which then moves the clock on.
-//! 4. Any other, which does so too.
+//! 4. Any other whose turn is near, which does so too.
+//! 5. One whose turn is far off, as it has only a class that is deep in debt. Moving the clock so far
+//!    would make the others' backlogs due at once, and a flow that returns would wait behind those.
 //!
 //! Each rank gets what those before it leave unused, so the least tag of all the copies goes next, or nearly.
 
@@ -65,7 +67,7 @@ impl<'a, W: Words> Common<'a, W> {
         Nanos(self.load(Word::PaidAt))
     }
 
-    /// From then on the last rank may send.
+    /// From then on the fourth rank may send.
     #[inline]
     pub(super) fn unused_from(&self) -> Nanos {
         self.paid_at().plus(GRACE.times(2))
@@ -126,11 +128,12 @@ impl Spread {
             .less(next);
     }
 
-    /// When the copy may send, if its least tag is `first`.
+    /// When the copy may send, if its least tag is `first`. That is near within `slack` of the clock.
     pub(super) fn ready_at(
         &self,
         common: &Common<'_, impl Words>,
         first: Tag,
+        slack: Tag,
         goes_ahead: bool,
     ) -> Nanos {
         let paid_at = common.paid_at();
@@ -140,6 +143,8 @@ impl Spread {
             paid_at.since(GRACE)
         } else if !clock.precedes(own) {
             paid_at
+        } else if clock.plus(slack).precedes(own) {
+            common.unused_from().plus(GRACE)
         } else if waits(Tag(common.load(Word::Next))) {
             common.unused_from()
         } else {
@@ -152,10 +157,10 @@ impl Spread {
     }
 
     /// Moves the common clock to `first`, if no other copy has wanted the link.
-    pub(super) fn lead(&self, common: &Common<'_, impl Words>, first: Tag, now: Nanos) {
+    pub(super) fn lead(&self, common: &Common<'_, impl Words>, first: Tag, slack: Tag, now: Nanos) {
         let own = first.plus(self.offset);
-        if Tag(common.load(Word::Clock)).precedes(own) && self.ready_at(common, first, false) <= now
-        {
+        let is_behind = Tag(common.load(Word::Clock)).precedes(own);
+        if is_behind && self.ready_at(common, first, slack, false) <= now {
             common.update(Word::Clock, |clock| match Tag(clock).precedes(own) {
                 true => own.0,
                 false => clock,

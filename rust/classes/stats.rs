@@ -86,7 +86,7 @@ pub fn options<P: Platform>(classes: &Classes<P>, minor: Id, out: &mut Writer<'_
 }
 
 #[inline(never)]
-fn leaf_options(packed: &[u64], out: &mut Writer<'_>) {
+fn leaf_options(packed: &[u32], out: &mut Writer<'_>) {
     let mut settings = Settings::default();
     settings.0.unpack(packed);
     settings::dump(&settings, out);

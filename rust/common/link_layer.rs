@@ -10,11 +10,11 @@ use crate::uapi::dualpi2::Framing;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct LinkLayer {
     /// Added to the size from the network header on.
-    pub overhead: Option<i32>,
+    pub overhead: Option<i16>,
     /// Whether the overhead is added to the kernel's length instead.
     pub raw: bool,
     /// The least size of a packet, after overhead.
-    pub mpu: u32,
+    pub mpu: u16,
     /// How the link cuts packets up.
     pub framing: Framing,
 }
@@ -33,9 +33,9 @@ impl LinkLayer {
             if !self.raw {
                 size = size.saturating_sub(network_offset() as u32);
             }
-            size = size.saturating_add_signed(overhead);
+            size = size.saturating_add_signed(overhead.into());
         }
-        size = size.max(self.mpu);
+        size = size.max(self.mpu.into());
         Bytes(match self.framing {
             Framing::Plain => size,
             Framing::Atm => size.div_ceil(48).saturating_mul(53),

@@ -129,6 +129,12 @@ pub trait Conntrack: Enqueue {
     /// Where NAT would deliver a packet that came in with this IPv4 header and next eight bytes.
     #[cfg(feature = "fq")]
     fn translated_destination(&mut self, headers: &[u8; 28]) -> Option<IpAddr>;
+    /// The mark of its connection, if it still carries that.
+    #[cfg(feature = "fq")]
+    fn carried_mark(&self, packet: &Self::Packet) -> Option<u32>;
+    /// The mark of the connection that has this source and destination, with their ports, in one direction.
+    #[cfg(feature = "fq")]
+    fn connection_mark(&mut self, protocol: u8, ends: [(IpAddr, [u8; 2]); 2]) -> Option<u32>;
 }
 
 /// The queues while packets leave.

@@ -61,7 +61,7 @@ impl<P: Platform> DualPi2<P> {
         let Some(shaper) = self.shaper.as_ref().filter(|it| it.shared.is_some()) else {
             return;
         };
-        let link = shaper.limiter().link();
+        let link = &shaper.link;
         let shared = queues
             .shared_words()
             .and_then(crate::sched::shared_link::rate);

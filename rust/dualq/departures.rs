@@ -9,8 +9,8 @@
 //! 5. `recur()` draws the place of each signal: [`Recur`].
 //! 6. The caller can add congestion that the two FIFOs do not show, or spare a short queue the drops
 //!    of overload: [`External`].
-//! 7. `Th_len` is tested as a packet joins L, as A.2 allows, and overload's drops from L have a `recur()`
-//!    of their own.
+//! 7. `Th_len` is tested as a packet joins L, as A.2 allows, and the caller can make it a number of bytes.
+//! 8. Overload's drops from L have a `recur()` of their own.
 //!
 //! Only options reach the rest: a `minTh` in packets or bytes, a `p_Lmax` below one, overflow in place of
 //! overload (4.2.3), other schedulers, p′ applied at enqueue, and L packets that are not scalable or not

@@ -34,10 +34,16 @@ impl Laqm {
     /// Figure 7's `lq.len() > Th_len`, with `Th_len` = 1 (lines 5a to 5d). It is tested as a packet
     /// joins L, counting that packet. [`Laqm::laqm`] gives zero unless this has set the flag.
     #[inline(always)]
-    pub fn note_arrival(&self, cb: SkbCb, now: Nanos, fifos: &Fifos<&impl Queues>) -> SkbCb {
+    pub fn note_arrival(
+        &self,
+        cb: SkbCb,
+        is_short: bool,
+        now: Nanos,
+        fifos: &Fifos<&impl Queues>,
+    ) -> SkbCb {
         let ahead = fifos.len(Queue::L);
         let may_be_exempt = || self.exempts_short_queue && cb.is_markable();
-        if (ahead == 0 && may_be_exempt()) || ahead < self.min_qlen {
+        if ((ahead == 0 || is_short) && may_be_exempt()) || ahead < self.min_qlen {
             cb
         } else if is_short_burst(now, fifos) && may_be_exempt() {
             cb.with_laqm().in_burst()

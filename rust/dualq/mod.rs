@@ -121,12 +121,14 @@ impl DualQ {
     }
 
     /// Figure 3, lines 4, 7 and 9, for a packet that has been classified and for which there is room.
+    /// A queue that the caller says `is_short` counts as within `Th_len`.
     #[inline(always)]
     pub fn enqueue<Q: Enqueue>(
         &mut self,
         params: &Params,
         packet: Q::Packet,
         cb: SkbCb,
+        is_short: bool,
         now: Nanos,
         fifos: &mut Fifos<&mut Q>,
     ) {
@@ -136,7 +138,7 @@ impl DualQ {
         }
         match cb.queue() {
             Queue::L => {
-                let cb = params.laqm.note_arrival(cb, now, &fifos.as_ref());
+                let cb = params.laqm.note_arrival(cb, is_short, now, &fifos.as_ref());
                 fifos.enqueue(Queue::L, packet, cb, now);
             }
             Queue::Classic => fifos.enqueue(Queue::Classic, packet, cb, now),

@@ -3,14 +3,17 @@
 //! Finds the ACKs in a flow's queue that a later one makes redundant (RFC 3449 5.2.1).
 //!
 //! An ACK is redundant only if all that it says is that more has arrived, and the next says so too.
-//! So these stay: one with data, with any flag but ACK, or with any option but a timestamp; a probe; one that
-//! widens the window or closes it; a duplicate, and the ACK that it duplicates; and those of a flow that has
-//! shown Accurate ECN, whose counters the sender can only follow if few are missing (RFC 9768 3.2.2.5).
+//! So these stay: one with data, with any flag but ACK, or with any option but a timestamp and SACK; a probe;
+//! one that widens the window or closes it; a duplicate, and the ACK that it duplicates, unless all that
+//! changes is that the first SACK block grows; and those of a flow that has shown Accurate ECN, whose
+//! counters the sender can only follow if few are missing (RFC 9768 3.2.2.5).
 
 use crate::common::flow::{protocol::TCP, Flow};
 use crate::common::header::Ecn;
 use crate::common::packet::Frame;
+use crate::common::random::Prng;
 use crate::common::skb_cb::SkbCb;
+use core::ops::Range;
 
 const ACK: u16 = 0x010;
 const FLAGS: u16 = 0xfff;
@@ -18,6 +21,8 @@ const FLAGS: u16 = 0xfff;
 const AE: u16 = 0x100;
 /// Two no-ops, and the kind and length of a timestamp (RFC 7323 appendix A).
 const TIMESTAMP: [u8; 4] = [1, 1, 8, 10];
+/// The same of SACK, whose length follows (RFC 2018 3).
+const SACK: [u8; 3] = [1, 1, 5];
 
 /// What an arrival means to the filter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +41,61 @@ pub struct Plain {
     sequence: [u8; 4],
     number: u32,
     window: u16,
+    sack: Option<Sack>,
+}
+
+/// The SACK option.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Sack {
+    /// The end of the first block, which has the newest data.
+    right_edge: u32,
+    /// A digest of the other edges. A collision costs one ACK.
+    rest: u32,
+}
+
+impl Sack {
+    /// Reads options that must be SACK alone.
+    #[inline(never)]
+    fn read(frame: &impl Frame, options: Range<usize>) -> Option<Self> {
+        let word = |at: usize| {
+            frame
+                .read(options.start.wrapping_add(at))
+                .map(u32::from_be_bytes)
+        };
+        let size = options.end.wrapping_sub(options.start);
+        let [kind @ .., length] = word(0)?.to_be_bytes();
+        if kind != SACK
+            || length & 7 != 2
+            || usize::from(length).wrapping_add(2) != size
+            || length < 10
+        {
+            return None;
+        }
+        let mut rest = word(4)?;
+        for nth in 3..size >> 2 {
+            rest = Prng(rest).draw().0 ^ word(nth << 2)?;
+        }
+        Some(Self {
+            right_edge: word(8)?,
+            rest,
+        })
+    }
+}
+
+impl Plain {
+    /// Whether it says all that an `earlier` one does, and that more has arrived.
+    #[inline]
+    fn advances_on(&self, earlier: &Self) -> bool {
+        let follows = |new: u32, old: u32| new.wrapping_sub(old) as i32 > 0;
+        match (self.sack, earlier.sack) {
+            (None, None) => follows(self.number, earlier.number),
+            (Some(new), Some(old)) => {
+                (self.number, new.rest) == (earlier.number, old.rest)
+                    && follows(new.right_edge, old.right_edge)
+            }
+            _ => false,
+        }
+    }
 }
 
 impl Segment {
@@ -69,8 +129,17 @@ impl Segment {
             && has_no_data
             && start == ip.wrapping_add(fixed)
             && flow.ip.ecn() == Ecn::NOT_ECT
-            && (header == 20 || (header == 32 && frame.read(start.wrapping_add(20))? == TIMESTAMP));
-        is_plain.then_some(Self::Plain(Plain {
+            && header >= 20;
+        is_plain.then_some(())?;
+        let mut options = start.wrapping_add(20)..start.wrapping_add(header);
+        if header >= 32 && frame.read(options.start)? == TIMESTAMP {
+            options.start = options.start.wrapping_add(12);
+        }
+        Some(Self::Plain(Plain {
+            sack: match options.is_empty() {
+                true => None,
+                false => Some(Sack::read(frame, options)?),
+            },
             sequence: frame.read(start.wrapping_add(4))?,
             number: u32::from_be_bytes([a, b, c, d]),
             window: u16::from_be_bytes(window),
@@ -95,11 +164,7 @@ impl History {
             self.forget();
             return cb;
         };
-        match self
-            .last
-            .replace(new)
-            .filter(|last| new.number.wrapping_sub(last.number) as i32 > 0)
-        {
+        match self.last.replace(new).filter(|last| new.advances_on(last)) {
             Some(last)
                 if last.sequence == new.sequence && (1..=last.window).contains(&new.window) =>
             {

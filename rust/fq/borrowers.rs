@@ -25,11 +25,11 @@ const MAX_PASSED_OVER: u8 = 4;
 pub(super) struct Borrowers {
     /// Leaves that owe less than a quantum at every level. Served first.
     in_credit: List,
-    /// Leaves with an L packet that owe a quantum or more.
-    l_in_debt: List,
-    /// New flows whose host or tier owes a quantum or more. They alternate with the round robin,
+    /// New flows whose host or tier owes a quantum or more. They alternate with all the rest,
     /// which a flood of new flows would otherwise shut out.
     new_in_debt: List,
+    /// Leaves with an L packet that owe a quantum or more.
+    l_in_debt: List,
     new_went_last: bool,
     /// When a leaf was last picked.
     picked_at: Nanos,
@@ -82,13 +82,15 @@ impl Borrowers {
         loop {
             let (leaf, has_yielded) = match self.in_credit.pop(nodes) {
                 Some(leaf) => (leaf, false),
+                None if !new_went_last && self.new_in_debt.first().is_some() => {
+                    (self.new_in_debt.pop(nodes)?, true)
+                }
                 None if self.l_in_debt.first() != first_passed_over
                     && passed_over < MAX_PASSED_OVER =>
                 {
                     (self.l_in_debt.pop(nodes)?, true)
                 }
-                None if new_went_last => return None,
-                None => (self.new_in_debt.pop(nodes)?, true),
+                None => return None,
             };
             let fifos = Fifos::of(leaf, queues);
             let l_arrival = fifos.head_arrival(Queue::L);

@@ -15,10 +15,6 @@ use crate::dualq::{Dequeued, Verdict};
 use crate::sched::ahead::add_delays;
 use crate::uapi::dualpi2::AckFilter;
 
-/// Overload drops nothing from a flow that has fewer frames queued. A flow that heeds its marks can have
-/// an initial window's worth (RFC 6928), and in a leaf of its own hurts nobody.
-const OVERLOAD_MIN_FRAMES: u8 = 10;
-
 /// The leaf that is to send.
 struct Pick {
     id: Id,
@@ -51,7 +47,6 @@ impl<P: Platform> Fq<'_, P> {
             let external = External {
                 virtual_delay: add_delays(pick.virtual_delay, virtual_delay),
                 signals_classic: ends_slow_start,
-                overload_min_frames: if is_alone { OVERLOAD_MIN_FRAMES } else { 0 },
                 ..External::NONE
             };
             let mut dequeued = aqm.serve(&mut leaf.dualq, external, now, &mut fifos)?;
@@ -60,6 +55,7 @@ impl<P: Platform> Fq<'_, P> {
             if self.is_redundant(&dequeued, &fifos.as_ref()) {
                 count(&mut self.flows.counters.redundant, 1u8);
                 dequeued.verdict = Verdict::Drop(Loss::Redundant);
+                self.leaf(pick.id).0.is_thinned = true;
             }
 
             let Dequeued {

@@ -3,9 +3,10 @@
 //! A packet's way into its flow's leaf.
 
 use super::ack::Segment;
-use super::keys::in_tier;
+use super::keys::{at_rank, of_marked_host};
 use super::placement::Placed;
 use super::rings::Id;
+use super::tier::Rank;
 use super::tree::Tree;
 use super::Fq;
 use crate::aqm::classifier::Class;
@@ -48,20 +49,20 @@ impl<P: Platform> Fq<'_, P> {
             packet.compute_hash();
         }
         flows.frame.observe(&packet);
-        let largest = flows.frame.times(1).max(self.aqm.max_unsplit_gso());
-        flows.placement.tree.quantum = largest.clamp(MIN_QUANTUM, MAX_QUANTUM);
+        flows.placement.tree.quantum = flows.frame.times(1).clamp(MIN_QUANTUM, MAX_QUANTUM);
 
         // ARP, neighbour discovery and PPP's control have a leaf that no flood can take.
         let own = match Protocol::of(&packet, ip) {
             Some(_) => None,
             None => {
-                let tier = flows.tiers.choose(&packet, priority, ip);
-                self.find_leaf(&packet, flow.as_ref(), tier, now, queues)
+                let marks = flows.masks.read(&packet, flow.as_ref(), queues);
+                let rank = flows.tiers.choose(marks, priority, ip);
+                self.find_leaf(&packet, flow.as_ref(), (rank, marks.host), now, queues)
             }
         };
         let id = own.unwrap_or_else(|| {
-            let (common, tier) = (self.flows.placement.layout.common, self.flows.tiers.top());
-            self.place(common, false, tier, None, packet.segments(), now);
+            let (common, rank) = (self.flows.placement.layout.common, self.flows.tiers.top());
+            self.place(common, false, rank, None, packet.segments(), now);
             common
         });
         self.update(id, now, queues);
@@ -95,17 +96,13 @@ impl<P: Platform> Fq<'_, P> {
         &mut self,
         packet: &Q::Packet,
         flow: Option<&Flow>,
-        tier: u8,
+        (rank, marked): (Rank, u32),
         now: Nanos,
         queues: &mut Q,
     ) -> Option<Id> {
         let flows = &mut *self.flows;
-        let key = in_tier(
-            flows
-                .keys
-                .leaf(packet, flow, &mut self.pool.fragments, queues),
-            tier,
-        );
+        let key = (flows.keys).leaf(packet, flow, &mut self.pool.fragments, queues);
+        let key = of_marked_host(at_rank(key, rank), marked);
         // Which end is the busier can change, so that is looked at again with each update.
         let is_settled = |id| {
             let is_due =
@@ -118,9 +115,13 @@ impl<P: Platform> Fq<'_, P> {
             Some(id) => (id, false),
             None => (self.claim_leaf(key, now, queues)?, true),
         };
-        let host = flow.and_then(|flow| self.flows.keys.host(packet, flow, key, now, queues));
-        let host = host.map(|(key, address)| (in_tier(key, tier), address));
-        self.place(id, is_new, tier, host, packet.segments(), now);
+        let host = flow.and_then(|flow| {
+            self.flows
+                .keys
+                .host(packet, flow, (key, marked), now, queues)
+        });
+        let host = host.map(|(key, address)| (at_rank(key, rank), address));
+        self.place(id, is_new, rank, host, packet.segments(), now);
         Some(id)
     }
 
@@ -129,13 +130,13 @@ impl<P: Platform> Fq<'_, P> {
         &mut self,
         id: Id,
         is_new: bool,
-        tier: u8,
+        rank: Rank,
         host: Option<(u64, Address)>,
         segments: u32,
         now: Nanos,
     ) {
         let (flows, nodes) = (&mut *self.flows, &mut self.pool.nodes);
-        let (placed, owner) = flows.placement.place(nodes, id, is_new, tier, host, now);
+        let (placed, owner) = flows.placement.place(nodes, id, is_new, rank, host, now);
         match placed {
             Placed::AmongNewFlows if nodes[nodes[id].parent].packets != 0 => {
                 count(&mut flows.counters.among_new_flows, segments)
@@ -143,7 +144,8 @@ impl<P: Platform> Fq<'_, P> {
             Placed::BelowItsHost | Placed::AmongNewFlows => {}
             Placed::AmongHostless => count(&mut flows.counters.among_hostless, segments),
         }
-        self.leaf(id).0.owner = owner;
+        let leaf = self.leaf(id).0;
+        (leaf.owner, leaf.is_thinned) = (owner, false);
     }
 
     /// Gives a new flow a leaf, and drops whatever was in that.
@@ -195,19 +197,29 @@ impl<P: Platform> Fq<'_, P> {
             return self.aqm.refuse(packet, cb, loss, queues);
         }
         let (is_first, length) = (fifos.is_empty(), packet.pkt_len());
-        if is_first && is_alone {
+        let is_sparse = is_first && is_alone && !leaf.is_thinned;
+        // Small packets that fill no frame wait only for the frames of others. CoDel too takes them for
+        // no queue (RFC 8289 4.1).
+        let is_short = is_first || fifos.backlog().plus(length) <= flows.frame.times(1);
+        if is_short && is_alone {
             // A queue that flows share averages their bursts, and one flow's own does not.
             leaf.burst_end = now.plus(self.aqm.params.pi2.tupdate.times(BURST_UPDATES));
         }
-        self.aqm
-            .accept(dualq, packet, cb, now, &mut Fifos::of(id, queues));
+        self.aqm.accept(
+            dualq,
+            packet,
+            cb,
+            is_short && is_alone,
+            now,
+            &mut Fifos::of(id, queues),
+        );
 
         flows.busy_leaves = flows.busy_leaves.wrapping_add(is_first.into());
         Tree::grow(&mut self.pool.nodes, id, 1);
         if cb.queue() == Queue::L {
             flows.l_backlog = flows.l_backlog.plus(length);
         }
-        if cb.queue() == Queue::L || (is_first && is_alone) {
+        if cb.queue() == Queue::L || is_sparse {
             flows.borrowers.add(id, &mut self.pool.nodes);
         }
         if let Some(tier) = flows.tier_mut(owner).filter(|_| cb.is_marked_at_enqueue()) {

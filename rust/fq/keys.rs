@@ -7,12 +7,14 @@
 use super::fragments::Fragments;
 use super::host::{self, Side};
 use super::load::Loads;
+use super::tier::Rank;
 use crate::common::flow::{Address, Flow, FlowKey};
 use crate::common::packet::{Frame, Packet};
 use crate::common::platform::{NoMemory, Platform};
 use crate::common::queues::Conntrack;
 use crate::common::units::Nanos;
-use crate::uapi::dualpi2::Per;
+use crate::uapi::dualpi2::{Per, MARKED_HOSTS};
+use core::net::IpAddr;
 
 /// What a hash is of, so that no two kinds can be confused.
 const HOST: u64 = 1 << 48;
@@ -39,10 +41,16 @@ pub struct Keys<P: Platform> {
     loads: Option<Loads<P>>,
 }
 
-/// The key of the same flow or host in one tier, where it has a node of its own.
+/// The key of the same flow or host at one rank, where it has a node of its own.
 #[inline]
-pub fn in_tier(key: u64, tier: u8) -> u64 {
-    key.wrapping_add(tier.into())
+pub fn at_rank(key: u64, rank: Rank) -> u64 {
+    key.wrapping_add(u16::from_le_bytes([rank.tier, rank.weight]).into())
+}
+
+/// The key of a flow below the host that its mark names. A connection from outside gets that mark only with its reply.
+#[inline]
+pub fn of_marked_host(key: u64, marked: u32) -> u64 {
+    key.wrapping_add(u64::from(marked) << u16::BITS)
 }
 
 impl<P: Platform> Keys<P> {
@@ -87,15 +95,20 @@ impl<P: Platform> Keys<P> {
     }
 
     /// The key of the host of the flow whose key is `leaf`, and its address, if hosts are told apart.
+    /// Unless it is zero, the `marked` number stands for the host's addresses.
     pub fn host<Q: Conntrack>(
         &mut self,
         packet: &Q::Packet,
         flow: &Flow,
-        leaf: u64,
+        (leaf, marked): (u64, u32),
         now: Nanos,
         queues: &mut Q,
     ) -> Option<(u64, Address)> {
         let per = Some(self.isolation.per).filter(|&per| per != Per::None)?;
+        if marked != 0 {
+            let address = IpAddr::V6((MARKED_HOSTS | u128::from(marked)).into()).into();
+            return Some((self.hash([address, Address::default()], HOST), address));
+        }
         let addresses @ [first, _] = self.addresses(packet, flow, queues);
         if per != Per::Busier {
             return Some((self.hash(addresses, HOST), first));

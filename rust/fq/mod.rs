@@ -13,6 +13,51 @@
 //! `per` adds the hosts, `sparse` a leaf for each flow in place of one for each host, and `diffserv4`
 //! and its kin a level of tiers below the root. The rules for a flow that is alone in its leaf are in
 //! `enqueue.rs` and `dequeue.rs`, and reach the DualQ as arguments.
+//!
+//! # Rules
+//!
+//! No RFC covers these. After each comes its source, or what happens without it, and then its test:
+//! a property in `rust/tests`, or a kselftest.
+//!
+//! With `sparse`:
+//!
+//! - A flow's target is 5 ms, and its controller overlooks a new queue for 100 ms. CoDel's target and
+//!   interval (RFC 8289); a video loses its key frames. `fq/flows.rs`
+//! - Small packets that together fill no frame count as one. RFC 8289 4.1 goes by the MTU too; a call
+//!   or an L4S flow gets signals for waiting behind the frames of others. `fq/flows.rs`
+//! - A flow's queue of under ten frames is not overloaded. An initial window (RFC 6928); many ECN flows
+//!   on a slow link lose packets that CAKE only marks. `dualq/signals.rs`
+//! - New flows together get at most half of their host's share, and hosts beyond the table half of the
+//!   link's. A flood from many ports or addresses takes the link.
+//!   `gateway: a flood hurts only its own host`, `gateway: new flows go first beside seventy of their hosts`
+//! - A full table takes a leaf from the node that has most, and flows that sent only once lose theirs
+//!   first. Lookups and calls are dropped in place of bulk.
+//!   `gateway: a full flow table costs the uploads and not the lookups`
+//! - A flow whose ACKs are being filtered does not go ahead. Its host runs into debt, its ACKs come in
+//!   bursts, and the download loses 7%. `fq/acks.rs`
+//!
+//! With `sparse`, `per` or tiers:
+//!
+//! - L and new flows send on credit, which they must be able to repay in 25 ms. RFC 9332's typical round
+//!   trip; they wait for a frame of every busy flow.
+//!   `gateway: a game waits for one frame at most beside its own hosts uploads`
+//! - The time to repay counts as delay in L. An L4S flow builds a real queue before it is marked.
+//!   `gateway: prague keeps its delay and its share among four hosts`
+//! - A flow in debt first yields for 0.5 ms. A sender that does not pace gets half of its share.
+//!   `gateway: dctcp keeps its share though it does not pace`
+//! - A DualQ's `target_floor` is timed at its share of the link, but a flow's only on ingress. CAKE too
+//!   scales its target by the number of flows on ingress, where drops waste the line. `fq/flows.rs`
+//! - A silent host keeps its node for a second. A flood from many addresses drops a new host's call.
+//!   `fq/flows.rs`
+//!
+//! With `ingress`:
+//!
+//! - Drops take at most a third of the rate, and 100 ms of them are remembered. CAKE's bound, and CoDel's
+//!   interval; a flood stops the link, or fills the provider's queue. `sched/shaper.rs`
+//! - A flow's first queue above the target gets one signal at once. Slow start fills the provider's queue.
+//!   `gateway: new downloads fill the providers queue no more than under cake`
+//! - A flow's gains are a quarter. BBR ignores the drops, which then fill the provider's queue.
+//!   `gateway: a call beside twenty bbr downloads waits no longer than under cake`
 
 #![forbid(unsafe_code)]
 
@@ -25,6 +70,7 @@ mod fragments;
 mod host;
 pub mod keys;
 mod load;
+pub mod marks;
 mod placement;
 pub mod pool;
 pub mod rings;
@@ -43,6 +89,7 @@ use crate::dualq::{DualQ, Params};
 use crate::uapi::dualpi2::{AckFilter, Per, Scheme};
 use borrowers::Borrowers;
 use keys::{Isolation, Keys};
+use marks::Masks;
 use placement::{Layout, Placement};
 use pool::{Leaf, Pool};
 use rings::{Id, NONE};
@@ -61,8 +108,10 @@ pub struct Config {
     pub hosts: u16,
     /// The tiers.
     pub scheme: Scheme,
-    /// The bits of the firewall mark that name a tier.
-    pub fwmark: u32,
+    /// Whether the DSCP chooses among them.
+    pub heeds_dscp: bool,
+    /// The bits of the marks that name a tier or a host.
+    pub masks: Masks,
     /// Which ACKs are dropped.
     pub ack_filter: AckFilter,
 }
@@ -94,6 +143,7 @@ impl Config {
 pub struct Flows<P: Platform> {
     keys: Keys<P>,
     tiers: Tiers,
+    masks: Masks,
     ack_filter: AckFilter,
     placement: Placement<P>,
     borrowers: Borrowers,
@@ -119,6 +169,7 @@ impl<P: Platform> Flows<P> {
         P::boxed(Self {
             keys: Keys::new(config.isolation)?,
             tiers: Tiers::new(config.scheme),
+            masks: config.masks,
             ack_filter: config.ack_filter,
             placement: Placement::new(config.layout(NONE, NONE), config.max_leaves)?,
             borrowers: Borrowers::NONE,
@@ -134,7 +185,8 @@ impl<P: Platform> Flows<P> {
 
     /// Takes over settings of the same [`Config::shape`].
     pub fn configure(&mut self, config: &Config) {
-        (self.keys.isolation, self.tiers.fwmark) = (config.isolation, config.fwmark);
+        (self.keys.isolation, self.masks) = (config.isolation, config.masks);
+        self.tiers.heeds_dscp = config.heeds_dscp;
         self.ack_filter = config.ack_filter;
     }
 
@@ -190,19 +242,19 @@ impl<P: Platform> Fq<'_, P> {
         let placement = &mut self.flows.placement;
         (placement.layout.common, placement.layout.first) = (fifos.pair, first);
         placement.init(&mut self.pool.nodes);
-        self.flows.common.dualq = dualq;
-        self.inherit(now, fifos);
+        self.inherit(dualq, now, fifos);
     }
 
-    /// Takes over the packets that a single DualQ has put in the common leaf. The tree must have no others.
-    pub fn inherit(&mut self, now: Nanos, fifos: &Fifos<&impl Queues>) {
+    /// Takes over a single DualQ's state, and the packets that it has put in the common leaf. The tree must have no others.
+    pub fn inherit(&mut self, dualq: DualQ, now: Nanos, fifos: &Fifos<&impl Queues>) {
         let (Self { flows, pool, .. }, common) = (self, fifos.pair);
         let placement = &mut flows.placement;
+        flows.common.dualq = dualq;
         flows.inherited = fifos.len(Queue::L).wrapping_add(fifos.len(Queue::Classic));
         if flows.inherited != 0 {
-            let tier = flows.tiers.top();
+            let rank = flows.tiers.top();
             (_, flows.common.owner) =
-                placement.place(&mut pool.nodes, common, false, tier, None, now);
+                placement.place(&mut pool.nodes, common, false, rank, None, now);
             Tree::grow(&mut pool.nodes, common, flows.inherited);
             (flows.busy_leaves, flows.l_backlog) = (1, fifos.byt(Queue::L));
         }

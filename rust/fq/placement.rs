@@ -13,7 +13,8 @@
 
 use super::directory::Directory;
 use super::pool::{Owner, Pool};
-use super::rings::{Id, Kind, Nodes, NONE};
+use super::rings::{Id, Kind, Nodes, NONE, UNIT_WEIGHT};
+use super::tier::Rank;
 use super::tree::Tree;
 use crate::common::flow::Address;
 use crate::common::invariant::or_warn;
@@ -131,21 +132,18 @@ impl<P: Platform> Placement<P> {
         }
         nodes.init(layout.common, Kind::Fixed, NONE);
         for id in layout.first..root.wrapping_add(1) {
-            let (kind, free_list) = match id.checked_sub(layout.tier(0)) {
-                None => (Kind::Host, free_hosts),
-                Some(tier) => (
-                    layout
-                        .tiers
-                        .get(tier as usize)
-                        .map_or(Kind::Fixed, |&share| Kind::Tier(share)),
-                    NONE,
-                ),
+            let tier = id.checked_sub(layout.tier(0));
+            let (kind, weight, free_list) = match tier.map(|tier| layout.tiers.get(tier as usize)) {
+                None => (Kind::Host, UNIT_WEIGHT, free_hosts),
+                Some(Some(&share)) => (Kind::Tier, share, NONE),
+                Some(None) => (Kind::Fixed, UNIT_WEIGHT, NONE),
             };
             let overflow = match kind != Kind::Host && layout.hosts != 0 {
                 true => Kind::Hostless,
                 false => Kind::NewFlows,
             };
             nodes.init(id, kind, free_list);
+            nodes[id].weight = weight;
             nodes.init(layout.overflow_of(id), overflow, NONE);
         }
     }
@@ -198,12 +196,12 @@ impl<P: Platform> Placement<P> {
         nodes: &mut Nodes<P>,
         leaf: Id,
         is_new: bool,
-        tier: u8,
+        rank: Rank,
         host: Option<(u64, Address)>,
         now: Nanos,
     ) -> (Placed, Owner) {
-        let (layout, root, top) = (self.layout, self.tree.root, self.layout.tier(tier));
-        let waits = nodes[leaf].packets != 0;
+        let (layout, root, top) = (self.layout, self.tree.root, self.layout.tier(rank.tier));
+        let (tier, waits) = (rank.counted_in, nodes[leaf].packets != 0);
         let index = host.and_then(|(key, address)| {
             let known = self.directory.find(key);
             known.or_else(|| self.claim_host(nodes, key, address, tier, waits, now))
@@ -212,7 +210,9 @@ impl<P: Platform> Placement<P> {
             self.tree.join(nodes, top, root, now);
         }
         let mut parent = index.map_or(top, |index| layout.first.wrapping_add(index.into()));
+        nodes[leaf].weight = rank.weight;
         if parent != top {
+            (nodes[parent].weight, nodes[leaf].weight) = (rank.weight, UNIT_WEIGHT);
             self.tree.join(nodes, parent, top, now);
         }
         let placed = if host.is_some() && index.is_none() {

@@ -39,6 +39,8 @@ pub(super) struct Leaf {
     /// Whether the flow has had the signal that ends its slow start on ingress.
     pub(super) has_ended_slow_start: bool,
     pub(super) acks: History,
+    /// Whether the ACK filter has emptied its queue since it joined the round. It is then no sparse flow.
+    pub(super) is_thinned: bool,
 }
 
 impl Leaf {
@@ -49,6 +51,7 @@ impl Leaf {
             burst_end: Nanos::ZERO,
             has_ended_slow_start: false,
             acks: History::default(),
+            is_thinned: false,
         }
     }
 

@@ -11,13 +11,15 @@ use core::ops::{Index, IndexMut};
 pub type Id = u32;
 /// No node has this.
 pub const NONE: Id = Id::MAX;
+/// The weight of a node that gets one quantum in each round.
+pub const UNIT_WEIGHT: u8 = 16;
 
 /// What a node is, and so how much it may send in each round.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
-    /// A leaf from the pool. It gets a quantum.
+    /// A leaf from the pool. It gets its weight.
     Leaf,
-    /// A host. It gets a quantum.
+    /// A host. It gets its weight.
     Host,
     /// The root, the common leaf, or the head of a free list. It gets a quantum.
     Fixed,
@@ -25,15 +27,17 @@ pub enum Kind {
     NewFlows,
     /// Flows whose hosts have no node. Each gets a quantum, but together no more than all their parent's other children.
     Hostless,
-    /// Gets up to so many sixteenths of a quantum, out of what busy higher tiers leave, and at least
-    /// one. Tiers have adjoining numbers, which rise with their rank.
-    Tier(u8),
+    /// Gets up to its weight, out of what busy higher tiers leave of a quantum, and at least
+    /// a sixteenth. Tiers have adjoining numbers, which rise with their rank.
+    Tier,
 }
 
 /// A leaf, or a scheduler of other nodes.
 #[derive(Clone, Debug)]
 pub struct Node {
     pub(super) kind: Kind,
+    /// In sixteenths of a quantum.
+    pub(super) weight: u8,
     /// The node whose round this one is in, or [`NONE`] while it is inactive.
     pub(super) parent: Id,
     /// Its neighbours in that round, or in a free list.
@@ -60,6 +64,7 @@ pub struct Node {
 impl Node {
     const INACTIVE: Self = Self {
         kind: Kind::Fixed,
+        weight: UNIT_WEIGHT,
         parent: NONE,
         next: NONE,
         previous: NONE,

@@ -2,8 +2,9 @@
 
 //! Chooses a packet's tier, as `tc-cake(8)` does. Tiers count up from the least important.
 
+use super::marks::Marks;
+use super::rings::UNIT_WEIGHT;
 use crate::common::header::Ip;
-use crate::common::packet::Packet;
 use crate::uapi::dualpi2::Scheme;
 
 // The codepoints of RFC 4594, with LE (RFC 8622), VA (RFC 5865) and two of RFC 1349's.
@@ -19,6 +20,35 @@ const VA: u8 = 44;
 const EF: u8 = 46;
 const CS6: u8 = 48;
 const CS7: u8 = 56;
+/// For each of [`CTMARK_TIERS`](crate::uapi::dualpi2::CTMARK_TIERS), a codepoint whose tier counts its packets, and its weight.
+const NAMED: [(u8, u8); 4] = [
+    (LE, UNIT_WEIGHT / 16),
+    (0, UNIT_WEIGHT),
+    (CS3, UNIT_WEIGHT * 4),
+    (EF, UNIT_WEIGHT * 8),
+];
+
+/// Where a flow competes.
+#[derive(Clone, Copy, Debug)]
+pub struct Rank {
+    /// The tier whose round it is in.
+    pub(super) tier: u8,
+    /// The tier whose statistics count it.
+    pub(super) counted_in: u8,
+    /// That of its host in the round, or its own if it has no host.
+    pub(super) weight: u8,
+}
+
+impl Rank {
+    /// Like any other flow of a tier.
+    pub(super) fn in_tier(tier: u8) -> Self {
+        Self {
+            tier,
+            counted_in: tier,
+            weight: UNIT_WEIGHT,
+        }
+    }
+}
 
 /// The kinds of traffic that the schemes tell apart.
 #[derive(Clone, Copy)]
@@ -106,17 +136,17 @@ impl Scheme {
 pub struct Tiers {
     by_dscp: [u8; 64],
     count: u8,
-    /// The bits of the firewall mark that name a tier.
-    pub fwmark: u32,
+    /// Without this, all codepoints count as zero.
+    pub heeds_dscp: bool,
 }
 
 impl Tiers {
-    /// With no use for the firewall mark.
+    /// With the DSCP heeded.
     pub fn new(scheme: Scheme) -> Self {
         Self {
             by_dscp: core::array::from_fn(|dscp| scheme.tier_of(dscp as u8)),
             count: scheme.shares().len() as u8,
-            fwmark: 0,
+            heeds_dscp: true,
         }
     }
 
@@ -126,30 +156,37 @@ impl Tiers {
         self.count != 0
     }
 
-    /// The most important.
-    pub fn top(&self) -> u8 {
-        self.count.saturating_sub(1)
+    /// In the most important.
+    pub fn top(&self) -> Rank {
+        Rank::in_tier(self.count.saturating_sub(1))
     }
 
-    /// The tier that the mark names, or else the minor number of the priority, or else the DSCP.
-    /// The first two count from one.
+    /// By the first that names a tier of: `fwmark`, the minor number of the priority, `ctmark` and the DSCP.
+    ///
+    /// A tier's fraction is also its limit, so a host that is moved up into one can get less than before.
+    /// `ctmark` therefore gives a weight instead, in the tier that the host would have had or in a better one.
     #[inline]
-    pub fn choose(&self, packet: &impl Packet, priority: Option<u16>, ip: Option<Ip>) -> u8 {
+    pub fn choose(&self, marks: Marks, priority: Option<u16>, ip: Option<Ip>) -> Rank {
         if !self.are_on() {
-            return 0;
+            return Rank::in_tier(0);
         }
-        let named = |number: u32| {
+        let numbered = |number: u32| {
             u8::try_from(number.wrapping_sub(1))
                 .ok()
                 .filter(|&tier| tier < self.count)
         };
-        named((packet.mark() & self.fwmark).wrapping_shr(self.fwmark.trailing_zeros()))
-            .or_else(|| named(priority?.into()))
-            .or_else(|| {
-                self.by_dscp
-                    .get(usize::from(ip.map_or(0, Ip::dscp)))
-                    .copied()
-            })
-            .unwrap_or(0)
+        if let Some(tier) = numbered(marks.tier_number).or_else(|| numbered(priority?.into())) {
+            return Rank::in_tier(tier);
+        }
+        let tier_of = |dscp: u8| self.by_dscp.get(usize::from(dscp)).copied().unwrap_or(0);
+        let own = tier_of(ip.filter(|_| self.heeds_dscp).map_or(0, Ip::dscp));
+        match NAMED.get(marks.tier_name.wrapping_sub(1) as usize) {
+            None => Rank::in_tier(own),
+            Some(&(dscp, weight)) => Rank {
+                tier: tier_of(0).max(if weight > UNIT_WEIGHT { own } else { 0 }),
+                counted_in: tier_of(dscp),
+                weight,
+            },
+        }
     }
 }

@@ -5,7 +5,7 @@
 //! A node joins the end of its parent's round, and leaves only when its turn finds it with no
 //! packets and no debt. So however it times its packets, it gets one quantum in each round.
 
-use super::rings::{Id, Kind, Node, Nodes, NONE};
+use super::rings::{Id, Kind, Node, Nodes, NONE, UNIT_WEIGHT};
 use crate::common::platform::Platform;
 use crate::common::units::{divide, Bytes, Nanos};
 use crate::sched::ahead::{Debt, MIN_QUANTUM};
@@ -144,20 +144,21 @@ impl Tree {
         match node.kind {
             Kind::NewFlows => quantum.saturating_mul(siblings().max(1).into()),
             Kind::Hostless => quantum.saturating_mul(siblings().min(node.children).max(1).into()),
-            Kind::Tier(share) => {
-                let (mut left, mut higher) = (16u8, id.wrapping_add(1));
+            Kind::Tier => {
+                let (mut left, mut higher) = (UNIT_WEIGHT, id.wrapping_add(1));
                 while let Some(&Node {
-                    kind: Kind::Tier(taken),
+                    kind: Kind::Tier,
+                    weight,
                     packets,
                     ..
                 }) = nodes.find(higher)
                 {
-                    left = left.saturating_sub(if packets == 0 { 0 } else { taken });
+                    left = left.saturating_sub(if packets == 0 { 0 } else { weight });
                     higher = higher.wrapping_add(1);
                 }
-                (quantum >> 4).wrapping_mul(share.min(left).max(1).into())
+                (quantum >> 4).wrapping_mul(node.weight.min(left).max(1).into())
             }
-            _ => quantum,
+            _ => quantum.wrapping_mul(node.weight.into()) >> 4,
         }
     }
 
@@ -220,11 +221,12 @@ impl Tree {
                 deficit: deficit @ ..=0,
                 period,
                 kind,
+                weight,
                 ..
             } = nodes[at]
             {
                 let (bytes, mut round) = (Bytes(deficit.unsigned_abs()), Nanos(period.into()));
-                if matches!(kind, Kind::Hostless | Kind::Tier(_)) {
+                if matches!(kind, Kind::Hostless | Kind::Tier) || weight != UNIT_WEIGHT {
                     round.0 = divide(
                         round.times(quantum.into()).0,
                         self.quantum_of(nodes, at) as u64,

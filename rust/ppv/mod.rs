@@ -2,6 +2,14 @@
 
 //! Per Packet Value: an edge gives each packet a value by the operator's policy, and a bottleneck
 //! that knows nothing of flows sheds the lowest values first.
+//!
+//! The paper has a simulator's packets, and gives its functions as a picture. So the header fields, the
+//! coding of values, the built-in functions' numbers, the marker's average and table, and the measuring
+//! of capacity are ours. So are these:
+//!
+//! - An arrival pushes out lower values only if that makes room for all of it.
+//! - After an overflow, packets are dropped in place of marked (RFC 7567 4.2.1).
+//! - PVPIE's window has 1,024 bins, and its constants are those of PIE in a public ns-3 model.
 
 #![forbid(unsafe_code)]
 

@@ -9,6 +9,9 @@
 //! - While L stands, pairs of hosts are scored too, which catches a flood spread over many flows.
 //! - A flood would overload Classic, and through the coupling starve L. So one that goes on
 //!   taking over half of the link is barred from L, and cut to that half while others want the rest.
+//!
+//! The test of the first is `harm: qprot leaves a video alone that hurts nobody`, and those of the others
+//! are in `rust/tests/qprot`.
 
 #![forbid(unsafe_code)]
 

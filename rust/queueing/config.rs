@@ -12,6 +12,9 @@ use crate::dualq::scheduler::Scheduler;
 use crate::dualq::Params;
 use crate::uapi::dualpi2::*;
 
+/// A flow that heeds its marks can have so many frames queued (RFC 6928), and in a leaf of its own hurts nobody.
+const INITIAL_WINDOW: u8 = 10;
+
 /// Whether flows, hosts or tiers are told apart.
 pub fn has_tree(settings: &Settings) -> bool {
     has_flows(&settings.0) || settings.per() != Per::None || settings.tiers() != Scheme::BestEffort
@@ -86,6 +89,10 @@ pub(super) fn aqm(settings: &Settings) -> aqm::Config {
         drops_early: settings.drop_early(),
         washes: settings.wash(),
         min_target_frames: settings.target_floor(),
+        overload_min_frames: match has_flows(&settings.0) {
+            true => INITIAL_WINDOW,
+            false => 0,
+        },
         spares_link_control: settings.link_control(),
         nqb_limit: Some(settings.nqb_limit())
             .filter(|&limit| limit != Nanos::ZERO && settings.nqb() != 0),
@@ -108,7 +115,7 @@ pub fn fq(settings: &Settings) -> Option<crate::fq::Config> {
     has_tree(settings).then(|| crate::fq::Config {
         isolation: crate::fq::keys::Isolation {
             per,
-            nat: uses_conntrack(settings),
+            nat: settings.nat() && per != Per::None,
             flows,
         },
         max_leaves: match flows {
@@ -123,7 +130,11 @@ pub fn fq(settings: &Settings) -> Option<crate::fq::Config> {
             settings.hosts()
         },
         scheme: settings.tiers(),
-        fwmark: settings.fwmark(),
+        heeds_dscp: settings.dscp(),
+        masks: crate::fq::marks::Masks {
+            fwmark: settings.fwmark(),
+            ctmark: settings.ctmark(),
+        },
         ack_filter: if flows {
             settings.ack_filter()
         } else {
@@ -132,9 +143,9 @@ pub fn fq(settings: &Settings) -> Option<crate::fq::Config> {
     })
 }
 
-/// Whether hosts are looked for behind NAT.
+/// Whether connections are looked up, for the hosts behind NAT or for their marks.
 pub fn uses_conntrack(settings: &Settings) -> bool {
-    settings.nat() && settings.per() != Per::None
+    (settings.nat() && settings.per() != Per::None) || settings.fwmark() | settings.ctmark() != 0
 }
 
 /// The link to shape for, if there is a rate.

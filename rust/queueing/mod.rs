@@ -36,6 +36,8 @@ pub struct Queueing<P: Platform> {
     pub single: Single<P>,
     #[cfg(feature = "fq")]
     flows: Option<P::Boxed<Flows<P>>>,
+    /// Whether its only packet is in `single`, though there may be `flows`.
+    has_lone: bool,
     /// Whether all settings concern the DualQ itself, so that [`Single`]'s fast paths apply.
     pub is_plain: bool,
 }
@@ -52,6 +54,7 @@ impl<P: Platform> Queueing<P> {
             },
             #[cfg(feature = "fq")]
             flows: None,
+            has_lone: false,
             is_plain: true,
         })
     }
@@ -75,7 +78,7 @@ impl<P: Platform> Queueing<P> {
         false
     }
 
-    /// Whether a packet that meets no other may pass through [`Queueing::single`].
+    /// Whether a packet that finds no other may go to [`Queueing::enqueue_single`].
     #[cfg(feature = "tree")]
     pub fn can_skip_flows(&self) -> bool {
         self.flows
@@ -83,10 +86,48 @@ impl<P: Platform> Queueing<P> {
             .is_none_or(|flows| !flows.counts_parts())
     }
 
+    /// Queues or drops a packet that needs no flow's leaf: there are none, or it finds no other and so will go first.
+    #[cfg(feature = "tree")]
+    #[inline(always)]
+    pub fn enqueue_single<Q: Conntrack>(
+        &mut self,
+        packet: Q::Packet,
+        now: Nanos,
+        mut fifos: Fifos<&mut Q>,
+    ) {
+        if self.is_plain {
+            return self.single.enqueue_plain(packet, None, now, fifos);
+        }
+        self.single.enqueue(packet, None, now, &mut fifos);
+        self.has_lone = !fifos.is_empty();
+    }
+
+    /// As [`Queueing::fq`], which first takes over any lone packet.
+    #[cfg(feature = "fq")]
+    #[inline]
+    fn fq_with_all<'a>(
+        &'a mut self,
+        leaves: &'a mut Leaves<P>,
+        now: Nanos,
+        fifos: &Fifos<&impl Queues>,
+    ) -> Option<Fq<'a, P>> {
+        let dualq = self.take_lone().then(|| self.single.dualq.clone());
+        let mut fq = self.fq(leaves)?;
+        if let Some(dualq) = dualq {
+            fq.inherit(dualq, now, fifos);
+        }
+        Some(fq)
+    }
+
+    #[inline]
+    fn take_lone(&mut self) -> bool {
+        cfg!(feature = "tree") && core::mem::take(&mut self.has_lone)
+    }
+
     /// How many flows have packets, with all in a single DualQ as one.
     pub fn busy_flows(&self, fifos: &Fifos<&impl Queues>) -> u16 {
         #[cfg(feature = "fq")]
-        if let Some(flows) = &self.flows {
+        if let (Some(flows), false) = (&self.flows, self.has_lone) {
             return flows.busy_leaves();
         }
         (!fifos.is_empty()).into()
@@ -95,7 +136,7 @@ impl<P: Platform> Queueing<P> {
     /// The bytes in L.
     pub fn l_backlog(&self, fifos: &Fifos<&impl Queues>) -> Bytes {
         #[cfg(feature = "fq")]
-        if let Some(flows) = &self.flows {
+        if let (Some(flows), false) = (&self.flows, self.has_lone) {
             return flows.l_backlog();
         }
         fifos.byt(Queue::L)
@@ -112,7 +153,7 @@ impl<P: Platform> Queueing<P> {
         fifos: &mut Fifos<&mut Q>,
     ) {
         #[cfg(feature = "fq")]
-        if let Some(mut fq) = self.fq(leaves) {
+        if let Some(mut fq) = self.fq_with_all(leaves, now, &fifos.as_ref()) {
             return fq.enqueue(packet, class, priority, now, fifos.queues);
         }
         self.single.enqueue(packet, class, now, fifos);
@@ -127,7 +168,7 @@ impl<P: Platform> Queueing<P> {
         fifos: &mut Fifos<&mut Q>,
     ) -> Option<Q::Packet> {
         #[cfg(feature = "fq")]
-        if let Some(mut fq) = self.fq(leaves) {
+        if let (false, Some(mut fq)) = (self.take_lone(), self.fq(leaves)) {
             return fq.dequeue(virtual_delay, now, fifos.queues);
         }
         self.single.dequeue(virtual_delay, now, fifos)
@@ -143,7 +184,7 @@ impl<P: Platform> Queueing<P> {
     ) {
         self.single.aqm.note_qlen(qlen, now);
         #[cfg(feature = "fq")]
-        if let Some(mut fq) = self.fq(leaves) {
+        if let Some(mut fq) = self.fq_with_all(leaves, now, fifos) {
             return fq.update_all(now, fifos.queues);
         }
         self.single.update(now, fifos);
@@ -157,7 +198,7 @@ impl<P: Platform> Queueing<P> {
         fifos: &mut Fifos<&mut impl Dequeue>,
     ) {
         #[cfg(feature = "fq")]
-        if let Some(mut fq) = self.fq(leaves) {
+        if let Some(mut fq) = self.fq_with_all(leaves, now, &fifos.as_ref()) {
             return fq.trim(now, fifos.queues);
         }
         self.single.trim(now, fifos);
@@ -168,6 +209,7 @@ impl<P: Platform> Queueing<P> {
         let Single { dualq, aqm } = &mut self.single;
         dualq.reset(&aqm.params, now);
         aqm.reset();
+        self.has_lone = false;
         #[cfg(feature = "fq")]
         if let Some(mut fq) = self.fq(leaves) {
             fq.reset(now);

@@ -168,6 +168,10 @@ fn normalise(values: &mut Values) {
             (thousandths % 1000 != 0).then_some(thousandths.into()),
         );
     }
+    // Flows that tiers have brought stay when hosts are added.
+    if values.on(&SPARSE) {
+        values.set(&SPARSE, true);
+    }
     if values.given(&OVERHEAD).is_none() {
         values.assign(&RAW, None);
     }

@@ -4,6 +4,7 @@
 
 use crate::common::bucket::TokenBucket;
 use crate::common::link_layer::LinkLayer;
+use crate::common::packet::Packet;
 use crate::common::units::{Bytes, Nanos, NsPerByte};
 
 /// The least time between two wake-ups, each of which costs more than many packets do.
@@ -27,7 +28,7 @@ pub struct Link {
 /// Is owed the link's time for each packet, and lets the next packet go when that is paid.
 #[derive(Clone, Debug, Default)]
 pub struct Limiter {
-    link: Link,
+    layer: LinkLayer,
     /// Zero for no limit.
     ns_per_byte: NsPerByte,
     bucket: TokenBucket,
@@ -36,10 +37,10 @@ pub struct Limiter {
 }
 
 impl Limiter {
-    /// The settings.
+    /// The bytes that a packet takes of the rate.
     #[inline]
-    pub fn link(&self) -> &Link {
-        &self.link
+    pub fn wire_size(&self, packet: &impl Packet) -> Bytes {
+        self.layer.wire_size(packet)
     }
 
     /// The rate.
@@ -59,7 +60,7 @@ impl Limiter {
         if new != self.ns_per_byte {
             self.bucket.paid_at = self.bucket.paid_at.min(now).plus(rest);
         }
-        (self.link, self.ns_per_byte) = (link, new);
+        (self.layer, self.ns_per_byte) = (link.layer, new);
     }
 
     /// When the next packet may go.

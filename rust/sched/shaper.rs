@@ -11,12 +11,15 @@ use crate::common::units::{Bytes, Nanos};
 const CATCH_UP: Nanos = Nanos::from_micros(1000);
 /// A GSO packet that takes the link no longer than this does L no harm: it is a quarter of L's usual threshold.
 const MAX_GSO_TIME: Nanos = Nanos::from_micros(250);
-/// The most dropped bytes that are still to be charged on ingress. A flood's would slow the link long after it.
-const MAX_UNPAID_DROPS: Bytes = Bytes(1 << 16);
+/// The link's time that is still to be charged for drops on ingress, at most. A flood's would slow the
+/// link long after it. One dequeue can drop all that a flow's controller has overlooked, which is CoDel's interval.
+const MAX_UNPAID_DROPS: Nanos = Nanos::from_micros(100_000);
 
 /// The state.
 #[derive(Clone, Debug, Default)]
 pub struct Shaper {
+    /// The settings.
+    pub link: Link,
     limiter: Limiter,
     /// The last wake-up that was asked for.
     alarm: Nanos,
@@ -42,6 +45,7 @@ impl Shaper {
     /// Changes the settings.
     pub fn set_link(&mut self, link: Link, now: Nanos) {
         let old = self.limiter.ns_per_byte();
+        self.link = link;
         self.limiter.set_link(link, now);
         if self.limiter.ns_per_byte() != old {
             self.alarm = Nanos::ZERO;
@@ -93,10 +97,10 @@ impl Shaper {
     /// Accounts for a packet that is sent, and for a part of the bytes that were dropped on ingress.
     #[inline]
     pub fn sent(&mut self, packet: &impl Packet, unpaid_drops: &mut Bytes, now: Nanos) {
-        let mut size = self.limiter.link().layer.wire_size(packet);
+        let mut size = self.limiter.wire_size(packet);
         if *unpaid_drops != Bytes(0) {
             // Drops take at most a third of the link, as in CAKE, or a flood would stop it altogether.
-            let owed = MAX_UNPAID_DROPS.min(*unpaid_drops);
+            let owed = (self.limiter.ns_per_byte().bytes_in(MAX_UNPAID_DROPS)).min(*unpaid_drops);
             let instalment = owed.min(Bytes(size.0 >> 1));
             (*unpaid_drops, size) = (owed.less(instalment), size.plus(instalment));
         }

@@ -5,6 +5,9 @@
 //! They take no common lock. Each books a short slice of the link's time on a common clock, and
 //! sends in it, so busy queues take turns and an idle one takes nothing. Each runs its own
 //! controller, and all signal with the highest probability: that of the longest queue.
+//!
+//! At 100 ns to move the clock's cache line, a backlogged queue spends 0.4% of its time booking. Queues
+//! that hold one packet at a time book for each, which caps them near ten million packets a second in all.
 
 use crate::common::platform::Words;
 use crate::common::queues::Queues;

@@ -53,6 +53,7 @@ mod tree {
     mod pool;
     mod shares;
     mod steering;
+    mod virtual_delay;
 }
 mod uapi {
     pub mod options;

@@ -89,8 +89,8 @@ options! { impl Settings; {
     BANDWIDTH, bandwidth: u64 = Spec::number(18, "bandwidth", Rate("unlimited"), 0, MAX_RATE).part_of(HAS_SHAPER).initially(0);
     /// Alone, it removes the [`OVERHEAD`]. Beside one, that is added to the kernel's length.
     RAW, raw: Option<u8> = Spec { default: None, ..Spec::switch(20, "raw", &["raw"]).part_of(HAS_SHAPER) };
-    OVERHEAD, overhead: Option<i32> = Spec::number(19, "overhead", Count, -64, 256).part_of(HAS_SHAPER);
-    MPU, mpu: u32 = Spec::number(21, "mpu", Count, 0, 256).part_of(HAS_SHAPER).initially(0);
+    OVERHEAD, overhead: Option<i16> = Spec::number(19, "overhead", Count, -64, 256).part_of(HAS_SHAPER);
+    MPU, mpu: u16 = Spec::number(21, "mpu", Count, 0, 256).part_of(HAS_SHAPER).initially(0);
     FRAMING, framing: Framing = Spec::switch(22, "framing", Framing::WORDS).part_of(HAS_SHAPER);
     INGRESS, ingress: bool = Spec::switch(23, "ingress", &["egress", "ingress"]).part_of(HAS_SHAPER);
     QPROT, qprot: bool = Spec::switch(24, "qprot", &["no_qprot", "qprot"]).part_of(HAS_QPROT).unless(single);
@@ -104,7 +104,9 @@ options! { impl Settings; {
     IDLE_RESET, idle_reset: bool = Spec::switch(29, "idle_reset", &["no_idle_reset", "idle_reset"])
         .extended().initially(1).unless(not_pi2);
     LINK_CONTROL, link_control: bool = Spec::switch(30, "link_control", &["no_link_control", "link_control"]).extended().initially(1);
-    SPARSE = Spec::switch(31, "sparse", &["no_sparse", "sparse"]).part_of(HAS_FQ).unless(single);
+    /// As in CAKE, tiers have flows unless the line names hosts. A ping would otherwise share its tier's loss.
+    SPARSE = Spec::switch(31, "sparse", &["no_sparse", "sparse"])
+        .part_of(HAS_FQ).or_implied(|values| (values.on(&TIERS) && !values.on(&PER)).then_some(1)).unless(single);
     PER, per: Per = Spec::choice(32, "per", Per::WORDS).part_of(HAS_FQ);
     HOSTS, hosts: u16 = Spec::number(33, "hosts", Count, 1, 1024).part_of(HAS_FQ).initially(64).always_shown().unless(no_hosts);
     NAT, nat: bool = Spec::switch(34, "nat", &["no_nat", "nat"]).part_of(HAS_FQ).unless(no_hosts);
@@ -126,6 +128,9 @@ options! { impl Settings; {
     WASH, wash: bool = Spec::switch(45, "wash", &["nowash", "wash"]).part_of(HAS_EXTRAS);
     ACK_FILTER, ack_filter: AckFilter = Spec::switch(46, "ack_filter", AckFilter::WORDS)
         .part_of(HAS_FQ).unless(no_flows);
+    /// The low [`CTMARK_TIER_BITS`] of these bits of a connection's mark name its tier, and the rest its host.
+    CTMARK, ctmark: u32 = Spec::number(47, "ctmark", Mask, 0, U32_MAX).part_of(HAS_FQ).initially(0).unless(no_tiers_or_hosts);
+    DSCP, dscp: bool = Spec::switch(48, "dscp", &["no_dscp", "dscp"]).part_of(HAS_FQ).initially(1).unless(no_tiers);
 }}
 
 pub const TABLE: Table = Table {
@@ -151,6 +156,20 @@ pub const CLASS_CLASSIC: u16 = 3;
 pub const CLASS_FIRST_TIER: u16 = 0x101;
 /// With [`PER`], `tc class show` lists the hosts from here on. The first is shared by all others.
 pub const CLASS_FIRST_HOST: u16 = 0x1000;
+
+pub const CTMARK_TIER_BITS: u32 = 3;
+/// The tiers that [`CTMARK`] names, from one up.
+pub const CTMARK_TIERS: [&str; 4] = ["bulk", "best-effort", "video", "voice"];
+/// A host that [`CTMARK`] names is shown as this address plus its number. RFC 6666 keeps the prefix off the wire.
+pub const MARKED_HOSTS: u128 = 0x100 << 112;
+
+/// The number of a host that [`CTMARK`] names.
+pub fn marked_host(address: core::net::IpAddr) -> Option<u32> {
+    match address {
+        core::net::IpAddr::V6(address) => (address.to_bits() ^ MARKED_HOSTS).try_into().ok(),
+        core::net::IpAddr::V4(_) => None,
+    }
+}
 
 /// Whether each flow has a queue of its own.
 pub fn has_flows(values: &Values) -> bool {
@@ -234,6 +253,10 @@ fn unsplit(values: &Values) -> Other {
 
 fn no_flows(values: &Values) -> Other {
     single(values).or((!values.on(&SPARSE)).then_some("no_sparse"))
+}
+
+fn no_tiers_or_hosts(values: &Values) -> Other {
+    no_tiers(values).and(no_hosts(values))
 }
 
 fn no_tiers(values: &Values) -> Other {

@@ -117,6 +117,8 @@ attribute-sets:
       - {name: fwmark, value: 44, type: u32}
       - {name: wash, value: 45, type: u8, doc: "0 nowash, 1 wash"}
       - {name: ack-filter, value: 46, type: u8, doc: "0 no-ack-filter, 1 ack-filter, 2 ack-filter-aggressive"}
+      - {name: ctmark, value: 47, type: u32}
+      - {name: dscp, value: 48, type: u8, doc: "0 no_dscp, 1 dscp"}
   - name: tree-attrs
     doc: A class of dualpi2_tree.
     attributes:

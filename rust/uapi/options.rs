@@ -263,24 +263,29 @@ impl Values {
         slots: [0; SLOTS],
     };
 
-    /// The slots that hold something, each with its number above it. They are few.
-    pub fn packed(&self) -> impl Iterator<Item = u64> + '_ {
-        let slots = (0..SLOTS as u64).filter_map(|at| Some((at, *self.slots.get(at as usize)?)));
-        slots.filter_map(|(at, value)| {
-            let is_present = (self.present.get(at as usize / 8)? >> (at % 8)) & 1;
-            let word = (u64::from(is_present) << 32) | u64::from(value);
-            (word != 0).then_some((at << 33) | word)
+    /// The same in few words. Each eight slots have one that says which are present, and which are not
+    /// zero and so follow it.
+    pub fn packed(&self) -> impl Iterator<Item = u32> + '_ {
+        let groups = self.present.iter().zip(self.slots.chunks(8));
+        groups.flat_map(|(&present, slots)| {
+            let follow =
+                (slots.iter().rev()).fold(0, |bits, &slot| (bits << 1) | u32::from(slot != 0));
+            let head = core::iter::once((follow << 8) | u32::from(present));
+            head.chain(slots.iter().copied().filter(|&slot| slot != 0))
         })
     }
 
     /// Becomes the values that were [`Values::packed`].
-    pub fn unpack(&mut self, words: &[u64]) {
-        *self = Self::NONE;
-        for word in words {
-            let at = (word >> 33) as usize;
-            if let Some((slot, bits)) = self.slots.get_mut(at).zip(self.present.get_mut(at / 8)) {
-                *slot = *word as u32;
-                *bits |= ((word >> 32) as u8 & 1) << (at % 8);
+    pub fn unpack(&mut self, words: &[u32]) {
+        let mut words = words.iter().copied();
+        let mut next = || words.next().unwrap_or(0);
+        for (present, slots) in self.present.iter_mut().zip(self.slots.chunks_mut(8)) {
+            let head = next();
+            *present = head as u8;
+            let mut follow = head >> 8;
+            for slot in slots {
+                *slot = if follow & 1 == 1 { next() } else { 0 };
+                follow >>= 1;
             }
         }
     }
@@ -362,7 +367,7 @@ macro_rules! whole_numbers {
         }
     )*};
 }
-whole_numbers!(u8, u16, u32, u64, i32);
+whole_numbers!(u8, u16, u32, u64, i16, i32);
 
 impl Setting for bool {
     fn read(values: &Values, spec: &Spec) -> Self {

@@ -118,8 +118,11 @@ impl Table {
     pub fn dump(&self, settings: &Values, out: &mut Writer<'_>) {
         self.write_with(out, |spec| {
             let default = settings.default_of(spec);
-            let is_shown =
-                |value: &i64| !spec.extension || spec.is_always_shown || default != Some(*value);
+            let is_shown = |value: &i64| {
+                !spec.extension
+                    || spec.is_always_shown
+                    || [default, spec.default] != [Some(*value); 2]
+            };
             settings
                 .given(spec)
                 .or(default)

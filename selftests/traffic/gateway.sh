@@ -58,7 +58,9 @@ test_subscribers_get_their_rates_beside_a_flooded_one() {
 
 test_l4s_stays_under_a_millisecond_through_a_full_access_point() {
 	lab --rate 100mbit --rtt 20ms --warmup 8s --duration 5s --qdisc access-point --flow prague,count=20 --flow cubic,count=20
-	runs 'run | .l4s.mean_ms < 1 and rate("prague") > 0.8 * 2.5 and (.utilisation | near(1; 0.02))'
+	runs 'run | .l4s.mean_ms < 1 and rate("prague") > 0.95 * 2.5 and (.utilisation | near(1; 0.02))'
+	lab --rate 100mbit --rtt 20ms --warmup 6s --duration 4s --qdisc access-point --flow prague,count=40
+	runs 'run | .l4s.mean_ms < 1 and .utilisation > 0.96'
 }
 
 test_a_call_and_a_video_lose_nothing_beside_their_own_hosts_uploads() {

@@ -1,6 +1,6 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0
-# The rates of a BNG's nodes, which a late timer would spoil.
+# The rates of a BNG's nodes, which a late timer would spoil, and its memory, which depends on the kernel.
 
 # shellcheck source=selftests/traffic/lib.sh
 . "$(dirname "$0")/lib.sh"
@@ -76,7 +76,7 @@ test_a_game_waits_as_little_beside_l4s_neighbours_as_beside_classic_ones() {
 	local sender
 	for sender in cubic prague; do
 		lab --rate 40mbit --rtt 20ms --duration 5s --qdisc access-point --flow $sender,count=10 --flow udp,rate=100kbit,size=160,gaps=poisson
-		runs 'run | traffic("udp").mean_ms < 0.6 and loss("udp") == 0 and .utilisation > 0.95'
+		runs 'run | traffic("udp").mean_ms < 0.6 and loss("udp") == 0 and .utilisation > 0.97'
 	done
 }
 
@@ -86,10 +86,22 @@ test_a_call_is_kept_from_its_households_downloads_unless_that_is_flowblind() {
 	runs 'run("subscribers flowblind") | traffic("udp").mean_ms > 10'
 }
 
-# Its shares are as small as 1.25 Mb/s, of which Prague takes under three quarters at times.
-test_a_random_tree_keeps_least_rates_and_spares_its_bystanders() {
+# The first of each queue's subscribers brings its pool of flow queues, and so is left out.
+test_an_idle_subscriber_takes_under_4_kb() {
+	local count rows before bytes=0
+	configure
+	for count in 16 2016; do
+		mapfile -t rows < <(seq $count | awk '{ printf "%d,100,20,100.64.%d.%d,2001:db8:%x::/64\n", $1, $1 / 256, $1 % 256, $1 }')
+		serve "${rows[@]}"
+		sleep 5
+		before=$bytes bytes=$(awk '/^kmalloc-cg/ { sum += $2 * $4 } END { print sum }' /proc/slabinfo)
+	done
+	((bytes > before && bytes - before < 2000 * 4000)) || fail "each takes $(((bytes - before) / 2000)) bytes"
+}
+
+test_a_random_tree_keeps_shares_and_least_rates_and_spares_its_bystanders() {
 	dualpi2-lab --here --fresh --out "$work" --trees 1 --seed 1
-	check '.summary | all(.one_queue, .four_queues; .least + .quiet_loss + .quiet_wait + .overrun == 0 and .worst_error < 0.5)' <"$work/trees.json"
+	check '.summary | all(.one_queue, .four_queues; .share + .least + .quiet_loss + .quiet_wait + .overrun == 0)' <"$work/trees.json"
 }
 
 run_tests "$@"

@@ -60,6 +60,13 @@ impl Segment {
         }
     }
 
+    fn with_sack(number: u32, blocks: &[[u32; 2]]) -> Self {
+        let mut segment = Self::plain(number);
+        (segment.options).extend([1, 1, 5, 2 + 8 * blocks.len() as u8]);
+        (segment.options).extend(blocks.concat().into_iter().flat_map(u32::to_be_bytes));
+        segment
+    }
+
     /// The next of its flow, which now and then has something of its own.
     fn next(&self, odds: u32, random: &mut Rng) -> Self {
         let mut next = Self {
@@ -171,6 +178,58 @@ fn of_a_run_of_plain_acks_the_last_two_stay_or_the_last_one() {
             99 - expected.len() as u64
         );
         assert_eq!(rig.counter(Group::Classic, Counter::DropsNotEcn), 0);
+    }
+}
+
+#[test]
+fn a_sack_is_dropped_only_between_two_that_differ_in_the_first_blocks_end() {
+    let filtered = Cell::new(0);
+    for_seeds(200, |random| {
+        let mut rig = Rig::calm(&[(&ACK_FILTER, random.i64(1..=2))]);
+        let mut sent = vec![(1000, vec![[2000, 3000]])];
+        for tag in 0..60 {
+            let (mut number, mut blocks) = sent[tag].clone();
+            rig.offer(Segment::with_sack(number, &blocks).skb(false, tag));
+            let (count, first) = (blocks.len(), blocks[0]);
+            match random.u8(..16) {
+                0 => number += 1,
+                1 => blocks[random.usize(..count)][0] += 1,
+                2 => blocks[count - 1][1] -= 1,
+                3 => blocks.insert(0, [first[1] + 1000; 2]),
+                4 => blocks.truncate(1),
+                _ => {}
+            }
+            blocks.truncate(3);
+            blocks[0][1] += 1000 * u32::from(random.u8(..8) != 0);
+            sent.push((number, blocks));
+        }
+        rig.drain();
+        for (skb, _) in &rig.fifos.dropped {
+            for pair in sent[skb.tag as usize - 1..][..3].windows(2) {
+                let mut grown = pair[0].clone();
+                grown.1[0][1] = pair[1].1[0][1].max(grown.1[0][1] + 1);
+                assert_eq!(grown, pair[1]);
+            }
+            filtered.set(filtered.get() + 1);
+        }
+    });
+    assert!(filtered.get() > 2000, "{filtered:?}");
+}
+
+#[test]
+fn a_flow_that_only_the_filter_keeps_short_waits_its_turn() {
+    for (acks, goes_ahead) in [(2, true), (10, false)] {
+        let mut rig = Rig::calm(&[(&ACK_FILTER, 1)]);
+        let ack = |nth: u32| Segment::plain(1000 * nth).skb(false, 1);
+        (0..40).for_each(|nth| rig.offer(Skb::udp(0, nth % 4, 0, 1514)));
+        (0..8).for_each(|_| assert!(rig.take().is_some()));
+        (0..acks).for_each(|nth| rig.offer(ack(nth)));
+        while rig.fifos.waiting().any(|skb| skb.tag == 1) {
+            rig.take();
+        }
+        rig.take();
+        rig.offer(ack(acks));
+        assert_eq!(rig.take().unwrap().tag == 1, goes_ahead);
     }
 }
 

@@ -230,6 +230,102 @@ fn a_burst_that_drains_within_a_round_trip_is_not_signalled() {
     }
 }
 
+/// On 500 kb/s, the call's share is a fifth more than it sends, and a round takes 100 ms.
+#[test]
+fn a_call_that_waits_for_the_frames_of_others_loses_nothing() {
+    let mut rig = Rig::new(&[(&SPARSE, 1)]);
+    let mut free_at = 0;
+    for ms in 0..60_000 {
+        if ms % 20 == 0 {
+            rig.offer(Skb::udp(NOT_ECT, 9999, 0, 214));
+        }
+        for port in 0..4 {
+            if rig.fifos.waiting().filter(|skb| skb.port() == port).count() < 2 {
+                rig.offer(Skb::udp(ECT_0, port, 0, MTU.0));
+            }
+        }
+        if ms >= free_at {
+            free_at = ms + rig.take().unwrap().length / 62;
+        }
+        rig.wait(1000);
+    }
+    assert!(rig.fifos.dropped.iter().all(|(skb, _)| skb.port() != 9999));
+}
+
+/// The stream sends twice its share, in packets of which 130 make up ten full frames.
+#[test]
+fn small_packets_over_their_share_queue_no_longer_beside_full_frames() {
+    let small = |_| Skb::udp(ECT_0, 9999, 0, 114);
+    let bulk = |nth: u32| Skb::udp(NOT_ECT, (nth % 199) as u16, 0, MTU.0);
+    let fates = run(
+        &mut Rig::new(&[(&SPARSE, 1)]),
+        &[(0.01, &small), (1.2, &bulk)],
+    );
+    assert!(
+        fates[0].lost > 0 && fates[0].longest < FRAME.times(5 * 200),
+        "{fates:?}"
+    );
+}
+
+/// Three L4S flows with jumbo frames keep a burst of small packets waiting for over a millisecond.
+#[test]
+fn small_l_packets_are_not_marked_for_the_frames_of_others() {
+    let mut rig = Rig::calm(&[(&SPARSE, 1)]);
+    (0..6).for_each(|nth| rig.offer(Skb::udp(ECT_1, nth % 3, 0, 9000)));
+    (0..20).for_each(|_| rig.offer(Skb::udp(ECT_1, 9999, 0, 300)));
+    rig.wait(6000);
+    let (small, jumbo): (Vec<_>, _) = rig.drain().into_iter().partition(|skb| skb.port() == 9999);
+    assert!(jumbo.iter().any(Skb::is_marked) && !small.iter().any(Skb::is_marked));
+}
+
+#[test]
+fn aggregates_that_may_stay_whole_do_not_lengthen_a_turn() {
+    let mut rig = Rig::calm(&[(&GATEWAY, 0), (&BANDWIDTH, 125_000_000)]);
+    (0..80).for_each(|nth| rig.offer(Skb::udp(NOT_ECT, nth / 40, 0, MTU.0)));
+    let ports = Vec::from_iter((0..60).map(|_| {
+        rig.wait(20);
+        rig.take().unwrap().port()
+    }));
+    assert!(
+        ports.chunk_by(|a, b| a == b).all(|turn| turn.len() <= 2),
+        "{ports:?}"
+    );
+}
+
+/// Host 1's L4S flow has run up a debt, and host 2's has a backlog that it may send on credit.
+#[test]
+fn a_new_flow_of_a_host_in_debt_goes_before_the_l_packets_of_others() {
+    let mut rig = Rig::calm(&GATEWAY_LINE);
+    (0..40).for_each(|_| rig.offer(Skb::udp(NOT_ECT, 3, 0, MTU.0).sent_by(3)));
+    (0..16).for_each(|nth| rig.offer(Skb::udp(ECT_1, 1, 0, MTU.0).sent_by(1 + nth % 2)));
+    rig.wait(600);
+    (0..8).for_each(|_| assert!(rig.take().is_some()));
+    rig.offer(Skb::udp(NOT_ECT, 53, 0, 100).sent_by(1));
+    assert!(rig.drain()[..2].iter().any(|skb| skb.port() == 53));
+}
+
+#[test]
+fn a_flow_with_an_initial_window_queued_is_no_overload() {
+    for (frames, episodes) in [(10, 0), (11, 1)] {
+        let mut rig = Rig::new(&[(&SPARSE, 1)]);
+        rig.send(ECT_0, frames);
+        rig.wait(900_000);
+        assert_eq!(rig.probability(), 1.0);
+        assert_eq!(rig.counter(Group::Overload, Counter::Episodes), episodes);
+    }
+}
+
+#[test]
+fn tiers_bring_flows_unless_the_line_says_otherwise() {
+    let shown = |rig: &Rig| rig.dumped().given(&SPARSE);
+    let mut rig = Rig::new(&[(&TIERS, 2)]);
+    assert_eq!(shown(&rig), Some(1));
+    rig.set(&[(&PER, 1)]);
+    assert_eq!(shown(&rig), Some(1));
+    assert_eq!(shown(&Rig::new(&[(&TIERS, 2), (&SPARSE, 0)])), Some(0));
+    assert_eq!(shown(&Rig::new(&[(&TIERS, 2), (&PER, 1)])), None);
+}
+
 #[test]
 fn one_flow_with_both_kinds_is_coupled() {
     let stream = |ecn| move |_| Skb::udp(ecn, 1, 0, MTU.0);

@@ -9,6 +9,7 @@ use crate::support::rig::{Rig, ECT_1, NOT_ECT};
 use crate::{assert_near, for_seeds};
 use dualpi2_core::common::header::Ip;
 use dualpi2_core::uapi::dualpi2::*;
+use dualpi2_core::uapi::options::Spec;
 use dualpi2_core::uapi::stats::{Counter, Group};
 
 const DIFFSERV3: i64 = 1;
@@ -115,6 +116,28 @@ fn the_mark_comes_before_the_priority_and_that_before_the_dscp() {
     }
 }
 
+#[test]
+fn a_connections_mark_comes_after_the_packets_and_before_the_dscp() {
+    for (dscp, mark, connection, expected) in [
+        (1, 0, 0, 4),
+        (0, 0, 0, 2),
+        (1, 0, 0x0900_0000, 1),
+        (0, 0, 0xfb00_0000, 3),
+        (1, 0, 0x0700_0000, 4),
+        (1, 0, 0x0100_0030, 3),
+        (1, 0x20, 0x0100_0030, 2),
+    ] {
+        let masks = [(&FWMARK, 0xf0), (&CTMARK, 0xff00_0000)];
+        let mut rig = Rig::new(&[(&TIERS, DIFFSERV4), (&DSCP, dscp), masks[0], masks[1]]);
+        let skb = Skb {
+            mark,
+            connection_mark: Some(connection),
+            ..Skb::udp(46 << 2, 1, 0, 100)
+        };
+        assert_eq!(tier_of(&mut rig, skb), expected, "{connection:x}");
+    }
+}
+
 /// The fates of streams with these traffic classes and loads, each from a host of its own.
 fn fates(scheme: i64, streams: &[(u8, f64)]) -> Vec<Fate> {
     let makers: Vec<_> = (0..)
@@ -180,6 +203,79 @@ fn l_keeps_its_delay_in_every_tier() {
         assert!(
             l.lost == 0 && l.marked == 0 && l.longest <= FRAME.times(3),
             "{dscp}: {l:?}"
+        );
+    }
+}
+
+/// The same, with the tier that each stream's connection names, from one up, or zero.
+fn named_fates(options: &[(&Spec, i64)], streams: &[(u32, u8, f64)]) -> Vec<Fate> {
+    let make = |host, name, class| Skb {
+        connection_mark: Some(name),
+        ..Skb::udp(class, 1, 0, MTU.0).sent_by(host)
+    };
+    let makers = (0..)
+        .zip(streams)
+        .map(|(host, it)| move |_| make(host, it.0, it.1));
+    let makers = Vec::from_iter(makers);
+    let streams = streams
+        .iter()
+        .zip(&makers)
+        .map(|(it, make)| (it.2, make as _));
+    let options = [options, &[(&TIERS, DIFFSERV4), (&CTMARK, 0xff)]].concat();
+    run(&mut Rig::new(&options), &Vec::from_iter(streams))
+}
+
+#[test]
+fn named_tiers_share_the_link_by_the_weight_of_each_host() {
+    const WEIGHTS: [f64; 5] = [1.0, 1.0 / 16.0, 1.0, 4.0, 8.0];
+    for_seeds(12, |random| {
+        let (busy, thin) = (random.usize(2..9), random.usize(..6));
+        let load = |nth| if nth < busy { 1.1 } else { 0.0005 };
+        let streams = Vec::from_iter((0..busy + thin).map(|nth| (random.u32(..5), 0, load(nth))));
+        let weight = |nth: usize| WEIGHTS[streams[nth].0 as usize];
+        let total: f64 = (0..busy).map(weight).sum();
+        let isolation = if random.bool() {
+            (&GATEWAY, 0)
+        } else {
+            (&SPARSE, 1)
+        };
+        for (nth, fate) in named_fates(&[isolation], &streams)[..busy]
+            .iter()
+            .enumerate()
+        {
+            assert_near(fate.share * total / weight(nth), 1.0, 0.03);
+        }
+    });
+}
+
+#[test]
+fn a_host_that_is_named_higher_never_gets_less_whatever_the_dscps() {
+    for_seeds(12, |random| {
+        let hosts = 0..random.usize(2..7);
+        let mut streams =
+            Vec::from_iter(hosts.map(|_| (random.u32(..5), FOUR[random.usize(..4)] << 2, 1.1)));
+        let shares = [0, 3, 4].map(|name| {
+            streams[0].0 = name;
+            let fates = named_fates(&[(&GATEWAY, 0)], &streams);
+            assert!(fates.iter().all(|fate| fate.sent != 0), "{streams:?}");
+            fates[0].share
+        });
+        assert!(
+            shares.is_sorted_by(|low, high| *low < high + 0.001),
+            "{streams:?} {shares:?}"
+        );
+    });
+}
+
+#[test]
+fn l_keeps_its_delay_in_every_named_tier() {
+    for (name, load) in (1..).zip([0.003, 0.05, 0.2, 0.35]) {
+        let floods = [1, 2, 3, 4].map(|name| (name, 0, 1.0));
+        let streams = [&[(name, ECT_1, load)][..], &floods].concat();
+        let l = &named_fates(&[(&GATEWAY, 0)], &streams)[0];
+        assert!(
+            l.lost == 0 && l.marked == 0 && l.longest <= FRAME.times(3),
+            "{name}: {l:?}"
         );
     }
 }

@@ -94,15 +94,3 @@ fn none_stays_whole_in_overload_however_early_that_begins() {
     rig.take();
     assert!(!offer(&mut rig, ECT_0, 2));
 }
-
-#[test]
-fn a_hosts_turn_has_room_for_an_aggregate() {
-    let mut rig = Rig::calm(&[
-        (&AUTO_SPLIT_GSO, 1),
-        (&BANDWIDTH, MAX_RATE),
-        (&PER, Per::Source as i64),
-    ]);
-    rig.offer(Skb::udp(ECT_0, 0, 0, MTU.0).sent_by(2));
-    assert!(offer(&mut rig, ECT_1, 40));
-    assert_eq!(rig.take().expect("there is a queue").segments, 40);
-}

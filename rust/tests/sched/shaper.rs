@@ -168,16 +168,17 @@ fn asking_again_does_not_put_the_wake_up_off() {
 }
 
 #[test]
-fn with_ingress_drops_take_a_third_of_the_link_and_64_kib_are_owed_at_most() {
-    for (ingress, drops, frames_owed) in [(0, 10, 0.0), (1, 10, 10.0), (1, 100, 65_536.0 / 1514.0)]
+fn with_ingress_drops_take_a_third_of_the_link_and_100_ms_are_owed_at_most() {
+    for (ingress, drops, frames_owed) in
+        [(0, 10, 0.0), (1, 10, 10.0), (1, 90, 90.0), (1, 200, 100.0)]
     {
         // A frame takes a millisecond.
         let mut rig = Rig::calm(&[(&BANDWIDTH, 1_514_000), (&INGRESS, ingress), (&LIMIT, 10)]);
         rig.send(ECT_0, 8 + drops);
-        let times = departures(&mut rig, 101, || 0);
+        let times = departures(&mut rig, 301, || 0);
         assert_near(
-            (times[100] - times[0]) as f64 / 1e6,
-            100.0 + frames_owed,
+            (times[300] - times[0]) as f64 / 1e6,
+            300.0 + frames_owed,
             0.01,
         );
         assert!(times.windows(2).all(|pair| pair[1] - pair[0] < 1_501_000));

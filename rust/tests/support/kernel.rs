@@ -23,6 +23,7 @@ pub struct Skb {
     pub network_offset: usize,
     pub hash: u32,
     pub mark: u32,
+    pub connection_mark: Option<u32>,
     /// The minor number of a priority that names the qdisc.
     pub priority: Option<u16>,
     pub segments: u32,
@@ -46,6 +47,7 @@ impl Skb {
             network_offset: 14,
             hash: 0,
             mark: 0,
+            connection_mark: None,
             priority: None,
             segments: 1,
             stamp: Stamp::default(),
@@ -391,6 +393,15 @@ impl Conntrack for Fifos {
 
     fn translated_destination(&mut self, headers: &[u8; 28]) -> Option<IpAddr> {
         self.connections.get(headers).copied()
+    }
+
+    fn carried_mark(&self, packet: &Skb) -> Option<u32> {
+        packet.connection_mark
+    }
+
+    /// The kselftests try look-ups, against the real conntrack.
+    fn connection_mark(&mut self, _: u8, _: [(IpAddr, [u8; 2]); 2]) -> Option<u32> {
+        None
     }
 }
 

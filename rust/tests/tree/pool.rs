@@ -121,3 +121,25 @@ fn classes_that_share_leaves_keep_their_own_packets_in_order() {
         }
     });
 }
+
+/// The first of each pair skips the flow queues, and joins them when the second arrives.
+#[test]
+fn pairs_of_packets_after_quiet_spells_all_arrive_in_order() {
+    for_seeds(50, |random| {
+        let mut rig = TreeRig::new();
+        for id in [2, 3] {
+            rig.edit(id, 0, 0, &[(&SPARSE, 1)]).unwrap();
+        }
+        let ecn = random.u8(..3);
+        for _ in 0..20 {
+            rig.now = rig.now.plus(Nanos::from_micros(random.u32(..5_000_000)));
+            (0..random.u8(..3)).for_each(|_| rig.offer(3, Skb::udp(0, 3, 0, 1500)));
+            (0..2).for_each(|nth| rig.offer(2, Skb::udp(ecn, 2, nth, 200)));
+            let sent = std::iter::from_fn(|| rig.send()).filter(|skb| skb.port() == 2);
+            assert!(sent
+                .map(|skb| (skb.id(), skb.is_marked()))
+                .eq([(0, false), (1, false)]));
+        }
+        assert!(rig.fifos.dropped.is_empty());
+    });
+}

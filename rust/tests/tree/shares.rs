@@ -8,7 +8,7 @@ use crate::for_seeds;
 use crate::support::kernel::Skb;
 use crate::support::tree_rig::TreeRig;
 use dualpi2_core::common::units::Nanos;
-use dualpi2_core::uapi::dualpi2::{BANDWIDTH, STEP_TIME, TARGET};
+use dualpi2_core::uapi::dualpi2::{BANDWIDTH, TARGET};
 use dualpi2_core::uapi::tree::{LEAST, SPREAD, TRANSPARENT, WEIGHT};
 use fastrand::Rng;
 use std::cell::RefCell;
@@ -353,27 +353,37 @@ fn copies_with_no_children_share_their_rate_too() {
     assert!((970_000..1_050_000).contains(&bytes), "{bytes}");
 }
 
-/// Beside a busy neighbour, a class sends L as fast as it can, and its debt grows by each packet.
+/// The first subscriber has a small weight, and its debt for L is many rounds of the others' packets.
+/// Copies of a node share it evenly only over some milliseconds, which 300 frames take at these rates.
 #[test]
-fn marks_rise_with_the_debt() {
-    let mut marks = [0; 24];
-    for run in 0..200 {
-        let mut rig = TreeRig::new();
-        // Each pick uses up a draw.
-        (0..run).for_each(|_| assert!(rig.take().is_none()));
-        rig.edit(2, 0, 0, &[(&BANDWIDTH, 1_250_000)]).unwrap();
-        (3..5).for_each(|id| {
-            rig.edit(id, 2, 0, &[(&TARGET, 1 << 30), (&STEP_TIME, 3000)])
-                .unwrap()
+fn a_debt_on_one_transmit_queue_holds_up_nobody_on_another() {
+    for_seeds(trees(), |random| {
+        let rate = (60.0 + 440.0 * random.f64()) * MBIT;
+        let subscriber = |queue| Subscriber {
+            node: 0,
+            queue,
+            plan: rate,
+            least: 0.0,
+            weight: if queue == 0 { 1.0 } else { 20.0 },
+            ecn: u8::from(queue == 0),
+            length: FRAME,
+        };
+        let mut network = Network {
+            nodes: vec![Node { parent: None, rate }],
+            subscribers: Vec::from_iter((0..4).map(subscriber)),
+            queues: 4,
+        };
+        let time = |frames: u32| Nanos((1e9 * f64::from(frames * FRAME) / rate) as u64);
+        let (mut port, mut busy) = (Port::new(&network), [true, true, true, false]);
+        port.run(&network, &busy, time(2000), random, |_, _| ());
+        network.subscribers[0].ecn = 0;
+        let pause = time(random.u32(200..400));
+        port.run(&network, &busy, pause, random, |_, _| ());
+        busy[3] = true;
+        let mut sent = 0;
+        port.run(&network, &busy, time(300), random, |skb, _| {
+            sent += u32::from(skb.tag == 3)
         });
-        (0..40).for_each(|_| rig.offer(3, Skb::udp(0, 1, 0, FRAME)));
-        (0..4).for_each(|_| assert!(rig.send().is_some()));
-        for count in &mut marks {
-            rig.offer(4, Skb::udp(1, 2, 0, FRAME));
-            let skb = std::iter::from_fn(|| rig.send()).find(|skb| skb.port() == 2);
-            *count += u32::from(skb.unwrap().is_marked());
-        }
-    }
-    assert_eq!((marks[2], marks[23]), (0, 200), "{marks:?}");
-    assert!((50..150).contains(&marks[11]), "{marks:?}");
+        assert!(sent > 50, "{sent} frames, of a share of 98");
+    });
 }
