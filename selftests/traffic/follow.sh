@@ -8,7 +8,7 @@
 . "$(dirname "$0")/../path.sh"
 
 PATH=$PATH:${DUALPI2_PPP-}/usr/sbin
-require dualpi2-apply dualpi2-top
+require dualpi2-apply dualpi2-top python3
 export STATE_DIRECTORY=$work/state
 
 load_ours
@@ -62,7 +62,9 @@ test_it_finds_a_steady_line_and_starts_there_again() {
 		check 'first > 3400 and first < 3800 and last > 10500 and last < 11300'
 	dualpi2-apply stop d0
 	wait "$follower"
+	check '.capacities | first > 3.6e6 and last > 11e6' <"$STATE_DIRECTORY/d0/rates"
 	apply
+	tc qdisc show dev ifb-d0 root | grep -E 'bandwidth [0-9]+[KM]bit'
 	megabits ifb-d0 | check '. > 9.6 and . < 11.4'
 }
 
@@ -139,6 +141,35 @@ test_a_blind_direction_gives_no_fixed_rate() {
 	refuses "Mb/s down. Its queue is unknown, so no fixed rate is safe" dualpi2-apply status d0 "$work/d0.toml"
 }
 
+test_reflectors_that_are_added_behind_a_standing_queue_find_the_line() {
+	learnt 4e6 12e6
+	at one tc qdisc change dev out root tbf rate 1mbit burst 3000 latency 500ms
+	apply
+	follow
+	nsenter -t "${namespaces[far]}" -n python3 -c 'import socket, time; s = socket.socket(type=socket.SOCK_DGRAM); s.bind(("", 9)); time.sleep(99)' &
+	python3 -c "import socket, time
+s = socket.socket(type=socket.SOCK_DGRAM)
+while not time.sleep(0.0025): s.sendto(bytes(1200), ('$FAR4', 9))" &
+	sleep 6
+	refuses "add \`reflectors\`" dualpi2-apply status d0 "$work/d0.toml"
+	apply "" "reflectors = ['$FAR4']"
+	sleep 6
+	ping -c 25 -i 0.2 $FAR4 | grep -oP 'time=\K[0-9.]+' | jq -s | check 'length > 22 and add / length < 70'
+	dualpi2-apply status d0 "$work/d0.toml" | grep -oP 'last carried \K[0-9.]+(?= Mb/s up)' | check '. > 0.8 and . < 1.1'
+}
+
+test_status_lists_the_reflectors_and_fails_for_edits_that_are_not_applied() {
+	apply "" "reflectors = ['192.0.2.77', '$FAR4']"
+	says "reflector: $FAR4" dualpi2-apply check "$work/d0.toml"
+	follow
+	sleep 2
+	says $'192.0.2.77 does not answer across d0.\nThe reflector '"$FAR4 answers" dualpi2-apply status d0 "$work/d0.toml"
+	sed -i "s/'192.0.2.77', //; s/auto gateway/& min_bandwidth 1mbit/" "$work/d0.toml"
+	refuses "would give the follower its reflectors and the bounds" dualpi2-apply status d0 "$work/d0.toml"
+	dualpi2-apply start d0 "$work/d0.toml"
+	for _ in 1 2; do says "This matches" dualpi2-apply status d0 "$work/d0.toml" && sleep 0.1; done
+}
+
 test_it_runs_on_a_device_with_no_address() {
 	ip link del d0
 	ip tuntap add d0 mode tun
@@ -168,6 +199,10 @@ test_a_slow_servers_queue_is_its_own() {
 test_a_reflector_shows_that_the_only_servers_queue_is_its_own() {
 	household '.reflectors = "Answering" | .rates[1] = 6e6 | .activities = [] | .remotes[1].bottleneck = [1e6, 0.4] | also({Bulk: {is_upload: true, connections: 2}})' |
 		check '.call_loss_percent < 1 and (.rates_mbps[80:] | all(.[1] > 4))'
+}
+test_slow_peers_that_agree_by_chance_leave_the_call_its_share() {
+	household '.transport = "TcpWithoutTimestamps" | .rates = [20e6, 8e6] | .remotes += [[9e5, 0.38], [7e5, 0.1], [1.5e6, 0.14], [5e5, 0.44] | {rtt: 0.03, is_v6: false, uses_bbr: false, bottleneck: .}]
+		| .activities += [true, false | {name: "", load: {Bulk: {is_upload: ., connections: 1}}, remotes: [2, 3, 4, 5], span: [20, 80]}]' | check '.call_loss_percent < 2'
 }
 test_a_longer_path_is_no_queue() {
 	household '.remotes[1].detour = [0.04, 6] | also({Chunks: {bytes: 300, period: 0.05}})' | is_unharmed

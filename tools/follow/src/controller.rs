@@ -7,21 +7,19 @@
 
 use crate::capacity::Capacity;
 use crate::episode::Episode;
-use crate::meter::{Meter, Span, SHORTEST};
+use crate::meter::{Meter, Span, PRECISE, SHORTEST};
 use crate::split::Delay;
-use crate::{FULL, LOW, MEMORY, PACKET, PATIENCE, RECENT, SHARE, SUSTAINED, TARGET};
+use crate::{EXPIRY, FULL, LOW, MEMORY, PACKET, PATIENCE, RECENT, SHARE, SUSTAINED, TARGET};
 use dualpi2_line::auto::Bounds;
 
-/// The part by which a probe exceeds what is delivered: from a quarter of the margin, to what still counts as full.
-const MIN_HEADROOM: f64 = (1.0 - SHARE) / 4.0;
+/// The part by which a probe exceeds what is delivered: from the least that can be measured, to what still counts as full.
+const MIN_HEADROOM: f64 = 1.0 / PRECISE;
 const MAX_HEADROOM: f64 = 1.0 / FULL - 1.0;
 
 /// Jitter counts up to the 15 ms of RFC 9332's Classic target (appendix A.1). A longer wait is a queue, whatever its cause.
 const MAX_JITTER: f64 = 0.015;
 /// A direction is blind once it has been under load with no round trip for as long as a SYN and its first retry take (RFC 6298).
 const BLIND_AFTER: f64 = 3.0 * PATIENCE;
-/// A cut, and an estimate of jitter, outlast their evidence by the longest wait for a report: see [`Episode::patience`].
-const EXPIRY: f64 = 2.0 * PATIENCE;
 
 /// What is known of the modem's queue at a step.
 #[derive(Clone, Copy, Debug)]
@@ -31,6 +29,7 @@ pub enum News {
     Delay {
         delay: Delay,
         floor: f64,
+        is_seconded: bool,
     },
     /// The round trip has a queue, which has been put down to the other direction.
     Suspicion,
@@ -47,7 +46,7 @@ pub struct Reading<'a> {
 }
 
 pub struct Controller {
-    bounds: Bounds,
+    pub bounds: Bounds,
     pub capacity: Capacity,
     rate: f64,
     headroom: f64,
@@ -185,9 +184,13 @@ impl Controller {
         };
         let has_shrunk = |delay| self.episode.as_ref().is_none_or(|it| it.has_shrunk(delay));
         match reading.news {
-            News::Delay { delay, floor } if delay.least > threshold => {
+            News::Delay {
+                delay,
+                floor,
+                is_seconded,
+            } if delay.least > threshold => {
                 self.note_jitter(delay.most, elapsed);
-                self.drain(delay, floor, reading.delivered);
+                self.drain(delay, floor, is_seconded, reading.delivered);
             }
             News::Delay { delay, .. }
                 if delay.most < target || (delay.least > 0.0 && has_shrunk(delay)) =>
@@ -225,12 +228,13 @@ impl Controller {
         self.delays = [last, delay];
     }
 
-    fn drain(&mut self, delay: Delay, floor: f64, meter: &Meter) {
+    fn drain(&mut self, delay: Delay, floor: f64, is_seconded: bool, meter: &Meter) {
         let (began, noise) = (self.now - delay.least, self.target() / 2.0);
         let episode = self
             .episode
             .get_or_insert(Episode::new(began, began - self.busy_at < SHORTEST));
-        episode.note(delay, floor, noise);
+        episode.note(delay, noise);
+        episode.set_floor(floor, is_seconded);
         self.rate = episode.drain(
             self.now,
             delay.least - self.jitter,
@@ -274,7 +278,8 @@ impl Controller {
         if !self.capacity.may_probe() || self.now - self.busy_at > SUSTAINED {
             return;
         }
-        // With no word of the delay, a probe ends when what is delivered stops growing.
+        // With no word of the delay, a probe ends when what is delivered stops growing. A load that is taken over
+        // `RECENT` is unseen once most of that time is.
         let is_above = self.rate.min(reading.load / FULL) > self.capacity.latest;
         if is_above && self.now - self.heard_at > RECENT / 2.0 {
             self.unseen_probe += elapsed;

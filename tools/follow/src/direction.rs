@@ -38,6 +38,8 @@ impl Direction {
         Estimate {
             rate: controller.rate(),
             capacity: capacity.usual,
+            latest: capacity.latest,
+            bounds: Some([controller.bounds.least, controller.bounds.most]),
             is_measured: capacity.is_measured,
             fixed_rate: (capacity.is_proven() && !controller.is_blind())
                 .then_some(SHARE * capacity.usual.min(capacity.latest)),
@@ -80,7 +82,7 @@ impl Direction {
             self.controller.was_full(testimony.delay.least),
             testimony.is_seconded,
         ];
-        // A line that is not known to be steady may be full at any load.
+        // A line that is not known to be steady may be full at any load, and then by the host that has most of it.
         let may_fill = witness.has_filled[way] || !capacity.is_steady();
         let may_be_at_capacity = (witness.shares[way] > 0.5 && may_fill)
             || self.passed.recent() > BRIM * capacity.latest;
@@ -88,15 +90,15 @@ impl Direction {
             && (may_be_at_capacity || grounds.into_iter().filter(|&holds| holds).count() >= 2)
     }
 
-    /// One host's word takes nothing from the other traffic, to which flow queueing gives up to half of the rate.
+    /// Hosts' word takes nothing from the other traffic, to which flow queueing gives up to half of the rate.
     /// That half has the margin, for bursts.
     pub fn news(&self, way: usize, delay: Delay, testimony: &Testimony) -> News {
-        let others = (1.0 - testimony.witness.shares[way]) * self.passed.recent();
-        let floor = match testimony.is_seconded {
-            true => 0.0,
-            false => 2.0 * others / SHARE,
-        };
-        News::Delay { delay, floor }
+        let others = (1.0 - testimony.support[way]).max(0.0) * self.passed.recent();
+        News::Delay {
+            delay,
+            floor: 2.0 * others / SHARE,
+            is_seconded: testimony.is_seconded,
+        }
     }
 
     /// `sent_at` is when the packet that the news is of was sent, if this is the upload.

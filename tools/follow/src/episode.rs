@@ -6,7 +6,7 @@
 use crate::capacity::Capacity;
 use crate::meter::{Meter, Span, SHORTEST};
 use crate::split::Delay;
-use crate::{BRIM, LOW, PATIENCE, SHARE};
+use crate::{BRIM, LOW, PATIENCE, SHARE, STEP, SUSTAINED};
 
 /// A queue is drained in this time, which is CoDel's interval (RFC 8289, section 4.2).
 const DRAIN_TIME: f64 = 0.1;
@@ -23,8 +23,9 @@ pub struct Episode {
     trough: f64,
     rises: u32,
     is_rising: bool,
-    /// The lowest rate that the last report allows. Once hosts have agreed, there is none.
+    /// The lowest rate that the last report allows. Once a reflector has spoken, or hosts have kept agreeing, there is none.
     floor: f64,
+    agreed_for: f64,
     /// If the rate follows what is delivered rather than the known capacity: when it began to, or the delay last grew.
     cut_at: Option<f64>,
     delivered: Option<Span>,
@@ -40,13 +41,14 @@ impl Episode {
             rises: 0,
             is_rising: false,
             floor: f64::MAX,
+            agreed_for: 0.0,
             cut_at: None,
             delivered: None,
         }
     }
 
     /// Takes in a report. A change of less than `noise` is no rise.
-    pub fn note(&mut self, delay: Delay, floor: f64, noise: f64) {
+    pub fn note(&mut self, delay: Delay, noise: f64) {
         self.is_rising = delay.least > self.trough + noise;
         self.trough = if self.is_rising {
             delay.most
@@ -55,7 +57,13 @@ impl Episode {
         };
         self.rises += u32::from(self.is_rising);
         self.longest_delay = self.longest_delay.max(delay.least);
-        self.floor = if self.floor == 0.0 { 0.0 } else { floor };
+    }
+
+    /// Slow hosts' own queues often agree for a moment, and the line's agree for as long as they last.
+    pub fn set_floor(&mut self, floor: f64, is_seconded: bool) {
+        self.agreed_for += if is_seconded { STEP } else { 0.0 };
+        let is_lifted = self.floor == 0.0 || self.agreed_for > SUSTAINED;
+        self.floor = if is_lifted { 0.0 } else { floor };
     }
 
     /// The rate that is to follow `rate`, given the queue's delay and what the modem delivers.

@@ -77,6 +77,7 @@ impl Follower {
         for (shaper, direction) in self.shapers.iter_mut().flatten().zip(directions) {
             let bits = shaper.new_bits(socket)?;
             direction.add_bits(bits, now);
+            // A step's probes are a few short packets, and any transfer has a long one.
             if bits > PACKET / 2.0 {
                 self.traffic_at = now;
             }
@@ -92,11 +93,13 @@ impl Follower {
         })?;
         self.count(socket, now)?;
         self.line.step(now);
-        let directions = self.line.directions.iter().flatten();
-        for (shaper, direction) in self.shapers.iter_mut().flatten().zip(directions) {
-            shaper.set_rate(socket, direction.estimate().rate)?;
+        let rates = self.line.rates().into_iter().flatten();
+        for (shaper, rate) in self.shapers.iter_mut().flatten().zip(rates) {
+            shaper.set_rate(socket, rate)?;
         }
-        if now - self.traffic_at < PATIENCE {
+        if self.line.hosts.wants_pause(now) {
+            self.reflectors.probe_all(now);
+        } else if now - self.traffic_at < PATIENCE {
             self.reflectors.search(now);
             self.reflectors.probe(now);
         }
@@ -106,6 +109,10 @@ impl Follower {
     pub fn estimates(&self) -> Estimates {
         let directions = self.line.directions.each_ref();
         let [upload, download] = directions.map(|it| it.as_ref().map(Direction::estimate));
-        Estimates { upload, download }
+        Estimates {
+            upload,
+            download,
+            reflectors: self.reflectors.answers(),
+        }
     }
 }

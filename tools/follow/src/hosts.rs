@@ -5,6 +5,7 @@
 //! Every packet crosses the line, so its queue is no longer than the least that any host reports.
 //! A host that reports more has a queue of its own, and counts for less while that lasts.
 
+use crate::meter::ROUGH;
 use crate::split::{Delay, Split};
 use crate::{LONG_MEMORY, MEMORY, PATIENCE, RECENT, TARGET};
 use dualpi2_sensor::{Packet, Sensor, Side};
@@ -121,6 +122,8 @@ pub struct Testimony {
     pub witness: Witness,
     /// Whether another host reports the same, or the witness is a reflector.
     pub is_seconded: bool,
+    /// The part of the traffic up, and down, whose hosts report it. A reflector speaks for all.
+    pub support: [f64; 2],
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -139,13 +142,15 @@ pub struct Hosts {
     sensor: Sensor<Split>,
     hosts: HashMap<IpAddr, Host>,
     reflectors: Vec<IpAddr>,
+    /// See [`Self::wants_pause`]. There is none until a reflector has answered.
+    pause_end: Option<f64>,
     /// Those of all traffic, as for a host.
     bytes: [f64; 2],
 }
 
-/// Whether two hosts can be reporting the same queue: to within [`TARGET`], and a quarter, as a rate is known no better.
+/// Whether two hosts can be reporting the same queue: to within [`TARGET`], and as well as a rate is known.
 fn agree(one: Delay, other: Delay) -> bool {
-    let reaches = |low: Delay, high: Delay| 1.25 * low.most + TARGET > high.least;
+    let reaches = |low: Delay, high: Delay| (1.0 + 1.0 / ROUGH) * low.most + TARGET > high.least;
     one.least.min(other.least) > TARGET && reaches(one, other) && reaches(other, one)
 }
 
@@ -155,6 +160,7 @@ impl Hosts {
             sensor: Sensor::new(Side::Beyond, TABLE_SIZE),
             hosts: HashMap::new(),
             reflectors: reflectors.to_vec(),
+            pause_end: None,
             bytes: [0.0; 2],
         }
     }
@@ -173,6 +179,10 @@ impl Hosts {
             return false;
         };
         let Some(host) = host else {
+            if self.reflectors.contains(&address) {
+                self.pause_end
+                    .get_or_insert(now + 2.0 * trip.most.min(PATIENCE));
+            }
             // A first round trip is all base, and says nothing of a queue.
             self.hosts
                 .entry(address)
@@ -198,6 +208,12 @@ impl Hosts {
         host.report(DOWN, down, now);
         host.report(ROUND, both, trip.sent_at);
         true
+    }
+
+    /// Whether the line is to be left empty, as in BBR's ProbeRTT. The reflectors' first round trip may include a
+    /// standing queue. That drains in less than the round trip, and as long again then shows the paths' own.
+    pub fn wants_pause(&self, now: f64) -> bool {
+        self.pause_end.is_some_and(|end| now < end)
     }
 
     /// What has been reported since the last call, `elapsed` ago, for each way.
@@ -246,11 +262,22 @@ impl Hosts {
             least: report.delay.least.min(most),
             most,
         };
-        let seconders = recent.iter().filter(|it| agree(it.1.delay, delay)).count();
+        let showing = || {
+            recent
+                .iter()
+                .filter(|it| it.0 == *address || agree(it.1.delay, delay))
+        };
+        let is_reflector = self.reflectors.contains(address);
+        let support = |way: usize| match is_reflector {
+            true => 1.0,
+            false => showing().map(|it| it.2.bytes[way]).sum::<f64>() / self.bytes[way].max(1.0),
+        };
         let testimony = Testimony {
             delay,
             at: bounded_at,
-            is_seconded: seconders > 1 || self.reflectors.contains(address),
+            is_seconded: is_reflector
+                || showing().filter(|it| agree(it.1.delay, delay)).count() > 1,
+            support: [UP, DOWN].map(support),
             witness: Witness {
                 address: *address,
                 record: best,
@@ -264,7 +291,8 @@ impl Hosts {
         let delays: Vec<_> = reports.map(|it| it.1.delay).collect();
         let is_alone = |delay| delays.iter().filter(|&&it| agree(it, delay)).count() < 2;
         for (_, report, host) in recent.iter_mut().filter(|it| is_current(&it.1)) {
-            // Well beyond what would agree. A queue also changes, but no faster than time passes.
+            // A host that reports twice the least has more queue of its own than the line's.
+            // A queue also changes, but no faster than time passes.
             let limit = 2.0 * (most + TARGET) + (report.at - bounded_at).abs();
             if best == Record::Clean && report.delay.least > limit && is_alone(report.delay) {
                 host.accuse(way, Record::Refuted, now);

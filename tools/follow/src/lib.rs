@@ -52,6 +52,8 @@ const TARGET: f64 = 0.005;
 const PACKET: f64 = 12_000.0;
 /// Senders have answered a change within TCP's least retransmission timeout (RFC 6298, section 2.4).
 const PATIENCE: f64 = 1.0;
+/// The longest wait for a report, which must cross a queue of up to [`PATIENCE`]. A cut outlasts its evidence by this.
+const EXPIRY: f64 = 2.0 * PATIENCE;
 /// What is learnt of a path holds for this long, as does BBR's least round trip.
 const MEMORY: f64 = 10.0;
 /// What is learnt of a capacity holds for this long. A probe queues for under half a second, which is then under 1% of the time.
@@ -157,6 +159,7 @@ pub fn run(interface: &str, file: &Path) -> Result<Outcome> {
                 Ok(prepared) => (follower, config) = prepared,
                 Err(_) => break,
             }
+            publish(interface, &config, &follower.estimates(), &mut has_told)?;
             continue;
         }
         follower.step(&socket, now()).with_context(|| format!("cannot keep the rates of {interface}; `dualpi2-apply status {interface}` says what has changed"))?;

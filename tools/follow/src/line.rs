@@ -89,6 +89,7 @@ impl Line {
         let unplaced = round.delay.least - placed[UP] - placed[DOWN];
         // How much more queue each direction may have than is placed in it.
         let slack = believed.map(|it| it.map_or(f64::MIN, |it| it.delay.most - it.delay.least));
+        // A direction may have the queue if it has room for most of it.
         // A download of an upload's ACKs has no queue, though a cut to it would end the upload's.
         let may_have =
             |way| slack[way] > unplaced / 2.0 && (way == UP || !self.hosts.is_mostly_up());
@@ -116,10 +117,22 @@ impl Line {
         news
     }
 
+    /// What the shapers are to be set to.
+    pub fn rates(&self) -> [Option<f64>; 2] {
+        let rate = |it: &Direction| match self.hosts.wants_pause(self.now) {
+            true => it.controller.bounds.least,
+            false => it.controller.rate(),
+        };
+        self.directions.each_ref().map(|it| it.as_ref().map(rate))
+    }
+
     /// Moves the rates, once the hosts have seen the packets up to `now` and the directions their bits.
     pub fn step(&mut self, now: f64) {
         let elapsed = now - std::mem::replace(&mut self.now, now);
         let testimonies = self.hosts.testify(now, elapsed);
+        if self.hosts.wants_pause(now) {
+            return;
+        }
         let news = self.judge(testimonies);
         let sent_at = [Some(testimonies[UP].map_or(now, |it| it.at)), None];
         for way in [UP, DOWN] {

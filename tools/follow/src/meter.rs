@@ -7,8 +7,10 @@ use std::collections::VecDeque;
 
 /// The least time over which a rate is taken: two steps, with half of one to spare for a late timer.
 pub const SHORTEST: f64 = 1.5 * STEP;
+/// The fewest packets that give a rate well enough to tell a [full](crate::FULL) direction: to within a quarter.
+pub const ROUGH: f64 = 4.0;
 /// So many packets give a rate to within a quarter of the margin.
-pub const PRECISE: f64 = 4.0 / (1.0 - SHARE);
+pub const PRECISE: f64 = ROUGH / (1.0 - SHARE);
 
 /// What has passed in a time.
 #[derive(Clone, Copy, Debug)]
@@ -78,9 +80,9 @@ impl Meter {
         })
     }
 
-    /// The latest rate, to within a quarter, which tells a [full](crate::FULL) direction. If packets are few, it is taken over `longest` or [`SUSTAINED`].
+    /// The latest rate, [roughly](ROUGH). If packets are few, it is taken over `longest` or [`SUSTAINED`].
     pub fn latest(&self, longest: f64) -> Option<f64> {
-        self.shortest(SHORTEST, 4.0, longest.clamp(SHORTEST, SUSTAINED))
+        self.shortest(SHORTEST, ROUGH, longest.clamp(SHORTEST, SUSTAINED))
             .map(Span::rate)
     }
 

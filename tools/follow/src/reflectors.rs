@@ -2,13 +2,13 @@
 
 //! Probes the hosts that the user has named. The tap sees the requests and the replies, and times them.
 
-use crate::{MEMORY, PATIENCE};
+use crate::{EXPIRY, MEMORY};
 use anyhow::{Context, Result};
 use dualpi2_sensor::{Packet, Request, Transport};
 use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 use std::net::{IpAddr, SocketAddr};
 
-/// Twenty probes a second among all hosts, as cake-autorate sends by default.
+/// Twenty probes a second among all hosts, as cake-autorate sends by default: one in two steps, even with a late timer.
 const GAP: f64 = 1.5 * crate::STEP;
 
 /// A way to ask a host.
@@ -129,9 +129,9 @@ impl Reflectors {
         }
     }
 
-    /// Tries every method on the hosts that have none, every few seconds.
+    /// Tries every method on the hosts that have none, as often as an answer can take.
     pub fn search(&mut self, now: f64) {
-        if now - self.searched_at > 2.0 * PATIENCE {
+        if now - self.searched_at > EXPIRY {
             self.searched_at = now;
             for (host, methods) in self
                 .hosts
@@ -142,6 +142,23 @@ impl Reflectors {
                     .iter_mut()
                     .for_each(|method| method.send(*host, now));
             }
+        }
+    }
+
+    /// Each host, and whether it answered when it was last probed.
+    pub fn answers(&self) -> Vec<(IpAddr, bool)> {
+        let answers = |methods: &[Method]| methods.iter().any(|it| it.works(self.searched_at));
+        Vec::from_iter(
+            self.hosts
+                .iter()
+                .map(|(host, methods)| (*host, answers(methods))),
+        )
+    }
+
+    pub fn probe_all(&mut self, now: f64) {
+        for (host, methods) in &mut self.hosts {
+            let method = methods.iter_mut().find(|method| method.works(now));
+            method.into_iter().for_each(|it| it.send(*host, now));
         }
     }
 

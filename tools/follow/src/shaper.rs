@@ -9,6 +9,7 @@ use dualpi2_core::uapi::dualpi2::{BANDWIDTH, TABLE};
 use dualpi2_core::uapi::options::Values;
 use dualpi2_core::uapi::stats::{Counter, Group};
 use dualpi2_device::state::Device;
+use dualpi2_line::auto::whole_kilobits;
 use dualpi2_netlink::{encode, Message, Socket};
 use dualpi2_tc::Settings;
 
@@ -76,7 +77,7 @@ impl Shaper {
     }
 
     pub fn set_rate(&mut self, socket: &Socket, bits: f64) -> Result<()> {
-        let (rate, mut values) = ((bits / 8.0) as u64, Values::default());
+        let (rate, mut values) = ((whole_kilobits(bits) / 8.0) as u64, Values::default());
         if rate != self.link.rate {
             values.set(&BANDWIDTH, rate as i64);
             let attributes =

@@ -283,11 +283,50 @@ fn a_longer_path_with_sparse_answers_is_no_lower_capacity() {
             load,
             delivered: &delivered,
             proven: None,
-            news: News::Delay { delay, floor: 0.0 },
+            news: News::Delay {
+                delay,
+                floor: 0.0,
+                is_seconded: true,
+            },
         };
         has_found |= controller.step(now, &reading) == Finding::LongerPath;
     }
     assert!(has_found && controller.capacity.latest == 15e6);
+}
+
+/// The rate after hosts have agreed on a growing queue for so long, beside traffic that needs 6 of 10 Mb/s.
+fn after_agreement(seconds: f64) -> f64 {
+    let mut controller = Controller::new(Bounds::default(), Capacity::new(10e6, true), 0.0);
+    let mut delivered = Meter::default();
+    for step in 1..=(seconds / STEP) as u32 {
+        let now = f64::from(step) * STEP;
+        delivered.note(now, 4e6 * now);
+        let delay = Delay {
+            least: 0.02 + now / 2.0,
+            most: 0.02 + now / 2.0,
+        };
+        let news = News::Delay {
+            delay,
+            floor: 6e6,
+            is_seconded: true,
+        };
+        controller.step(
+            now,
+            &Reading {
+                load: 4e6,
+                delivered: &delivered,
+                proven: None,
+                news,
+            },
+        );
+    }
+    controller.rate()
+}
+
+#[test]
+fn hosts_take_from_other_traffic_only_if_they_keep_agreeing() {
+    assert_eq!(after_agreement(0.4), 6e6);
+    assert!(after_agreement(0.7) < 4e6);
 }
 
 #[test]

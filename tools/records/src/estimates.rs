@@ -4,6 +4,7 @@
 
 use crate::{load, runtime_folder};
 use serde::{Deserialize, Serialize};
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -16,8 +17,12 @@ const STALE: Duration = Duration::from_secs(5);
 pub struct Estimate {
     /// What the shaper is set to.
     pub rate: f64,
-    /// What the line has lately carried while it was busy.
+    /// What the line has carried on average, in about the last ten seconds that it was busy.
     pub capacity: f64,
+    /// The last measure of that.
+    pub latest: f64,
+    /// The least and the most that the rate may be.
+    pub bounds: Option<[f64; 2]>,
     /// Whether a queue has shown that capacity. If not, it is a guess, or the most that has been asked of the line.
     pub is_measured: bool,
     /// A rate that is safe to fix, if the line has been steady.
@@ -32,6 +37,9 @@ pub struct Estimate {
 pub struct Estimates {
     pub upload: Option<Estimate>,
     pub download: Option<Estimate>,
+    /// Each with whether it answers.
+    #[serde(default)]
+    pub reflectors: Vec<(IpAddr, bool)>,
 }
 
 impl Estimates {
