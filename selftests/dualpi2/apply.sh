@@ -103,7 +103,7 @@ test_what_others_set_up_is_left_alone() {
 	batch "qdisc add dev d0 root pfifo" "qdisc add dev d0 ingress" "filter add dev d0 ingress pref 65000 u32 match u8 0 0"
 	state >"$work/before"
 	refuses "d0 has a qdisc of its own" apply "${BOTH[@]}"
-	refuses "cannot redirect the download" apply "${BOTH[1]}"
+	refuses "cannot redirect what arrives" apply "${BOTH[1]}"
 	dualpi2-apply stop d0
 	state | diff "$work/before" -
 }
@@ -119,6 +119,16 @@ test_someone_elses_ifb_of_our_name_is_left_alone() {
 	tc filter del dev d0 ingress
 	refuses "ifb-d0 exists, and was not made by dualpi2-apply" apply "${BOTH[@]}"
 	ip link del ifb-d0
+}
+
+test_a_ctinfo_filter_is_to_be_continued_and_not_deleted() {
+	batch "qdisc add dev d0 ingress" "filter add dev d0 ingress matchall action ctinfo dscp 0xfc000000 0x01000000"
+	refuses "add it again with \`continue\` after its action" apply "${BOTH[@]}"
+	batch "filter del dev d0 ingress" "filter add dev d0 ingress matchall action ctinfo dscp 0xfc000000 0x01000000 continue"
+	apply "${BOTH[@]}"
+	dualpi2-testtool send d1 count=3
+	tc -s -j qdisc show dev ifb-d0 | check '.[0]."pkts-in-c" == 3'
+	dualpi2-apply stop d0
 }
 
 test_shared_filters_are_refused() {
@@ -154,6 +164,13 @@ test_status_says_what_differs() {
 	apply "${BOTH[@]}"
 	says "This matches" dualpi2-apply status d0 "$work/d0.toml"
 	dualpi2-apply stop d0
+}
+
+test_check_takes_an_interfaces_name_unless_a_file_has_it() {
+	refuses "/etc/dualpi2/d0.7.toml: No such file" dualpi2-apply check d0.7
+	refuses "dualpi2-apply: d0.7.toml: No such file" dualpi2-apply check d0.7.toml
+	printf '%s\n' 'version = 1' 'upload = "bandwidth 7mbit"' >"$work/d0.7"
+	says "bandwidth 7mbit" env -C "$work" dualpi2-apply check d0.7
 }
 
 test_check_resolves_and_warns() {

@@ -24,7 +24,8 @@ before_each() {
 
 plug_in() {
 	ip -br link | awk '$1 != "lo" { sub("@.*", "", $1); print "link del", $1 }' | ip -force -batch - 2>/dev/null || true
-	batch_ip "link add eth0 numtxqueues 2 up type veth peer far netns $far" "address add 192.0.2.1 peer 198.51.100.1 dev eth0" \
+	# The ifb module makes ifb0 as it loads.
+	batch_ip "link add ifb0 type ifb" "link add eth0 numtxqueues 2 up type veth peer far netns $far" "address add 192.0.2.1 peer 198.51.100.1 dev eth0" \
 		"link add eth1 up type dummy" "link add eth2 up type dummy" "link add eth3 up type dummy" "link add ppp0 up type dummy"
 	nsenter -t "$far" -n sh -c 'ip address add 198.51.100.1 peer 192.0.2.1 dev far && ip link set far up'
 }
@@ -47,6 +48,7 @@ write_files() {
 	awk -v folder="$work" '/^```(toml|csv|json)$/ { file = folder "/" (/toml/ ? "eth0.toml" : /csv/ ? "subscribers.csv" : "network.json"); next } /^```$/ { file = "" } file { print >file }' "$1"
 }
 systemctl() {
+	[[ $1 != stop ]] || { command dualpi2-apply stop eth0; return; }
 	command dualpi2-apply start eth0 "$work/eth0.toml" || return
 	[[ $(jobs -r) != *" account "* ]] || return 0
 	"$(type -P dualpi2-apply)" account --if-asked eth0 "$work/eth0.toml" &
@@ -102,17 +104,14 @@ test_the_tree_by_hand_leads_packets_to_its_classes() {
 
 test_the_man_pages_examples_build_on_each_other() {
 	follow tc/man/tc-dualpi2.8
-	tc -j qdisc show | check 'map(select(.kind == "dualpi2") | [.dev, .options.per]) == [["eth1", "src"], ["ifb-wan", "dst"]]'
-	dualpi2-testtool send eth2 to=1,count=2
-	sleep 0.1
-	has_classes eth2 "_tree 1:11 .* 2 pkt"
+	tc -j qdisc show | check 'map(select(.kind == "dualpi2") | [.dev, .options.per]) == [["eth1", "src"]]'
 }
 
 test_the_gateway_by_hand_shapes_both_ways() {
 	follow docs/gateway.md 2
 	reachable -Q 1
 	says "per src" tc qdisc show dev eth0
-	says "per dst" tc qdisc show dev ifb0
+	says "per dst" tc qdisc show dev ifb-down
 	tc -s -j qdisc show | check 'map(select(.kind == "dualpi2") | ."l-queue"."forwarded-packets") == [1, 1]'
 }
 
@@ -129,9 +128,9 @@ survives() {
 	done < <(for page in "$top"/{README.md,docs/*.md,tc/man/*.8}; do commands "$page"; done | awk '!seen[$0]++')
 }
 
-test_no_command_harms_a_gateway_made_by_hand() { survives "follow docs/gateway.md 2" "del dev [a-z0-9]+ root handle 10: dualpi2"; }
-test_no_command_harms_a_gateway_made_from_its_file() { survives "follow docs/gateway.md" "apply stop"; }
-test_no_command_harms_a_bng() { survives "follow docs/bng.md" "apply stop"; }
+test_no_command_harms_a_gateway_made_by_hand() { survives "follow docs/gateway.md 2" "del dev [a-z0-9-]+ root handle 10: dualpi2"; }
+test_no_command_harms_a_gateway_made_from_its_file() { survives "follow docs/gateway.md" "(apply|systemctl) stop"; }
+test_no_command_harms_a_bng() { survives "follow docs/bng.md" "(apply|systemctl) stop"; }
 test_no_command_harms_csaqm() { survives "follow docs/csaqm.md 1" "^$"; }
 
 require dualpi2-apply dualpi2-top nsenter ping

@@ -28,28 +28,37 @@ pub fn apply(interface: &str, config: Option<&Config>, dry_run: bool) -> Result<
     interface.apply(config, |_| Ok(()))
 }
 
-/// If there are none, prints what the follower knows, and fails unless it is keeping the rates.
+/// Prints what the devices and rules have matched. If no step is left, prints what the follower knows, and fails unless it is keeping the rates.
 pub fn steps_left(target: &Target) -> Result<Vec<String>> {
     let config = read(&target.file())?;
-    let left = Interface::new(&target.interface)?.steps_left(Some(&config))?;
+    let interface = Interface::new(&target.interface)?;
+    print_lines(interface.matches(&config)?)?;
+    let left = interface.steps_left(Some(&config))?;
     if config.is_followed() && left.is_empty() {
-        follow::status(&target.interface, &config)?;
+        return follow::status(&target.interface, &config);
     }
     Ok(left)
 }
 
 pub fn check(file: &Path) -> Result<()> {
+    let config = read(file)?;
+    let directions = config.directions().map(|(name, options)| match options {
+        None => format!("{name}: untouched"),
+        Some(options) => format!(
+            "{name}: dualpi2 {}\n  in full: {}",
+            options.words().join(" "),
+            options.settings()
+        ),
+    });
+    let reflectors = config
+        .reflectors
+        .iter()
+        .map(|it| format!("reflector: {it}"));
     print_lines(
-        read(file)?
-            .directions()
-            .map(|(name, options)| match options {
-                None => format!("{name}: untouched"),
-                Some(options) => format!(
-                    "{name}: dualpi2 {}\n  in full: {}",
-                    options.words().join(" "),
-                    options.settings()
-                ),
-            }),
+        directions
+            .into_iter()
+            .chain(reflectors)
+            .chain(config.describe_priorities()),
     )
 }
 

@@ -11,6 +11,7 @@ mod line;
 mod subscriber;
 
 use anyhow::{bail, ensure, Result};
+use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, Parser};
 use dualpi2_device::{bypass, Shortfalls};
 use dualpi2_records::tell;
@@ -19,13 +20,14 @@ use std::io::{stdout, BufWriter, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+const VERSION: &str = include_str!("../../../VERSION").trim_ascii();
 const STEPS_SHOWN: usize = 10;
 /// The status of a command that has done what it could. The unit stays active after it.
 const FELL_SHORT: u8 = 3;
 
 /// Applies an interface's dualpi2 configuration, or undoes it.
 #[derive(Parser)]
-#[command(name = "dualpi2-apply", version = include_str!("../../../VERSION").trim_ascii())]
+#[command(name = "dualpi2-apply", version = VERSION)]
 enum Command {
     /// Apply the configuration, or leave the interface as it was
     Start {
@@ -56,6 +58,11 @@ enum Command {
         #[arg(long)]
         if_asked: bool,
     },
+    /// Keep the devices and rules of an applied interface loaded while the firewall changes
+    Watch {
+        #[arg(value_parser = interface_name)]
+        interface: String,
+    },
     /// Record subscribers' usage every 30 seconds, and take RADIUS accounting
     #[cfg(feature = "bng")]
     Account {
@@ -69,7 +76,11 @@ enum Command {
         once: bool,
     },
     /// Check a configuration, and print what it asks for
-    Check { file: PathBuf },
+    Check {
+        /// A file, or the name of the interface whose file it is
+        #[arg(value_parser = PathBufValueParser::new().map(file_or_interface))]
+        file: PathBuf,
+    },
     /// Change or show one subscriber
     #[cfg(feature = "bng")]
     #[command(subcommand)]
@@ -86,9 +97,19 @@ struct Target {
 
 impl Target {
     fn file(&self) -> PathBuf {
-        let usual = format!("/etc/dualpi2/{}.toml", self.interface);
-        self.file.clone().unwrap_or(usual.into())
+        self.file.clone().unwrap_or(file_of(&self.interface))
     }
+}
+
+fn file_of(interface: &str) -> PathBuf {
+    format!("/etc/dualpi2/{interface}.toml").into()
+}
+
+/// The other commands take an interface, so `check` does too.
+fn file_or_interface(path: PathBuf) -> PathBuf {
+    let is_name = |word: &&str| !word.contains('/') && !word.ends_with(".toml") && !path.is_file();
+    let file = path.to_str().filter(is_name).map(file_of);
+    file.unwrap_or(path)
 }
 
 /// systemd turns the hyphens of `dualpi2@br-lan` into slashes, which no interface's name has.
@@ -135,6 +156,15 @@ fn stop(interface: &str, dry_run: bool) -> Result<Shortfalls> {
     line::apply(interface, None, dry_run)
 }
 
+/// A module of another release has other defaults and options, which `start` cannot change.
+fn other_release() -> Option<String> {
+    let version = std::fs::read_to_string("/sys/module/sch_dualpi2/version").ok()?;
+    let loaded = version.trim().strip_prefix("rust-")?;
+    (loaded != VERSION).then(|| {
+        format!(". The cause may be that the loaded module is {loaded} and this program {VERSION}; reboot, or stop each interface and unload the modules")
+    })
+}
+
 fn status(target: &Target) -> Result<()> {
     let (interface, file) = (
         dualpi2_line::Interface::new(&target.interface)?,
@@ -158,9 +188,10 @@ fn status(target: &Target) -> Result<()> {
     }
     ensure!(
         left.is_empty(),
-        "this differs from {}; `start` would {}",
+        "this differs from {}; `start` would {}{}",
         file.display(),
-        left.join(", ")
+        left.join(", "),
+        other_release().unwrap_or_default()
     );
     if let Some(bypass) = bypass(&target.interface)? {
         bail!(bypass);
@@ -183,6 +214,7 @@ fn run(command: Command) -> Result<Shortfalls> {
             if_asked: true,
         } if bng::is_for(&target)? => {}
         Command::Follow { target, if_asked } => line::follow(&target, if_asked)?,
+        Command::Watch { interface } => dualpi2_line::watch(&interface)?,
         #[cfg(feature = "bng")]
         Command::Check { file } if dualpi2_line::Config::is_for_subscribers(&file) => {
             bng::check(&file)?
@@ -201,6 +233,11 @@ fn run(command: Command) -> Result<Shortfalls> {
 }
 
 fn main() -> ExitCode {
+    #[cfg(feature = "top")]
+    if (std::env::args_os().next()).is_some_and(|name| PathBuf::from(name).ends_with("dualpi2-top"))
+    {
+        return dualpi2_top::command::main();
+    }
     let (messages, code) = match run(Command::parse()) {
         Ok(shortfalls) if shortfalls.is_empty() => (shortfalls, ExitCode::SUCCESS),
         Ok(shortfalls) => (shortfalls, FELL_SHORT.into()),

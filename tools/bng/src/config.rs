@@ -10,6 +10,7 @@ use dualpi2_core::uapi::steering::Key;
 use dualpi2_device::state::check_name;
 use dualpi2_text::Document;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
@@ -37,6 +38,17 @@ enum OnMistake {
     Skip,
 }
 
+/// A number with its unit. A bare number is taken as text too, so that its parser can say what it lacks.
+#[derive(Deserialize)]
+#[serde(from = "Value")]
+struct Quantity(String);
+
+impl From<Value> for Quantity {
+    fn from(value: Value) -> Self {
+        Self(value.as_str().map_or_else(|| value.to_string(), Into::into))
+    }
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Keys {
@@ -50,14 +62,14 @@ struct Keys {
     uplink: Option<String>,
     #[serde(default)]
     share: Share,
-    queue_memory: Option<String>,
-    default_rate: Option<String>,
-    session_rate: Option<String>,
+    queue_memory: Option<Quantity>,
+    default_rate: Option<Quantity>,
+    session_rate: Option<Quantity>,
     #[serde(default)]
     exempt: Vec<String>,
     #[serde(default)]
     on_mistake: OnMistake,
-    max_removals: Option<String>,
+    max_removals: Option<Quantity>,
     #[serde(default)]
     options: String,
     #[serde(default)]
@@ -190,8 +202,8 @@ impl Config {
             "it has neither upload nor download, nor subscribers"
         );
         let at = |key: &str| format!("line {}: {key}", document.line_of(key));
-        let rate = |key, text: Option<String>, usual| {
-            let rate = text.map_or(Ok(usual), |text| {
+        let rate = |key, text: Option<Quantity>, usual| {
+            let rate = text.map_or(Ok(usual), |Quantity(text)| {
                 rate::parse_most(&text, '.', rate::MEGABITS)
             });
             rate.map_err(|cause| anyhow!("{}: {cause}", at(key)))
@@ -202,8 +214,8 @@ impl Config {
             .map(|text| MatchKey::prefix(text))
             .collect();
         let beside = |name: PathBuf| file.with_file_name("").join(name);
-        let max_removals = keys.max_removals.as_deref().map(percentage).transpose();
-        let queue_memory = keys.queue_memory.as_deref().map(memory).transpose();
+        let max_removals = keys.max_removals.map(|it| percentage(&it.0)).transpose();
+        let queue_memory = keys.queue_memory.map(|it| memory(&it.0)).transpose();
         (keys.uplink.as_deref().map(check_name).transpose()).with_context(|| at("uplink"))?;
         Ok(Self {
             settings: Settings {

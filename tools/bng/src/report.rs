@@ -41,6 +41,12 @@ pub fn upload_device(interface: &str) -> Option<String> {
     Some(device)
 }
 
+/// Whether a store that can be read knows a subscriber who has no class.
+pub fn is_offline(interface: &str, id: &str) -> bool {
+    let found = Store::read(interface).and_then(|it| it.subscriber(Kind::Subscriber.cookie(id)));
+    found.is_ok_and(|it| it.is_some_and(|it| !it.has_class()))
+}
+
 impl Labels {
     /// There are none unless `dualpi2-apply` serves subscribers on the interface. Read the classes after this.
     pub fn read(interface: &str) -> Result<Option<Self>> {

@@ -133,13 +133,20 @@ impl Filter {
         }
     }
 
-    /// How to take it off a device.
+    /// How to get it out of our way.
     pub fn remedy(&self, device: &str) -> String {
         let side = if self.0.parent == INGRESS {
             "ingress"
         } else {
             "egress"
         };
+        // Such a filter restores a connection's DSCP or mark, which the tiers need.
+        let restores =
+            |action: &Action<'_>| matches!(action.kind().as_str(), "ctinfo" | "connmark");
+        if self.preference() < PREFERENCE && self.actions().last().is_some_and(restores) {
+            return "add it again with `continue` after its action, so that packets go on to ours"
+                .into();
+        }
         format!(
             "remove it with `tc filter del dev {device} {side} pref {}`",
             self.preference()

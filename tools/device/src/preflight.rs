@@ -54,13 +54,13 @@ pub fn check_egress(interface: &Device) -> Result<()> {
     Ok(())
 }
 
-/// Refuses an interface whose download would not reach our filter.
+/// Refuses an interface whose arriving packets would not reach our filter.
 pub(crate) fn check_ingress(state: &State, interface: &Device) -> Result<()> {
     let name = &state.name;
     let hook = interface.hook.as_ref();
     ensure!(
         hook.is_none_or(|hook| hook.attribute(TCA_INGRESS_BLOCK).is_none()),
-        "cannot redirect the download: {name} shares its ingress filters with other devices; \
+        "cannot redirect what arrives: {name} shares its ingress filters with other devices; \
          give it an ingress qdisc without `ingress_block`"
     );
     let ifb = state.ifb.as_ref().filter(|ifb| ifb.is_our_ifb());
@@ -75,7 +75,7 @@ pub(crate) fn check_ingress(state: &State, interface: &Device) -> Result<()> {
             _ => continue,
         };
         bail!(
-            "cannot redirect the download: a {} filter on {name} {fault}; {}",
+            "cannot redirect what arrives: a {} filter on {name} {fault}; {}",
             filter.0.kind(),
             filter.remedy(name)
         );

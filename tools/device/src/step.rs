@@ -80,7 +80,7 @@ impl fmt::Display for Step {
             Self::AddIngress(device, _) => write!(out, "add an ingress qdisc to {device}"),
             Self::DeleteIngress(device) => write!(out, "delete the ingress qdisc of {device}"),
             Self::AddRedirect { device, target, .. } => {
-                write!(out, "redirect the download of {device} to {target}")
+                write!(out, "redirect what arrives on {device} to {target}")
             }
             Self::DeleteRedirect(device) => write!(out, "delete the redirect on {device}"),
         }

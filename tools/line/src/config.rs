@@ -2,18 +2,23 @@
 
 //! A line's configuration.
 
+use crate::auto::reflectors::{self, MOST_REFLECTORS};
 use crate::auto::Bounds;
+use crate::priorities::{Device, Priorities, Rule};
 use crate::units;
-use anyhow::{bail, ensure, Context, Result};
-use dualpi2_core::uapi::dualpi2::{Per, BANDWIDTH, OVERHEAD, PER, SHARED};
+use anyhow::{anyhow, bail, ensure, Context, Result};
+use dualpi2_core::uapi::dualpi2::{
+    Per, Scheme, BANDWIDTH, CTMARK, INGRESS, OVERHEAD, PER, SHARED, TIERS,
+};
 use dualpi2_device::parse_options;
 use dualpi2_tc::{Request, Settings};
 use dualpi2_text::{read_up_to, Document};
 use serde::{de::IgnoredAny, Deserialize};
 use std::net::IpAddr;
 use std::path::Path;
+use toml::Spanned;
 
-const MOST_REFLECTORS: usize = 16;
+const KEYS_OF_A_LINE: [&str; 4] = ["upload", "download", "reflectors", "ctmark"];
 const KEYS_OF_A_BNG: [&str; 12] = [
     "subscribers",
     "sessions",
@@ -57,6 +62,28 @@ impl Options {
     pub fn is_shared(&self) -> bool {
         self.settings.get(&SHARED) != 0
     }
+
+    fn scheme(&self) -> Scheme {
+        self.settings.values().read(&TIERS)
+    }
+
+    /// The same, reading the marks that the priorities' table writes. Tiers that only the rules call
+    /// for do not heed the DSCP, which in a download any server can choose.
+    fn with(&self, priorities: &Priorities) -> Result<Self, String> {
+        let (given, mut text) = (&self.request.values, self.text.clone());
+        if given.given(&CTMARK).is_some() {
+            return Err(
+                "with devices or rules, ctmark is a key of the file, and not an option".into(),
+            );
+        }
+        let has_tiers = self.scheme() != Scheme::BestEffort;
+        if !has_tiers && given.given(&TIERS).is_none() && priorities.has_tiers() {
+            text += " diffserv4 no_dscp";
+        } else if !has_tiers && self.settings.get(&PER) == Per::None as i64 {
+            return text.try_into();
+        }
+        format!("{text} ctmark {:#x}", priorities.mask).try_into()
+    }
 }
 
 impl TryFrom<String> for Options {
@@ -83,8 +110,19 @@ pub struct Config {
     _version: u32,
     pub upload: Option<Options>,
     pub download: Option<Options>,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "reflectors::read")]
     pub reflectors: Vec<IpAddr>,
+    #[serde(default)]
+    device: Vec<Spanned<Device>>,
+    #[serde(default)]
+    rule: Vec<Spanned<Rule>>,
+    ctmark: Option<u32>,
+    /// What those three keys come to. `upload` and `download` then have the options that it needs.
+    #[serde(skip)]
+    pub(crate) priorities: Option<Priorities>,
+    /// The file as if it had no devices and rules, for when they cannot be applied.
+    #[serde(skip)]
+    pub(crate) without_priorities: Option<Box<Self>>,
     /// A line's file may have these keys of a BNG's, while they are off or empty.
     #[serde(default, rename = "sessions")]
     _sessions: IgnoredAny,
@@ -92,6 +130,27 @@ pub struct Config {
     _exempt: IgnoredAny,
     #[serde(default, rename = "plans")]
     _plans: IgnoredAny,
+}
+
+/// Names the usual mistakes in the tables `[[device]]` or `[[rule]]`, for which serde has only general words.
+fn check_tables(document: &Document, name: &str) -> Result<()> {
+    let tables = document.keys_of_tables(name).with_context(|| {
+        format!(
+            "line {}: begin each {name} with [[{name}]], in double brackets",
+            document.line_of(name)
+        )
+    })?;
+    for (line, key) in tables {
+        ensure!(
+            !KEYS_OF_A_LINE.contains(&key.as_str()),
+            "line {line}: {key} is no key of a [[{name}]]; move it to the top of the file"
+        );
+        ensure!(
+            key != "bandwidth",
+            "line {line}: a [[{name}]] has no bandwidth; see \"Capping one device\" in the guide for a home gateway"
+        );
+    }
+    Ok(())
 }
 
 impl Config {
@@ -117,7 +176,10 @@ impl Config {
                 document.line_of(key)
             );
         }
-        let config: Self = document.parse()?;
+        for key in ["device", "rule"] {
+            check_tables(&document, key)?;
+        }
+        let mut config: Self = document.parse()?;
         ensure!(
             config.upload.is_some() || config.download.is_some(),
             "it has neither upload nor download, nor subscribers"
@@ -141,7 +203,38 @@ impl Config {
             "line {}: download needs a bandwidth, or no queue forms",
             document.line_of("download")
         );
+        config.add_priorities(&document)?;
         Ok(config)
+    }
+
+    fn add_priorities(&mut self, document: &Document) -> Result<()> {
+        self.priorities = Priorities::new(document, &self.device, &self.rule, self.ctmark)?;
+        let Some(priorities) = &self.priorities else {
+            return Ok(());
+        };
+        self.without_priorities = Some(Box::new(document.parse()?));
+        for (key, options) in [
+            ("upload", &mut self.upload),
+            ("download", &mut self.download),
+        ] {
+            let with = options.as_ref().map(|options| options.with(priorities));
+            *options = (with.transpose())
+                .map_err(|error| anyhow!("line {}: {error}", document.line_of(key)))?;
+        }
+        Ok(())
+    }
+
+    /// The devices, and the rules in the order in which they are tried.
+    pub fn describe_priorities(&self) -> Vec<String> {
+        self.priorities
+            .iter()
+            .flat_map(Priorities::describe)
+            .collect()
+    }
+
+    /// Whether the interface is a router's LAN port, which sends the house's download.
+    pub(crate) fn faces_lan(&self) -> bool {
+        (self.upload.as_ref()).is_some_and(|options| options.settings.get(&INGRESS) != 0)
     }
 
     pub fn directions(&self) -> [(&'static str, Option<&Options>); 2] {
@@ -169,6 +262,12 @@ impl Config {
                     "{name}: a link layer does nothing without a bandwidth"
                 ));
             }
+            let has_tiers = self.priorities.as_ref().is_some_and(Priorities::has_tiers);
+            if has_tiers && options.map(Options::scheme) == Some(Scheme::BestEffort) {
+                warnings.push(format!(
+                    "{name}: besteffort has no tiers, so the rules do nothing there; leave that word out"
+                ));
+            }
             let found = options.map(|options| units::warnings(&options.words()));
             warnings.extend(
                 found
@@ -181,9 +280,12 @@ impl Config {
         if download.is_some_and(|options| !options.request.values.on(&BANDWIDTH)) {
             warnings.push("download: an unlimited bandwidth shapes nothing".into());
         }
-        if download.is_some_and(|options| options.settings.get(&PER) == Per::Source as i64) {
+        let is_per_source = |options: &Options| options.settings.get(&PER) == Per::Source as i64;
+        if download.is_some_and(is_per_source) && !self.faces_lan() {
             warnings.push("download: \"per src\" shares it among servers; add \"ingress\" to \"gateway\", or say \"per dst\"".into());
         }
+        warnings.extend(self.reflectors.iter().filter_map(reflectors::warning));
+        warnings.extend(self.priorities.iter().flat_map(Priorities::warnings));
         warnings
     }
 }

@@ -2,7 +2,7 @@
 
 //! The steps from an interface's state to a line's configuration, and back.
 
-use crate::auto::{memory, SHARE};
+use crate::auto::{memory, whole_kilobits, SHARE};
 use crate::config::{Config, Options};
 use anyhow::{ensure, Result};
 use dualpi2_core::uapi::dualpi2::{BANDWIDTH, FRAMING, INGRESS, MPU, OVERHEAD, TABLE};
@@ -90,7 +90,8 @@ pub fn steps(
     );
     let upload = config.and_then(|config| config.upload.as_ref());
     let download = config.and_then(|config| config.download.as_ref());
-    let [good_upload, good_download] = memory::last_good(name).map(|it| Some(SHARE * it?));
+    let [good_upload, good_download] =
+        memory::last_good(name).map(|it| Some(whole_kilobits(SHARE * it?)));
     if config.is_some() {
         ensure!(state.interface.is_some(), "there is no interface {name:?}");
         ensure!(

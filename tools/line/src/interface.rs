@@ -5,7 +5,8 @@
 use crate::auto::memory;
 use crate::config::Config;
 use crate::diff::{self, settings, Ask};
-use anyhow::Result;
+use crate::priorities::Table;
+use anyhow::{Context, Result};
 use dualpi2_device::lock::Lock;
 use dualpi2_device::preflight::warn_of_replaced_roots;
 use dualpi2_device::state::{Device, State};
@@ -31,6 +32,11 @@ fn refuses_options(step: &Step, error: &anyhow::Error) -> bool {
         && matches!(errno, Some(libc::EINVAL | libc::ERANGE | libc::EOPNOTSUPP))
 }
 
+fn table<'a>(state: &'a State, config: Option<&'a Config>) -> Table<'a> {
+    let priorities = config.and_then(|config| config.priorities.as_ref());
+    Table::new(state, priorities, config.is_some_and(Config::faces_lan))
+}
+
 impl Interface {
     pub fn new(name: &str) -> Result<Self> {
         Ok(Self {
@@ -43,11 +49,20 @@ impl Interface {
     /// `before` is told of each step, and can fail it.
     pub fn apply(
         &self,
-        config: Option<&Config>,
+        mut config: Option<&Config>,
         mut before: impl FnMut(&dyn Display) -> Result<()>,
     ) -> Result<Shortfalls> {
         let _lock = Lock::take()?;
-        let mut outcome = Ok(());
+        let (mut outcome, mut shortfalls) = (Ok(()), Shortfalls::new());
+        if let Some(plain) = config.and_then(|config| config.without_priorities.as_deref()) {
+            if let Err(error) = table(&State::read(&self.socket, &self.name)?, config).check() {
+                shortfalls.push(format!(
+                    "{} is shaped, but without its devices and rules: {error:#}",
+                    self.name
+                ));
+                config = Some(plain);
+            }
+        }
         for ask in [Ask::Everything, Ask::AsWritten, Ask::Shaping] {
             let state = State::read(&self.socket, &self.name)?;
             if config.is_some() && ask == Ask::Everything {
@@ -66,6 +81,12 @@ impl Interface {
         }
         outcome?;
         let state = State::read(&self.socket, &self.name)?;
+        if let Err(error) = table(&state, config).apply() {
+            shortfalls.push(format!(
+                "cannot change the devices and rules of {}: {error:#}",
+                self.name
+            ));
+        }
         match state
             .interface
             .filter(|device| device.our_root().is_some() || device.has_our_mq())
@@ -79,7 +100,10 @@ impl Interface {
             "{} is shaped, but not quite as its file says: it is left to {left}. Unless something else is changing it, {OTHER_MODULE}",
             self.name
         );
-        Ok(Vec::from_iter((!left.is_empty()).then_some(shortfall)))
+        if shortfalls.is_empty() && !left.is_empty() {
+            shortfalls.push(shortfall);
+        }
+        Ok(shortfalls)
     }
 
     /// What it would take to match a configuration.
@@ -88,9 +112,20 @@ impl Interface {
         if config.is_some() {
             warn_of_replaced_roots(&state);
         }
-        Ok(diff::steps(&self.socket, &state, config, Ask::Everything)?
+        let steps = diff::steps(&self.socket, &state, config, Ask::Everything)?;
+        Ok(steps
             .needed()
+            .chain(table(&state, config).step_left())
             .collect())
+    }
+
+    /// What each device and rule in force has matched. Fails if the firewall keeps them from working.
+    pub fn matches(&self, config: &Config) -> Result<Vec<String>> {
+        let state = State::read(&self.socket, &self.name)?;
+        let table = table(&state, Some(config));
+        (table.check())
+            .with_context(|| format!("the devices and rules of {} cannot work", self.name))?;
+        Ok(table.matches().unwrap_or_default())
     }
 
     /// What is applied to the upload, and to the download. `tree` describes a tree of subscribers.

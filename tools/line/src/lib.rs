@@ -8,7 +8,9 @@ pub mod auto;
 mod config;
 mod diff;
 mod interface;
+mod priorities;
 mod units;
 
 pub use config::Config;
 pub use interface::Interface;
+pub use priorities::watch;

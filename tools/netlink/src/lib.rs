@@ -7,13 +7,16 @@
 mod flowtable;
 mod link;
 mod nat;
+mod neighbour;
 mod route;
+mod ruleset;
 mod socket;
 mod tc;
 
 pub use flowtable::{flowtables, Flowtable};
 pub use link::Link;
 pub use nat::translates_sources;
+pub use ruleset::RulesetChanges;
 pub use socket::{Refused, Socket};
 pub use tc::{Message, ROOT, TCA_KIND, TCA_OPTIONS, TCA_XSTATS};
 

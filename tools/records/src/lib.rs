@@ -7,8 +7,10 @@
 
 #![forbid(unsafe_code)]
 
+mod devices;
 mod estimates;
 
+pub use devices::{NamedDevice, NamedDevices};
 pub use estimates::{Estimate, Estimates};
 
 use anyhow::{Context, Result};

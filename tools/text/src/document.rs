@@ -7,6 +7,7 @@ use anyhow::{anyhow, ensure, Result};
 use serde::de::DeserializeOwned;
 use std::collections::BTreeMap;
 use std::path::Path;
+use toml::de::DeTable;
 use toml::{Spanned, Value};
 
 /// Valid TOML of a known version, whose mistakes are told by line.
@@ -70,6 +71,21 @@ impl Document {
                 Value::Table(items) => !items.is_empty(),
                 _ => true,
             })
+    }
+
+    /// The keys in all tables `[[name]]`, each after its line. It is `None` if `name` is no list.
+    pub fn keys_of_tables(&self, name: &str) -> Option<Vec<(usize, String)>> {
+        let root = DeTable::parse(&self.text).ok()?.into_inner();
+        let tables = root
+            .get(name)
+            .map_or(Some(&[][..]), |it| Some(it.get_ref().as_array()?))?;
+        let keys = tables
+            .iter()
+            .filter_map(|it| it.get_ref().as_table())
+            .flat_map(|it| it.keys());
+        Some(Vec::from_iter(keys.map(|key| {
+            (self.line_at(key.span().start), key.get_ref().to_string())
+        })))
     }
 
     /// The line of a top-level key, or the first if it is missing.

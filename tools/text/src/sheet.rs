@@ -2,7 +2,7 @@
 
 //! Reads a table from CSV, so that no row is lost to a stray quote or taken for a comment unseen.
 
-use crate::{decode_as, line_at, unicode};
+use crate::{line_at, tidy, unicode};
 use anyhow::{bail, ensure, Result};
 use csv_core::{ReadRecordResult, Reader, ReaderBuilder};
 use std::str::SplitTerminator;
@@ -25,7 +25,7 @@ pub fn decode(bytes: &[u8]) -> (String, Option<String>) {
                 "line {line} is not UTF-8; the list is read as {}, so check its names",
                 encoding.name()
             );
-            (decode_as(encoding, bytes).0, Some(remark))
+            (tidy(&encoding.decode(bytes).0), Some(remark))
         }
     }
 }

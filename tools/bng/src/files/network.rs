@@ -23,6 +23,24 @@ const MAX_NODES: usize = 100_000;
 
 /// Stands for a rate that is zero or not given, until the parent's takes its place.
 const INHERITED: u64 = 0;
+const RATES: [&str; 2] = ["downloadBandwidthMbps", "uploadBandwidthMbps"];
+
+/// The key of ours that an unknown one is a slip of the fingers away from. LibreQoS's other keys are not.
+fn mistyped(key: &str) -> Option<&'static str> {
+    let is_near = |known: &&str| {
+        let edits = strsim::osa_distance(&key.to_lowercase(), &known.to_lowercase());
+        edits <= (known.len() / 4).min(2)
+    };
+    RATES
+        .into_iter()
+        .chain(["children", "virtual"])
+        .find(is_near)
+}
+
+fn holds_nodes(value: &Value) -> bool {
+    let mut children = value.as_object().into_iter().flat_map(|it| it.values());
+    children.any(|child| RATES.iter().any(|rate| child.get(rate).is_some()))
+}
 
 #[derive(Debug, Default)]
 pub struct Network {
@@ -159,7 +177,6 @@ impl<'de> Visitor<'de> for Node<'_> {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
-        const RATES: [&str; 2] = ["downloadBandwidthMbps", "uploadBandwidthMbps"];
         let (index, mut rates, mut is_virtual) =
             (self.network.nodes.len() - 1, [INHERITED; 2], false);
         let id = self.network.nodes[index].id.clone();
@@ -190,7 +207,18 @@ impl<'de> Visitor<'de> for Node<'_> {
                         .map_or_else(|| given.to_string(), |text| text.trim().into());
                     self.network.by_id.entry(given).or_insert(id.clone());
                 }
-                _ => drop(map.next_value::<IgnoredAny>()?),
+                _ => {
+                    let meant = match mistyped(&key) {
+                        None if holds_nodes(&map.next_value()?) => "children",
+                        None => continue,
+                        Some(meant) => meant,
+                    };
+                    return Err(de::Error::custom(format!(
+                        "the node {} has the unknown key {}; write {meant:?}",
+                        quoted(&id),
+                        quoted(&key)
+                    )));
+                }
             }
         }
         // LibreQoS only shows a virtual node, and does not shape it.

@@ -336,6 +336,18 @@ fn a_networks_mistake_gets_its_line() {
             "line 8: \"fast\" is not a rate",
         ),
         (NETWORK[..100].into(), "line 5: EOF"),
+        (
+            "{\"a\": {\n\"childern\": {\n\"b\": {}}}}".into(),
+            r#"line 2: the node "a" has the unknown key "childern"; write "children""#,
+        ),
+        (
+            r#"{"a": {"uploadBandwithMbps": 5}}"#.into(),
+            r#"line 1: the node "a" has the unknown key "uploadBandwithMbps"; write "uploadBandwidthMbps""#,
+        ),
+        (
+            r#"{"a": {"latitude": 1, "sites": {"b": {"uploadBandwidthMbps": 5}}}}"#.into(),
+            r#"line 1: the node "a" has the unknown key "sites"; write "children""#,
+        ),
     ] {
         let error = network::parse(text.as_bytes()).unwrap_err().to_string();
         assert!(error.starts_with(start), "{error}");
