@@ -80,9 +80,11 @@ witness() { busybox ping -i 0.02 -w 5 "$1" | sed -n 's/.*time=\([0-9.]*\) ms.*/\
 judge() {
 	local kind=${KINDS[$1 % 5]} jobs=() witnesses=()
 	draw "$kind"
-	# A sender that paces answers only with its next packet. So its side has a gap, in milliseconds.
-	local paced=$flows
-	[[ ${steps[*]} != choose=cubic ]] || paced=0
+	# A ping is short. On a slow link a full-sized packet takes so many microseconds longer. Cubic's does not: it is sent
+	# as another leaves, and so finds one packet fewer in the queue than a ping does.
+	local sending=0 is_lossy=false
+	[[ $fault != rate* || $congestion == cubic ]] || sending=$((11300000 * 100 / (plan * part)))
+	[[ $fault != loss* ]] || is_lossy=true
 	stage "$kind" >/dev/null
 	sleep 10
 	witness "${WITNESS_AT[family]}" >"$work/near" &
@@ -93,23 +95,31 @@ judge() {
 	wait "${witnesses[@]}"
 	kill "${jobs[@]}"
 	wait "${jobs[@]}" || true
-	jq -c --arg kind "$kind" --arg full "$full" --argjson way "$way" --argjson paced "$paced" --slurpfile near "$work/near" --slurpfile far "$work/far" \
+	jq -c --arg kind "$kind" --arg full "$full" --argjson way "$way" --argjson flows "$flows" --argjson is_lossy $is_lossy --argjson sending $sending \
+		--slurpfile near "$work/near" --slurpfile far "$work/far" \
 		--arg staged "$1 $kind: way $way at $plan kb/s, $flows of ${steps[*]}, $near and $far ms $fault" '
-		def rank($share): .[0] | .[length * $share | ceil - 1];
-		(12 * $paced / [.down, .up][$way].mbps) as $gap |
+		def rank($share; $side): .[0] | .[length * $share | ceil - 1] + if $kind == $side then $sending / 1000 else 0 end;
+		# Each figure has the truth, and whether it may be unknown: for want of samples, or where a sender that
+		# answers only with its next packet has them further apart than the error that is allowed.
+		# Beyond 50 ms apart, the ACKs of the receiver may have waited for its timer too.
+		(12 * $flows / [.down, .up][$way].mbps) as $gap |
+		def hides($pings; $is_sender): $gap > if $is_sender then [2, ($pings | rank(0.5; "")) / 10] | max else 50 end;
+		[hides($near; $way == 1), hides($far; $way == 0)] as [$hides_near, $hides_far] |
 		{$staged, sentence, is_confident, is_right: (.limit == $kind and ($kind != "node" or .limit_node == $full)),
-		medians: [[.subscriber_rtt_ms, ($near | rank(0.5)), $gap * $way], [.internet_rtt_ms, ($far | rank(0.5)), $gap * (1 - $way)]],
-		p95s: [[.subscriber_rtt_p95_ms, ($near | rank(0.95))], [.internet_rtt_p95_ms, ($far | rank(0.95))]]}' "$work/report"
+		medians: [[.subscriber_rtt_ms, ($near | rank(0.5; "subscriber_side")), $hides_near],
+			[.internet_rtt_ms, ($far | rank(0.5; "internet_side")), $hides_far]],
+		p95s: [[.subscriber_rtt_p95_ms, ($near | rank(0.95; "subscriber_side")), $hides_near or $is_lossy],
+			[.internet_rtt_p95_ms, ($far | rank(0.95; "internet_side")), $hides_far or $is_lossy]]}' "$work/report"
 }
 
 # shellcheck disable=SC2016
 CLOSE='def is_close: .[0] != null and (.[0] - .[1] | fabs) <= ([2, .[1] / 10] | max);
-	def is_within_gap: .[0] != null and .[1] <= .[0] and .[0] <= .[1] + .[2] + 1;'
+	def is_rightly_unknown: .[0] == null and .[2];'
 
 test_the_sentence_names_the_staged_fault_and_the_round_trips_are_pings() {
 	local number
 	lay_sides
-	RANDOM=${DUALPI2_SEED:-2}
+	RANDOM=${DUALPI2_SEED:-1}
 	for ((number = 0; number < ${DUALPI2_CASES:-5}; number++)); do judge $number; done >"$work/cases"
 	jq -sr "$CLOSE"'(.[] | select((.is_right and all(.medians[], .p95s[]; is_close)) | not) | "# \(.)"),
 		"# Of \(length) staged faults",
@@ -121,7 +131,7 @@ test_the_sentence_names_the_staged_fault_and_the_round_trips_are_pings() {
 		"# \([.[].p95s[] | select(is_close)] | length) p95s close",
 		"# \([.[].p95s[] | select(.[0] == null)] | length) p95s unknown"' "$work/cases" >&3
 	jq -sc . "$work/cases" | check '(map(select(.is_right)) | length) >= length * 0.9 and all(.is_right or (.is_confident | not))
-		and all(.[].medians[] | select(.[0]); is_close or is_within_gap) and ([.[].medians[][0] | numbers] | length) >= length * 1.8' "$CLOSE"
+		and all(.[] | .medians[], .p95s[]; is_close or is_rightly_unknown) and ([.[].medians[][0] | numbers] | length) >= length * 1.8' "$CLOSE"
 }
 
 run_tests "$@" 3>&1

@@ -35,17 +35,64 @@ test_one_command_shows_both_directions_the_plan_and_the_nodes() {
 	sleep 3
 	dualpi2-top --subscriber "ann smith" | tee "$work/text" | tr -s ' \n' ' ' >"$work/words"
 	local text
-	for text in "Subscriber ann, Ann Smith" "The limit is their plan: the upload is at" "Plan 4 Mb/s, from the list 1 Mb/s, by subscriber set" \
+	for text in "Subscriber ann, Ann Smith" "The limit is their plan: the upload is at" "Plan 4 Mb/s 1 Mb/s Decided by the list subscriber set" \
 		"matched by 198.51.100.1, 2001:db8:2::/120" " of 10 Mb/s (10%) hill "; do
 		says "$text" cat "$work/words"
 	done
+	! grep -E '.{81}' "$work/text" | grep -F '  ' || fail "a table is too wide"
+	grep -qE '^Decided by  +the list  +subscriber set$' "$work/text"
 	dualpi2-top -n 1 d0 | awk '$1 == "ifb-d0" && $2 == "ann" && $5 == "C" { print $6 }' | check '. > 0.9'
 	for text in 2001:DB8:2::7 2001:db8:2::/120; do report $text '.id == "ann"' -i 0.1; done
 	report mast '.kind == "node" and .up.load_percent > 5 and (.internet_rtt_ms | near(30))' -i 2
 	refuses "2 match" dualpi2-top --subscriber smith
-	refuses 'goes by "carol"' dualpi2-top --subscriber carol
+	report bob '.limit == "unknown" and .is_confident == false and (.sentence | contains("too little traffic"))' -i 0.1
 	dualpi2-apply subscriber set d0 bob --down suspended
-	report bob '.limit == "plan" and .down.limit_mbps == 0 and .subscriber_rtt_ms == null' -i 0.1
+	report bob '.limit == "suspended" and .sentence == "Their download is suspended." and .down.limit_mbps == 0 and .subscriber_rtt_ms == null' -i 0.1
+}
+
+test_a_node_is_not_blamed_for_a_plan_that_is_full() {
+	lay_sides && delay
+	provide "$(node mast 7 7)" "$ANN" "$BOB"
+	transfer server "${HOME_AT[0]}" choose=prague
+	sleep 2
+	report mast '.limit == "nothing" and .down.load_percent > 50 and .down.mark_percent > 0 and (.sentence | startswith("This node is not"))' -i 2
+}
+
+test_what_matches_nobody_is_explained() {
+	lay_sides
+	provide "$MAST" "$ANN" "$BOB"
+	dualpi2-apply subscriber set d0 carol --down 1 --up 1 --address 192.0.2.8
+	dualpi2-apply subscriber reset d0 carol
+	refuses $'The nearest:\n  Subscriber ann, Ann Smith, on d0' dualpi2-top --subscriber "Ann Smtih"
+	refuses $'Smith, on d0\n  Subscriber bob' dualpi2-top --subscriber smyth
+	refuses 'Nothing here goes by "david". Check the spelling' dualpi2-top --subscriber david
+	refuses 'No subscriber has the address "192.0.2.9"' dualpi2-top --subscriber 192.0.2.9
+	refuses '"carol" of d0 has no session' dualpi2-top --subscriber carol
+	listen dualpi2-top --listen 9332
+	says 'href="node?id=mast' get '/search?q=mats'
+}
+
+# shows NAME DEVICE...: naming the first shows just these.
+shows() { [[ $(dualpi2-top -n 1 -i 0.05 "$1" | awk 'NR > 1 { print $1 }' | sort -u | xargs) == "${*:2}" ]] || fail "$1: $(dualpi2-top -n 1 -i 0.05 "$1")"; }
+
+test_any_device_of_an_interface_shows_both_directions() {
+	local name
+	lay_sides
+	nft flush ruleset
+	gateway 10 4
+	printf '%s\n' '[[device]]' 'name = "laptop"' 'mac = "02:00:5e:10:00:01"' 'tier = "video"' >>"$work/up0.toml"
+	dualpi2-apply start up0 "$work/up0.toml"
+	provide "$MAST" "$ANN"
+	for name in up0 ifb-up0; do shows $name ifb-up0 up0; done
+	for name in d0 ifb-d0; do shows $name d0 ifb-d0; done
+	dualpi2-apply stop up0
+	dualpi2-apply stop d0
+	uplink=up0 provide "$MAST" "$ANN"
+	for name in d0 up0; do shows $name d0 up0; done
+	dualpi2-apply stop d0
+	tc qdisc add dev up0 root dualpi2 bandwidth 4mbit gateway
+	tc qdisc add dev d0 root dualpi2 bandwidth 10mbit ingress gateway no_nat
+	for name in d0 up0; do shows $name d0 up0; done
 }
 
 test_a_node_on_all_queues_is_one_and_uploads_are_found_on_the_uplink() {

@@ -19,7 +19,7 @@ mod source {
     use std::collections::HashMap;
     use std::sync::Once;
 
-    pub use report::{upload_device, Plan};
+    pub use report::{is_offline, upload_device, Plan};
 
     /// The interface whose subscribers a device shapes.
     pub fn interface_of(device: &str) -> String {
@@ -73,6 +73,10 @@ mod source {
         None
     }
 
+    pub fn is_offline(_: &str, _: &str) -> bool {
+        false
+    }
+
     pub fn interface_of(device: &str) -> String {
         device.into()
     }
@@ -107,4 +111,4 @@ mod source {
     }
 }
 
-pub use source::{interface_of, upload_device, Labels, Plan, Stores};
+pub use source::{interface_of, is_offline, upload_device, Labels, Plan, Stores};

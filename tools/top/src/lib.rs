@@ -7,6 +7,7 @@
 
 #![forbid(unsafe_code)]
 
+pub mod command;
 pub mod host;
 pub mod instance;
 mod interval;
@@ -15,6 +16,8 @@ pub mod monitor;
 pub mod node;
 pub mod prometheus;
 pub mod report;
+mod role;
+mod screen;
 pub mod server;
 pub mod snapshot;
 pub mod table;

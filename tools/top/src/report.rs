@@ -127,16 +127,19 @@ impl Direction {
     }
 
     fn limit(&self) -> String {
-        let rate = match self.traffic.limit_mbps {
+        match self.traffic.limit_mbps {
             None => "none".into(),
             Some(0.0) => "suspended".into(),
             limit => shown(limit, " Mb/s"),
-        };
+        }
+    }
+
+    fn source(&self) -> String {
         match self.limit_source {
-            None => rate,
-            Some("operator") => rate + ", by subscriber set",
-            Some("session_rate") => rate + ", by session_rate",
-            Some(source) => format!("{rate}, from the {source}"),
+            None => "unknown".into(),
+            Some("operator") => "subscriber set".into(),
+            Some("session_rate") => "session_rate".into(),
+            Some(source) => format!("the {source}"),
         }
     }
 
@@ -198,7 +201,7 @@ impl Report {
             .chain([subject])
             .any(|it| it.identity.kind == Kind::Line);
         let ([near, far], [down, up]) = (
-            figures.sides.map(|side| side.round_trip),
+            figures.sides.map(|side| side.measured()),
             Traffic::both(subject),
         );
         let above = |node: &Subject| {
@@ -322,9 +325,12 @@ impl Report {
         };
         let near = format!("Resent for loss {}", self.sides()[0].to_lowercase());
         let limit = match self.identity.kind {
-            Kind::Subscriber => Some(row("Plan", &Direction::limit)),
-            Kind::Node | Kind::Line => Some(row("Limit", &Direction::limit)),
-            Kind::Host | Kind::Tier => None,
+            Kind::Subscriber => vec![
+                row("Plan", &Direction::limit),
+                row("Decided by", &Direction::source),
+            ],
+            Kind::Node | Kind::Line => vec![row("Limit", &Direction::limit)],
+            Kind::Host | Kind::Tier => Vec::new(),
         };
         let rows = [
             row("Rate", &|it| it.traffic.summary()),
@@ -386,7 +392,7 @@ impl Report {
             .collect()
     }
 
-    /// For a terminal. Prose is wrapped, and the tables fit 80 columns.
+    /// For a terminal. Prose is wrapped.
     pub fn lines(&self, columns: usize) -> Vec<String> {
         let mut lines = Vec::new();
         let prose = [
@@ -408,10 +414,17 @@ impl Report {
             }
         }
         let tables = [self.round_trips(), self.traffic(), self.above()];
+        let [first, second] = [0, 1].map(|column| {
+            let widths = tables
+                .iter()
+                .flatten()
+                .map(|row| escaped(&row[column]).chars().count());
+            widths.max().unwrap_or(0)
+        });
         for table in tables.into_iter().filter(|table| table.len() > 1) {
             lines.push(String::new());
             lines.extend(table.iter().map(|[name, left, right]| {
-                format!("{:<32}{left:<23} {right}", escaped(name) + " ")
+                format!("{:<first$}  {left:<second$}  {right}", escaped(name))
             }));
         }
         lines

@@ -6,6 +6,7 @@ use crate::host::Host;
 use crate::instance::{class_name, Class, Instance};
 use crate::labels::{upload_device, Labels, Stores};
 use crate::node::{join_copies, Node};
+use crate::role::roles;
 use crate::tier::Tier;
 use anyhow::Result;
 use dualpi2_core::uapi::dualpi2::{Settings, TABLE, TIERS};
@@ -55,6 +56,10 @@ pub fn ifbs_of(socket: &Socket, ifindex: u32) -> Result<Vec<u32>> {
     }
     Ok(ifbs)
 }
+
+/// An instance's index in its snapshot, and its device.
+type Place = (usize, u32);
+type Names = HashMap<u32, Option<Vec<u8>>>;
 
 /// A device can vanish between the dump and the question.
 fn device_name(ifindex: u32) -> Option<Vec<u8>> {
@@ -133,11 +138,19 @@ impl Snapshot {
         let mut this = Self::take(socket, Some(ifindex), Reader::Table)?;
         let mut others = BTreeSet::from_iter(ifbs_of(socket, ifindex)?);
         others.extend(upload_device(name).and_then(|it| if_nametoindex(it.as_str()).ok()));
+        if others.is_empty() {
+            // It may itself be an IFB or an uplink, or the other direction is shaped on the LAN's port.
+            let roles = roles(socket, &Self::of_qdiscs(socket, None, Reader::Table)?.0)?;
+            let own = roles.get(&ifindex).map(|it| &it.interface.name);
+            let same = roles.iter().filter(|it| Some(&it.1.interface.name) == own);
+            others.extend(same.map(|it| *it.0).filter(|&it| it != ifindex));
+        }
         for other in others {
             let other = Self::take(socket, Some(other), Reader::Table)?;
             this.instances.extend(other.instances);
             this.nodes.extend(other.nodes);
             this.trees.extend(other.trees);
+            this.hooks.extend(other.hooks);
         }
         this.instances
             .sort_unstable_by(|a, b| a.key().cmp(&b.key()));
@@ -145,8 +158,12 @@ impl Snapshot {
         Ok(this)
     }
 
-    /// Of this network namespace, or of one device.
-    pub fn take(socket: &Socket, only: Option<u32>, reader: Reader) -> Result<Self> {
+    /// Reads no classes. Also gives the devices' names, and the instances that have classes.
+    fn of_qdiscs(
+        socket: &Socket,
+        only: Option<u32>,
+        reader: Reader,
+    ) -> Result<(Self, Names, Vec<Place>)> {
         let (mut this, mut devices) = (Self::default(), HashMap::new());
         let mut with_classes = Vec::new();
         socket.each_qdisc(only, |qdisc| match qdisc.kind().as_str() {
@@ -175,6 +192,12 @@ impl Snapshot {
             }
             _ => {}
         })?;
+        Ok((this, devices, with_classes))
+    }
+
+    /// Of this network namespace, or of one device.
+    pub fn take(socket: &Socket, only: Option<u32>, reader: Reader) -> Result<Self> {
+        let (mut this, mut devices, with_classes) = Self::of_qdiscs(socket, only, reader)?;
         for (index, ifindex) in with_classes {
             let instance = &mut this.instances[index];
             socket.each_below(RTM_GETTCLASS, ifindex, instance.handle, |class| {

@@ -5,13 +5,13 @@
 //! A sender that wants more fills a queue or loses packets, and does so at its bottleneck. So the limit is where
 //! a queue or a loss shows: in the shaper, where the fullest rate tells whose it is, or on one side of it.
 
-use crate::monitor::{Figures, Identity, Kind, Load, Loss, Side};
+use crate::monitor::{Figures, Identity, Kind, Load, Loss, RoundTrip, Side};
 use crate::report::{megabits, milliseconds, percent};
 use serde::Serialize;
 
 /// A rate is full from here. Cubic's sawtooth averages 85% of its peak (RFC 9438, section 4.6).
 const FULL: f64 = 0.85;
-/// So full that no node above can be taking much from it.
+/// So full that no other rate can be taking much from it.
 const BRIMFUL: f64 = 0.95;
 /// A rate that queues while it is emptier than this only meets bursts.
 const BUSY: f64 = 0.5;
@@ -35,11 +35,12 @@ const DIRECTIONS: [&str; 2] = ["download", "upload"];
 pub enum Limit {
     /// On a gateway, the line's rate.
     Plan,
+    Suspended,
     Node,
     SubscriberSide,
     InternetSide,
     Nothing,
-    /// There are no figures.
+    /// There are no figures, or too little traffic.
     Unknown,
 }
 
@@ -52,13 +53,15 @@ impl Limit {
 
 enum Cause<'a> {
     Unread,
-    Suspended(usize),
+    Idle,
+    /// By direction.
+    Suspended([bool; 2]),
     /// Whose rate it is, the direction, and its load.
     Rate(&'a Identity, usize, Load),
     /// Which side, with its round trip or its loss if those are to blame.
-    Side(usize, Option<f64>, Option<f64>),
-    /// The busier direction, if there is traffic.
-    Nothing(Option<(usize, Load)>),
+    Side(usize, Option<RoundTrip>, Option<f64>),
+    /// The busier direction, and its load.
+    Nothing(usize, Load),
 }
 
 pub struct Verdict<'a> {
@@ -90,11 +93,16 @@ fn shaper<'a>(
         .iter()
         .filter_map(|(node, loads)| Some((*node, loads[way]?)));
     let fullness = |(_, load): &(&Identity, Load)| load.fullness().unwrap_or(0.0);
-    let mut rates = Vec::from_iter([(subject, own)].into_iter().chain(above));
-    if fullness(&rates[0]) < BRIMFUL {
+    // A node's waits, marks and drops include those that its subscribers' plans cause. So only its load can blame it.
+    let mut rates = Vec::from_iter(
+        ([(subject, own)].into_iter().chain(above))
+            .filter(|it| it.0.kind != Kind::Node || fullness(it) >= FULL),
+    );
+    if own.fullness().is_none_or(|it| it < BRIMFUL) {
         rates.sort_by(|a, b| fullness(b).total_cmp(&fullness(a)));
     }
-    let (fullest, (holder, load)) = (fullness(&rates[0]), rates[0]);
+    let (holder, load) = *rates.first()?;
+    let fullest = fullness(&(holder, load));
     // A host's own counters tell little, but one that has most of the line is in the line's queue.
     let has_most = own.rate() >= load.rate() / 2.0;
     let is_held = is_held(&own) || (has_most && is_held(&load));
@@ -102,8 +110,8 @@ fn shaper<'a>(
         .iter()
         .find(|(it, load)| it.kind == Kind::Line && load.limit.is_none());
     let (grade, (holder, load)) = match (fullest >= FULL, is_held, line) {
-        (true, true, _) => (2, (holder, load)),
-        (true, false, _) => (1, (holder, load)),
+        (true, true, _) if holder.kind != Kind::Node || fullest >= BRIMFUL => (2, (holder, load)),
+        (true, ..) => (1, (holder, load)),
         (false, true, _) if fullest >= BUSY => (1, (holder, load)),
         // With no rate of its own, the qdisc queues when its device is full.
         (false, true, Some(&line)) => (1, line),
@@ -146,7 +154,8 @@ fn side<'a>(subject: &Identity, figures: &Figures, nth: usize) -> Option<(usize,
         .filter_map(|side| Some(side.round_trip?.median))
         .reduce(|a, b| a + b);
     let delay = round_trip.map_or(0, |it| {
-        let grade = grade(it.median, ROUND_TRIPS[nth]).max(grade(it.queue, QUEUES));
+        let least = if it.is_bound { it.queue } else { it.median };
+        let grade = grade(least, ROUND_TRIPS[nth]).max(grade(it.queue, QUEUES));
         grade.min(1 + usize::from(it.is_fresh))
     });
     let is_one_owner = subject.kind != Kind::Node;
@@ -165,7 +174,7 @@ fn side<'a>(subject: &Identity, figures: &Figures, nth: usize) -> Option<(usize,
         .unwrap_or_default();
     let cause = Cause::Side(
         nth,
-        round_trip.filter(|_| delay > 0).map(|it| it.median),
+        round_trip.filter(|_| delay > 0),
         (loss > 0).then_some(share),
     );
     // A mere distance yields to a queue or a loss on the other side.
@@ -186,8 +195,11 @@ impl<'a> Verdict<'a> {
         let Some(busiest) = loads().max_by(|a, b| a.1.rate().total_cmp(&b.1.rate())) else {
             return verdict(Cause::Unread, false);
         };
-        if let Some((way, _)) = loads().find(|(_, load)| load.limit == Some(0.0)) {
-            return verdict(Cause::Suspended(way), true);
+        let suspended = figures
+            .loads
+            .map(|it| it.is_some_and(|it| it.limit == Some(0.0)));
+        if suspended.contains(&true) {
+            return verdict(Cause::Suspended(suspended), true);
         }
         let order = |a: &(usize, f64, Cause<'_>), b: &(usize, f64, Cause<'_>)| {
             b.0.cmp(&a.0).then(b.1.total_cmp(&a.1))
@@ -206,8 +218,8 @@ impl<'a> Verdict<'a> {
                 verdict(cause, false)
             }
             (Some((.., cause)), _) | (None, Some((.., cause))) => verdict(cause, false),
+            (None, None) if busiest.1.rate() < IDLE => verdict(Cause::Idle, false),
             (None, None) => {
-                let is_busy = busiest.1.rate() >= IDLE;
                 // A queue that stood before the watch began does not show, but in a round trip this short none fits.
                 let is_clear = |side: &Side| {
                     side.round_trip
@@ -220,24 +232,22 @@ impl<'a> Verdict<'a> {
                     .flatten()
                     .any(|it| it.share() > 0.0);
                 let is_confident = figures.sides.iter().all(is_clear) && !has_lost;
-                verdict(
-                    Cause::Nothing(is_busy.then_some(busiest)),
-                    is_confident || !is_busy,
-                )
+                verdict(Cause::Nothing(busiest.0, busiest.1), is_confident)
             }
         }
     }
 
     pub fn limit(&self) -> Limit {
         match self.cause {
-            Cause::Unread => Limit::Unknown,
+            Cause::Unread | Cause::Idle => Limit::Unknown,
+            Cause::Suspended(_) => Limit::Suspended,
             Cause::Rate(holder, ..) if holder != self.subject || holder.kind == Kind::Node => {
                 Limit::Node
             }
-            Cause::Suspended(_) | Cause::Rate(..) => Limit::Plan,
+            Cause::Rate(..) => Limit::Plan,
             Cause::Side(0, ..) => Limit::SubscriberSide,
             Cause::Side(..) => Limit::InternetSide,
-            Cause::Nothing(_) => Limit::Nothing,
+            Cause::Nothing(..) => Limit::Nothing,
         }
     }
 
@@ -254,7 +264,7 @@ impl<'a> Verdict<'a> {
     pub fn rank(&self, figures: &Figures) -> Option<(bool, u64)> {
         let is_fault = self.limit().is_fault();
         let loads = || figures.loads.iter().flatten();
-        let near = figures.sides[0].round_trip.map_or(0.0, |it| it.median);
+        let near = figures.sides[0].measured().map_or(0.0, |it| it.median);
         let delay = near + loads().filter_map(Load::delay).sum::<f64>();
         (is_fault && loads().any(|it| it.rate() >= IDLE))
             .then_some((self.is_confident, (delay * 1e6) as u64))
@@ -271,7 +281,13 @@ impl<'a> Verdict<'a> {
         };
         match self.cause {
             Cause::Unread => "There are no figures yet.".into(),
-            Cause::Suspended(way) => format!("The limit is their plan: the {} is suspended.", DIRECTIONS[way]),
+            Cause::Idle => {
+                "There is too little traffic to tell: start a download, and look again.".into()
+            }
+            Cause::Suspended([true, true]) => "They are suspended, in both directions.".into(),
+            Cause::Suspended([_, is_up]) => {
+                format!("Their {} is suspended.", DIRECTIONS[usize::from(is_up)])
+            }
             Cause::Rate(holder, way, load) => {
                 let what = match holder.kind {
                     Kind::Subscriber => "their plan".into(),
@@ -281,7 +297,11 @@ impl<'a> Verdict<'a> {
                     Kind::Host => "the line's rate, most of which this host takes".into(),
                     Kind::Tier => "the line's rate, most of which this tier takes".into(),
                 };
-                format!("The limit {is} {what}: the {} is at {}.", DIRECTIONS[way], uses(load))
+                format!(
+                    "The limit {is} {what}: the {} is at {}.",
+                    DIRECTIONS[way],
+                    uses(load)
+                )
             }
             Cause::Side(nth, round_trip, loss) => {
                 let place = match (nth, is_gateway, self.subject.kind) {
@@ -292,16 +312,108 @@ impl<'a> Verdict<'a> {
                     (_, false, _) => "on the far side, towards the Internet",
                 };
                 let signs = [
-                    round_trip.map(|it| format!("a round trip there takes {} ms", milliseconds(it))),
+                    round_trip.map(|it| match it.is_bound {
+                        true => format!(
+                            "packets queue there for at least {} ms",
+                            milliseconds(it.queue)
+                        ),
+                        false => format!("a round trip there takes {} ms", milliseconds(it.median)),
+                    }),
                     loss.map(|it| format!("{}% of the data is lost there", percent(it))),
                 ];
-                format!("The limit {is} {place}: {}.", Vec::from_iter(signs.into_iter().flatten()).join(", and "))
+                format!(
+                    "The limit {is} {place}: {}.",
+                    Vec::from_iter(signs.into_iter().flatten()).join(", and ")
+                )
             }
-            Cause::Nothing(None) => "Nothing is limiting now, as there is hardly any traffic: start a download, and look again.".into(),
-            Cause::Nothing(Some((way, load))) => {
-                let nothing = if self.is_confident { "Nothing in the network is limiting" } else { "No limit can be seen" };
-                format!("{nothing}: the {} is at {}, which may be all that the sender has to send.", DIRECTIONS[way], uses(load))
+            Cause::Nothing(way, load) if self.subject.kind == Kind::Node => {
+                format!("This node is not the limit: the {} is at {}. Ask about the subscriber who is slow.", DIRECTIONS[way], uses(load))
+            }
+            Cause::Nothing(way, load) => {
+                let nothing = if self.is_confident {
+                    "Nothing in the network is limiting"
+                } else {
+                    "No limit can be seen"
+                };
+                format!(
+                    "{nothing}: the {} is at {}, which may be all that the sender has to send.",
+                    DIRECTIONS[way],
+                    uses(load)
+                )
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::monitor::Counts;
+
+    fn identity(kind: Kind) -> Identity {
+        Identity {
+            kind,
+            interface: "d0".into(),
+            id: kind.name().into(),
+        }
+    }
+
+    /// A download of so many percent of a limit in Mb/s.
+    fn loads(percent: u64, limit: u64, marks: u64) -> Loads {
+        let counts = Counts {
+            bytes: percent * limit * 1250,
+            packets: 1000,
+            marks,
+            ..Counts::default()
+        };
+        [
+            Some(Load {
+                counts,
+                seconds: 1.0,
+                limit: Some(limit as f64 * 1e6),
+            }),
+            None,
+        ]
+    }
+
+    fn judge(kind: Kind, loads: Loads, node: Loads) -> (Limit, bool) {
+        let [subject, parent] = [kind, Kind::Node].map(identity);
+        let figures = Figures {
+            loads,
+            ..Figures::default()
+        };
+        let verdict = Verdict::of(&subject, &figures, &[(&parent, node)]);
+        (verdict.limit(), verdict.is_confident)
+    }
+
+    #[test]
+    fn a_node_with_room_is_not_blamed_for_the_plans_below_it() {
+        for percent in 1..85 {
+            let node = loads(percent, 10, 50);
+            let limits = [
+                judge(Kind::Node, node, [None; 2]),
+                judge(Kind::Node, loads(50, 10, 50), node),
+                judge(Kind::Subscriber, loads(40, 10, 50), node),
+                judge(Kind::Subscriber, loads(45, 10, 0), node),
+            ];
+            assert_eq!(limits.map(|it| it.0), [Limit::Nothing; 4], "{percent}%");
+        }
+        let alone = |percent| judge(Kind::Node, loads(percent, 10, 50), [None; 2]);
+        assert_eq!(
+            [90, 99].map(alone),
+            [(Limit::Node, false), (Limit::Node, true)]
+        );
+    }
+
+    #[test]
+    fn no_traffic_is_no_answer_and_a_suspension_is_no_plan() {
+        for kind in Kind::ALL {
+            assert_eq!(
+                judge(kind, loads(0, 10, 0), [None; 2]),
+                (Limit::Unknown, false)
+            );
+        }
+        let suspended = judge(Kind::Subscriber, loads(0, 0, 0), loads(99, 10, 50));
+        assert_eq!(suspended, (Limit::Suspended, true));
     }
 }

@@ -88,6 +88,27 @@ fn the_table_shows_the_interval_alone() {
 }
 
 #[test]
+fn the_ack_filters_drops_have_a_row() {
+    let filtering = |dropped| {
+        let mut extension = vec![0; 100];
+        Writer::new(&mut extension).nest(EXTENSION, |out| {
+            out.nest(Group::AckFilter as u16, |out| {
+                write_counters(&[(Dropped, dropped)], out)
+            });
+        });
+        [Instance {
+            extension,
+            ..instance(b"eth0", 0)
+        }]
+    };
+    let lines = render(&filtering(100), &filtering(700), Duration::from_secs(2));
+    let row = Vec::from_iter(lines.last().unwrap().split_whitespace()).join(" ");
+    assert_eq!(row, "eth0 root A - 300 - - - - - ACKs dropped");
+    let plain = render(&[], &[instance(b"eth0", 3)], Duration::from_secs(2));
+    assert!(!plain.concat().contains("ACK"));
+}
+
+#[test]
 fn every_figure_fits_80_columns_and_lies_under_its_heading() {
     let longest = Instance {
         parent: 0xfffe_fffe,

@@ -80,7 +80,8 @@ impl Leg {
             (Transport::Segment(segment), false) => self.connection.receive(segment, now),
             (Transport::Probe(probe), false) => self.connection.receive_probe(probe, now),
         };
-        self.sampler.hear(trip, now)
+        let has_data = matches!(transport, Transport::Segment(it) if it.length > 0);
+        self.sampler.hear(trip, has_data, now)
     }
 }
 

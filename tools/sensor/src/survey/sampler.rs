@@ -10,13 +10,27 @@ use crate::connection::{RoundTrip, LONGEST_ROUND_TRIP};
 const MAX_SILENCE: (f64, f64) = (0.05, 0.25);
 /// A fast connection counts for no more than a slow one.
 const MIN_SAMPLE_SPACING: f64 = 0.05;
-/// Any answer can be a little late, so a sample is the shortest of so many in a row.
+/// A bare ACK can be delayed, and an answer with data can wait for the sender's pacing. So a sample is the shortest
+/// of so many in a row, unless an answer with data has close bounds of its own.
 const MIN_ANSWERS: u32 = 4;
-/// The row goes on until its bounds are this close, in seconds or as a part of the round trip.
-const PRECISION: (f64, f64) = (0.001, 0.05);
+/// Bounds are close if they differ by no more than this, in seconds or as a part of the round trip.
+const PRECISION: (f64, f64) = (0.002, 0.1);
 /// A row that has lasted this long ends in any case, as its shortest would hide a queue that comes and goes.
 /// A connection then still gives the 20 samples of a p95 in five seconds.
 const MAX_ROW: f64 = 0.15;
+
+/// A path that has had a queue may hide one between an answer's bounds for as long as a report looks.
+const QUEUE_MEMORY: f64 = 5.0;
+
+/// Whether `most` is not much above `least`.
+fn is_close(least: f64, most: f64) -> bool {
+    most - least <= PRECISION.0.max(PRECISION.1 * most)
+}
+
+/// The same to within half of that, so that two such errors still add up to a close one.
+fn is_same(least: f64, most: f64) -> bool {
+    is_close(2.0 * least - most, most)
+}
 
 /// Answers in a row, and the closest bounds among them.
 struct Row {
@@ -28,8 +42,28 @@ struct Row {
 
 impl Row {
     fn is_complete(&self, now: f64) -> bool {
-        let is_precise = self.most - self.least <= PRECISION.0.max(PRECISION.1 * self.most);
-        (self.answers >= MIN_ANSWERS && is_precise) || now - self.began >= MAX_ROW
+        (self.answers >= MIN_ANSWERS && is_same(self.least, self.most))
+            || now - self.began >= MAX_ROW
+    }
+}
+
+/// A connection's quickest answer.
+struct Shortest {
+    most: f64,
+    /// The silence before the last answer that was as quick.
+    silence: f64,
+    /// Whether it is known not to have waited. An even pace can make every answer wait for the same time.
+    is_prompt: bool,
+}
+
+impl Shortest {
+    fn note(&mut self, trip: &RoundTrip, silence: f64) {
+        self.most = self.most.min(trip.most);
+        self.is_prompt |= trip.least <= self.most && is_close(trip.least, self.most);
+        if is_same(self.most, trip.most) {
+            let before = std::mem::replace(&mut self.silence, silence);
+            self.is_prompt |= before.max(silence) > 2.0 * before.min(silence);
+        }
     }
 }
 
@@ -40,21 +74,44 @@ pub struct Sampler {
     answered: Option<f64>,
     row: Option<Row>,
     sampled_at: f64,
-    shortest: Option<f64>,
+    shortest: Option<Shortest>,
+    /// When an answer last proved a queue, or was slow after a silence and so may have met one.
+    slow_at: Option<f64>,
 }
 
 impl Sampler {
-    pub fn hear(&mut self, trip: Option<RoundTrip>, now: f64) -> Option<Sample> {
+    pub fn hear(&mut self, trip: Option<RoundTrip>, has_data: bool, now: f64) -> Option<Sample> {
         let heard_before = self.heard_at.replace(now);
         let trip = trip.filter(|trip| self.answered.replace(trip.sent_at) != Some(trip.sent_at))?;
         let (mut least, mut most) = (trip.least, trip.most);
-        if most >= LONGEST_ROUND_TRIP || now - self.sampled_at < MIN_SAMPLE_SPACING {
+        let is_exact = least == most;
+        let silence = now - heard_before.or(is_exact.then_some(now))?;
+        let may_have_waited = !is_exact && silence > MAX_SILENCE.0.max(MAX_SILENCE.1 * most);
+        let shortest = self.shortest.as_ref().map(|it| it.most);
+        let is_as_quick = shortest.is_some_and(|it| is_same(it.min(most), it.max(most)));
+        let proves_queue = shortest.is_some_and(|it| !is_close(it, least));
+        if proves_queue || (may_have_waited && shortest.is_some() && !is_as_quick) {
+            self.slow_at = Some(now);
+        }
+        // Beside a queue, to favour the quick answers would hide it.
+        let is_calm = self.slow_at.is_none_or(|then| now - then > QUEUE_MEMORY);
+        if most >= LONGEST_ROUND_TRIP || (may_have_waited && !(is_calm && is_as_quick)) {
             return None;
         }
-        if least != most {
-            if now - heard_before? > MAX_SILENCE.0.max(MAX_SILENCE.1 * most) {
-                return None;
-            }
+        self.shortest.take_if(|it| !is_same(most, it.most));
+        let shortest = self.shortest.get_or_insert(Shortest {
+            most,
+            silence,
+            is_prompt: false,
+        });
+        shortest.note(&trip, silence);
+        if now - self.sampled_at < MIN_SAMPLE_SPACING {
+            return None;
+        }
+        if !(is_exact || (has_data && is_close(least, most))) {
+            // Bounds that contradict each other are of different queues. A delayed ACK's lower bound proves nothing.
+            self.row
+                .take_if(|row| has_data && (least > row.most || most < row.least));
             let row = self.row.get_or_insert(Row {
                 began: now,
                 answers: 0,
@@ -67,12 +124,16 @@ impl Sampler {
                 return None;
             }
         }
-        let shortest = self.shortest.map_or(most, |it| it.min(most));
-        (self.row, self.sampled_at, self.shortest) = (None, now, Some(shortest));
+        let mut is_bound = has_data && !is_close(least, most);
+        // The wait for a pacing sender's next packet lies between the bounds, and is no queue.
+        if is_bound && is_calm && least <= shortest.most {
+            (most, is_bound) = (shortest.most, !shortest.is_prompt);
+        }
+        (self.row, self.sampled_at) = (None, now);
         Some(Sample {
             round_trip: most as f32,
-            // The wait for a pacing sender's next packet lies between the bounds, and is no queue.
-            queue: (least.min(most) - shortest).max(0.0) as f32,
+            queue: (least.min(most) - shortest.most).max(0.0) as f32,
+            is_bound,
         })
     }
 }
@@ -81,9 +142,13 @@ impl Sampler {
 mod tests {
     use super::*;
 
-    /// After a handshake of 2 ms, a sender has a packet every `gap`, and each answer waits for the next.
-    fn paced(round_trip: f64, gap: f64, mut wait: impl FnMut() -> f64) -> Vec<Sample> {
-        let mut sampler = Sampler::default();
+    /// A sender has a packet after each gap, and each answers a packet that reached it so much earlier.
+    fn samples(
+        handshake: Option<f64>,
+        round_trip: f64,
+        mut gap_and_wait: impl FnMut() -> [f64; 2],
+    ) -> Vec<Sample> {
+        let (mut sampler, mut now) = (Sampler::default(), 1.0);
         let mut hear = |now: f64, least: f64, most| {
             let trip = RoundTrip {
                 sent_at: now - most,
@@ -91,28 +156,61 @@ mod tests {
                 least: least.max(0.0),
                 timestamp: None,
             };
-            sampler.hear(Some(trip), now)
+            sampler.hear(Some(trip), true, now)
         };
-        hear(1.0, 0.002, 0.002).unwrap();
-        let answer = |nth| {
-            let most = round_trip + wait();
-            hear(1.0 + f64::from(nth) * gap, most - gap, most)
+        handshake.inspect(|&time| assert!(hear(now, time, time).is_some()));
+        let answer = |_| {
+            let [gap, wait] = gap_and_wait();
+            now += gap;
+            hear(now, round_trip + wait - gap, round_trip + wait)
         };
         (1..1000).filter_map(answer).collect()
     }
 
-    #[test]
-    fn a_senders_pacing_is_no_queue_and_hides_none() {
-        let largest = |samples: Vec<Sample>| samples.iter().map(|it| it.queue).reduce(f32::max);
-        assert_eq!(largest(paced(0.002, 0.04, || 0.039)), Some(0.0));
-        assert!(largest(paced(0.102, 0.04, || 0.039)) > Some(0.098));
+    fn right(samples: &[Sample], truth: f32) -> usize {
+        samples
+            .iter()
+            .filter(|it| !it.is_bound && (it.round_trip - truth).abs() < 0.002)
+            .count()
     }
 
     #[test]
-    fn answers_that_wait_at_random_are_gathered_until_one_is_prompt() {
+    fn a_senders_pacing_is_no_queue_and_hides_none() {
+        let paced = |round_trip| samples(Some(0.002), round_trip, || [0.04, 0.039]);
+        let largest = |samples: Vec<Sample>| samples.iter().map(|it| it.queue).reduce(f32::max);
+        assert_eq!(right(&paced(0.002), 0.002), paced(0.002).len());
+        assert_eq!(largest(paced(0.002)), Some(0.0));
+        assert!(largest(paced(0.102)) > Some(0.098));
+    }
+
+    #[test]
+    fn answers_that_wait_at_random_give_the_quickest() {
         let mut random = fastrand::Rng::with_seed(1);
-        let samples = paced(0.002, 0.012, || 0.012 * random.f64());
-        let close = samples.iter().filter(|it| it.round_trip < 0.004).count();
-        assert!(samples.len() > 50 && 10 * close > 8 * samples.len());
+        let samples = samples(None, 0.02, || [0.024, 0.024 * random.f64()]);
+        assert!(samples.len() > 50 && 100 * right(&samples, 0.02) > 95 * samples.len());
+    }
+
+    #[test]
+    fn answers_that_may_all_wait_alike_give_only_a_bound() {
+        let samples = samples(None, 0.006, || [0.025, 0.022]);
+        assert!(samples.len() > 50 && samples.iter().all(|it| it.is_bound));
+    }
+
+    #[test]
+    fn a_queue_that_comes_and_goes_between_sparse_answers_is_not_taken_for_pacing() {
+        let mut queues = [0.0, 0.03, 0.06, 0.03]
+            .into_iter()
+            .flat_map(|it| [it; 10])
+            .cycle();
+        let samples = samples(Some(0.02), 0.02, || [0.04, queues.next().unwrap()]);
+        assert!(samples.len() > 100 && right(&samples, 0.02) < 10);
+    }
+
+    #[test]
+    fn an_answer_after_a_silence_counts_if_it_is_as_quick_as_others() {
+        let mut gaps = [0.02, 0.1, 0.1, 0.1].into_iter().cycle();
+        let prompt = samples(None, 0.05, || [gaps.next().unwrap(), 0.0]);
+        assert!(right(&prompt, 0.05) > 200);
+        assert!(samples(None, 0.05, || [0.1, 0.04]).is_empty());
     }
 }

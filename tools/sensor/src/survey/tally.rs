@@ -9,6 +9,8 @@ pub struct Sample {
     pub round_trip: f32,
     /// The part that surely lies above its connection's shortest, and so was spent in a queue.
     pub queue: f32,
+    /// Whether the round trip may be much shorter, as the answer may have waited for its sender's pacing.
+    pub is_bound: bool,
 }
 
 /// TCP's data in one direction, and the part of it that is sent again for a loss on this side.

@@ -7,27 +7,26 @@ use super::directory::{host_key, Directory, Owners, Port};
 use super::subject::{Identity, Kind, Reading};
 use crate::host::Host;
 use crate::instance::{class_name, Class, Instance};
-use crate::labels::interface_of;
-use crate::snapshot::{ifbs_of, Snapshot};
+use crate::role::{roles, Role, DOWN};
+use crate::snapshot::Snapshot;
 use anyhow::Result;
-use dualpi2_core::uapi::dualpi2::Per;
+use dualpi2_core::uapi::dualpi2::{marked_host, Per};
 use dualpi2_core::uapi::netlink::Attributes;
 use dualpi2_core::uapi::steering::{self, Key, Target, SET};
 use dualpi2_core::uapi::tree::DEFAULT_CLASS;
 use dualpi2_device::filter::EGRESS;
 use dualpi2_device::state::filters;
-use dualpi2_netlink::{Link, Socket, ROOT};
+use dualpi2_netlink::{Socket, ROOT};
+use dualpi2_records::{NamedDevice, NamedDevices};
 use dualpi2_sensor::survey::{Owner, Place};
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::net::IpAddr;
 use std::time::Instant;
 
-const DOWN: usize = 0;
-const UP: usize = 1;
 /// The rate that `dualpi2-apply` gives to what has no limit, in bits a second.
 const UNLIMITED: f64 = 400e9;
 /// The names of a tree's two classes that are nobody's.
-pub const UNMATCHED: &str = "(unmatched)";
+pub const UNLISTED: &str = "(unlisted)";
 const EXEMPT: &str = "(exempt)";
 
 pub struct Entry {
@@ -56,76 +55,9 @@ pub fn reading_of(instance: &Instance, at: Instant) -> Reading {
     reading(&instance.extension, instance.bandwidth, instance.class, at)
 }
 
-/// What a device with a qdisc of ours shapes.
-#[derive(Clone)]
-struct Role {
-    interface: Link,
-    way: usize,
-    /// Whether the interface faces subscribers or hosts.
-    faces_inward: bool,
-    is_ifb: bool,
-}
-
-fn roles(socket: &Socket, snapshot: &Snapshot) -> Result<BTreeMap<u32, Role>> {
-    let mut interfaces = HashMap::new();
-    for &hook in &snapshot.hooks {
-        interfaces.extend(ifbs_of(socket, hook)?.into_iter().map(|ifb| (ifb, hook)));
-    }
-    let trees: BTreeSet<_> = snapshot.trees.iter().map(|tree| tree[0]).collect();
-    let mut is_download = BTreeMap::from_iter(trees.iter().map(|&ifindex| (ifindex, false)));
-    for it in snapshot
-        .instances
-        .iter()
-        .filter(|it| !it.is_ppv && !trees.contains(&it.ifindex))
-    {
-        is_download.insert(it.ifindex, it.is_ingress || it.per == Per::Destination);
-    }
-    let mut roles = BTreeMap::new();
-    for (ifindex, is_download) in is_download {
-        let Some(device) = socket.link_at(ifindex)? else {
-            continue;
-        };
-        let interface = match interfaces.get(&ifindex) {
-            Some(&index) => socket.link_at(index)?,
-            None if trees.contains(&ifindex) => socket.link_named(&interface_of(&device.name))?,
-            None => None,
-        };
-        let is_ifb = device.kind == "ifb";
-        let interface = interface.unwrap_or(device);
-        // An IFB or an uplink shapes what its interface receives.
-        let shapes_ingress = is_ifb || interface.index != ifindex;
-        let faces_inward = trees.contains(&ifindex) || (is_download && !shapes_ingress);
-        let way = if shapes_ingress == faces_inward {
-            UP
-        } else {
-            DOWN
-        };
-        roles.insert(
-            ifindex,
-            Role {
-                interface,
-                way,
-                faces_inward,
-                is_ifb,
-            },
-        );
-    }
-    // A gateway may shape its upload on one port, and its download on the LAN's.
-    let lines = |way| {
-        Vec::from_iter(
-            roles
-                .iter()
-                .filter(|(it, role)| !trees.contains(it) && role.way == way)
-                .map(|it| *it.0),
-        )
-    };
-    if let ([down], [up]) = (&lines(DOWN)[..], &lines(UP)[..]) {
-        let name = roles[up].interface.name.clone();
-        roles
-            .entry(*down)
-            .and_modify(|role| role.interface.name = name);
-    }
-    Ok(roles)
+/// The device that the kernel lists under this address, if that stands for a device's number.
+fn named(devices: &NamedDevices, address: IpAddr) -> Option<&NamedDevice> {
+    devices.get(marked_host(address)?)
 }
 
 #[derive(Default)]
@@ -156,7 +88,7 @@ impl Census {
                     .iter()
                     .filter(|it| it.ifindex == ifindex && !it.is_ppv)
                 {
-                    this.add_line(instance, role, uplink, at);
+                    this.add_line(socket, instance, role, uplink, at)?;
                 }
             }
         }
@@ -199,6 +131,7 @@ impl Census {
         &mut self,
         instance: &Instance,
         role: &Role,
+        devices: &NamedDevices,
         parent: Owner,
         at: Instant,
     ) -> Vec<(IpAddr, Owner)> {
@@ -213,21 +146,57 @@ impl Census {
                 limit: None,
                 class: None,
             };
-            Some((
-                address,
-                self.add(
-                    role,
-                    Kind::Host,
-                    [&address.to_string(), ""],
-                    Some(parent),
-                    reading,
-                ),
-            ))
+            let id = named(devices, address).map_or(address.to_string(), |it| it.name.clone());
+            let owner = self.add(role, Kind::Host, [&id, ""], Some(parent), reading);
+            Some((address, owner))
         };
         instance.hosts.iter().filter_map(add).collect()
     }
 
-    fn add_line(&mut self, instance: &Instance, role: &Role, uplink: Option<u32>, at: Instant) {
+    /// The kernel lists a named device by its number, so its addresses come from its record and the neighbour tables.
+    fn add_hosts_of_line(
+        &mut self,
+        socket: &Socket,
+        instance: &Instance,
+        role: &Role,
+        line: Owner,
+        at: Instant,
+    ) -> Result<Vec<Owner>> {
+        let record = NamedDevices::of_link(&role.interface.name);
+        let neighbours = match record.devices.iter().any(|it| !it.macs.is_empty()) {
+            true => socket.neighbours()?,
+            false => Vec::new(),
+        };
+        let hosts = self.add_hosts(instance, role, &record, line, at);
+        let owners = &mut self.directory.hosts;
+        for &(address, owner) in &hosts {
+            let Some(device) = named(&record, address) else {
+                continue;
+            };
+            for &(address, length) in &device.prefixes {
+                owners.insert(Key::Prefix(address, length), owner);
+            }
+            for (_, address) in neighbours.iter().filter(|it| device.macs.contains(&it.0)) {
+                owners.insert(host_key(*address), owner);
+            }
+        }
+        // An address that has since been given to a device may still be listed alone.
+        for &(address, owner) in hosts.iter().filter(|it| named(&record, it.0).is_none()) {
+            if owners.of_address(address).is_none() {
+                owners.insert(host_key(address), owner);
+            }
+        }
+        Ok(Vec::from_iter(hosts.into_iter().map(|it| it.1)))
+    }
+
+    fn add_line(
+        &mut self,
+        socket: &Socket,
+        instance: &Instance,
+        role: &Role,
+        uplink: Option<u32>,
+        at: Instant,
+    ) -> Result<()> {
         let line = self.add(
             role,
             Kind::Line,
@@ -245,10 +214,8 @@ impl Census {
                 reading(&tier.extension, 0, None, at),
             );
         }
-        for (address, owner) in self.add_hosts(instance, role, line, at) {
-            self.directory
-                .hosts
-                .insert(address, Place::Near { owner, uplink });
+        for host in self.add_hosts_of_line(socket, instance, role, line, at)? {
+            self.directory.uplinks.extend(uplink.map(|it| (host, it)));
         }
         let port = match role.faces_inward {
             true => Port::Hosts(Place::Near {
@@ -261,6 +228,7 @@ impl Census {
             .ports
             .entry(role.interface.index)
             .or_insert(port);
+        Ok(())
     }
 
     fn add_tree(
@@ -311,7 +279,7 @@ impl Census {
             .filter_map(|it| Some((it, it.class.filter(|it| it.ifindex == ifindex)?)))
         {
             let (kind, id, name) = match leaf.subscriber.as_deref() {
-                _ if class.handle as u16 == DEFAULT_CLASS => (Kind::Node, UNMATCHED.into(), ""),
+                _ if class.handle as u16 == DEFAULT_CLASS => (Kind::Node, UNLISTED.into(), ""),
                 Some(it) if it.id.is_empty() => (Kind::Node, EXEMPT.into(), ""),
                 Some(it) => (Kind::Subscriber, it.id.clone(), it.name.as_str()),
                 None => (Kind::Subscriber, class_name(class.handle), ""),
@@ -325,7 +293,7 @@ impl Census {
             );
             by_class.insert(class.handle, owner);
             if kind == Kind::Node {
-                unmatched.extend(self.add_hosts(leaf, role, owner, at));
+                unmatched.extend(self.add_hosts(leaf, role, &NamedDevices::default(), owner, at));
             }
         }
         if role.way == DOWN {

@@ -11,7 +11,7 @@ pub fn host_key(address: IpAddr) -> Key {
     Key::Prefix(address, if address.is_ipv4() { 32 } else { 128 })
 }
 
-/// A copy of a classifier's entries.
+/// Whose each key is, as a classifier would find it.
 #[derive(Default)]
 pub struct Owners {
     by_key: HashMap<Words, Owner>,
@@ -57,7 +57,9 @@ pub enum Port {
 pub struct Directory {
     pub ports: HashMap<u32, Port>,
     /// Those of gateways, which may lie beyond any device.
-    pub hosts: HashMap<IpAddr, Place>,
+    pub hosts: Owners,
+    /// For each of those hosts, the device that leads from its line to the Internet.
+    pub uplinks: HashMap<Owner, u32>,
     pub ifbs: Vec<u32>,
     /// By the device and the class of a node, its classes on further transmit queues.
     pub copies: HashMap<(u32, u32), Vec<u32>>,
@@ -65,13 +67,14 @@ pub struct Directory {
 
 impl Directory {
     fn classifiers(&self) -> impl Iterator<Item = &Owners> {
-        self.ports.values().filter_map(|port| match port {
+        let of_subscribers = self.ports.values().filter_map(|port| match port {
             Port::Subscribers(owners) => Some(owners),
             _ => None,
-        })
+        });
+        of_subscribers.chain([&self.hosts])
     }
 
-    /// Those whom a classifier gives an address to.
+    /// The subscribers and hosts that have an address.
     pub fn owners_of(&self, address: IpAddr) -> impl Iterator<Item = Owner> + '_ {
         self.classifiers()
             .filter_map(move |owners| owners.of_address(address))
@@ -80,15 +83,9 @@ impl Directory {
     /// All that an owner is matched by, in order.
     pub fn keys_of(&self, owner: Owner) -> Vec<Key> {
         let entries = self.classifiers().flat_map(|owners| &owners.by_key);
-        let keys = entries
+        let keys: BTreeSet<_> = entries
             .filter(|(_, &it)| it == owner)
-            .filter_map(|(words, _)| Key::from_words(*words));
-        let hosts = self
-            .hosts
-            .iter()
-            .filter(|(_, place)| matches!(place, Place::Near { owner: it, .. } if *it == owner));
-        let keys: BTreeSet<_> = keys
-            .chain(hosts.map(|(address, _)| host_key(*address)))
+            .filter_map(|(words, _)| Key::from_words(*words))
             .collect();
         keys.into_iter().collect()
     }
@@ -97,9 +94,9 @@ impl Directory {
 impl survey::Directory for Directory {
     fn place(&self, sighting: &Sighting) -> Place {
         let host = || {
-            sighting
-                .peers()
-                .find_map(|peer| self.hosts.get(&peer).copied())
+            let owner = (sighting.peers()).find_map(|peer| self.hosts.of_address(peer))?;
+            let uplink = self.uplinks.get(&owner).copied();
+            Some(Place::Near { owner, uplink })
         };
         match self.ports.get(&sighting.ifindex) {
             Some(Port::Subscribers(owners)) => {

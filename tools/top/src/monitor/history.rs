@@ -47,7 +47,7 @@ impl History {
             loads.map(|load| Some(load?.rate())),
             loads.map(|load| load?.delay()),
             loads.map(|load| load?.loss()),
-            sides.map(|side| side.round_trip.filter(|it| it.is_fresh).map(|it| it.median)),
+            sides.map(|side| side.measured().filter(|it| it.is_fresh).map(|it| it.median)),
             resent,
         ];
         self.0

@@ -10,14 +10,16 @@ mod counts;
 mod directory;
 mod history;
 mod network;
+mod search;
 mod sensing;
 mod sides;
 mod subject;
 
-pub use census::UNMATCHED;
+pub use census::UNLISTED;
 pub use counts::{ratio, Counts, Load};
 pub use history::{Series, HOUR};
 pub use network::{Network, RoundTrips};
+pub use search::absence;
 pub use sides::{Loss, RoundTrip, Side};
 pub use subject::{Figures, Identity, Kind, Subject};
 

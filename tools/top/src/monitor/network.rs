@@ -4,12 +4,11 @@
 
 use super::directory::Directory;
 use super::sides::RoundTrip;
-use super::subject::{Figures, Identity, Kind, Subject};
+use super::subject::{Figures, Identity, Subject};
 use crate::verdict::Verdict;
 use dualpi2_core::uapi::tree::MAX_DEPTH;
 use dualpi2_sensor::survey::Owner;
 use std::collections::{HashMap, VecDeque};
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -79,48 +78,12 @@ impl Network {
         Verdict::of(&subject.identity, figures, &above)
     }
 
-    /// Those that match best: by identifier, by address, by whole name, or else by a part of either.
-    pub fn find(&self, text: &str) -> Vec<&Subject> {
-        let (text, mut found) = (text.trim(), Vec::new());
-        let lower = text.to_lowercase();
-        // A prefix stands for its first address.
-        let address = text.split_once('/').map_or(text, |(address, _)| address);
-        let address = address.parse::<IpAddr>().ok().map(|it| it.to_canonical());
-        let owners = Vec::from_iter(
-            address
-                .into_iter()
-                .flat_map(|it| self.directory.owners_of(it)),
-        );
-        let host = address.map(|it| it.to_string());
-        for (number, subject) in self.subjects.iter().filter(|_| !text.is_empty()) {
-            let (id, is_host) = (&subject.identity.id, subject.identity.kind == Kind::Host);
-            let words = [id, &subject.name].map(|it| it.to_lowercase());
-            let ranks = [
-                !is_host && id == text,
-                owners.contains(number),
-                is_host && host.as_ref() == Some(id),
-                words.contains(&lower),
-                address.is_none() && words.iter().any(|it| it.contains(&lower)),
-            ];
-            found.extend(ranks.iter().position(|&it| it).map(|rank| (rank, subject)));
-        }
-        let best = found.iter().map(|it| it.0).min();
-        let mut found = Vec::from_iter(
-            found
-                .into_iter()
-                .filter(|it| Some(it.0) == best)
-                .map(|it| it.1),
-        );
-        found.sort_unstable_by_key(|it| &it.identity);
-        found
-    }
-
     pub fn round_trips(&self) -> Vec<RoundTrips> {
         let of = |subject: &Subject| {
             let sides = subject
                 .tallies
                 .sides(self.window_began)
-                .map(|side| side.round_trip);
+                .map(|side| side.measured());
             sides.iter().any(Option::is_some).then(|| RoundTrips {
                 identity: subject.identity.clone(),
                 name: subject.name.clone(),

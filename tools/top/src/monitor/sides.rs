@@ -26,6 +26,8 @@ pub struct RoundTrip {
     pub queue: f64,
     /// Whether all its samples lie in the window.
     pub is_fresh: bool,
+    /// Whether the median may be much shorter. There is then no p95.
+    pub is_bound: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -43,10 +45,17 @@ impl Loss {
 /// Each pair is by direction.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Side {
+    /// It may be only a bound. [`Self::measured`] is for showing.
     pub round_trip: Option<RoundTrip>,
     pub losses: [Option<Loss>; 2],
     /// The part of the bytes that has each ECN codepoint.
     pub ecn: [Option<[f64; 4]>; 2],
+}
+
+impl Side {
+    pub fn measured(&self) -> Option<RoundTrip> {
+        self.round_trip.filter(|it| !it.is_bound)
+    }
 }
 
 fn thinned(samples: &[Sample], most: usize) -> impl Iterator<Item = Sample> + '_ {
@@ -111,14 +120,19 @@ impl Tallies {
     fn round_trip(&self, side: usize, since: Instant) -> Option<RoundTrip> {
         let (tallies, is_fresh) =
             self.latest(side, since, MIN_FOR_MEDIAN, |it| it.samples.len())?;
-        let samples = tallies.flat_map(|tally| &tally.samples);
+        let mut samples = Vec::from_iter(tallies.flat_map(|tally| &tally.samples));
+        // The few that are measured among many bounds may be the quickest.
+        let is_bound = samples.iter().filter(|it| !it.is_bound).count()
+            < MIN_FOR_MEDIAN.max(samples.len() / 2);
+        samples.retain(|it| is_bound || !it.is_bound);
         let (mut trips, mut queues): (Vec<_>, Vec<_>) =
-            samples.map(|it| (it.round_trip, it.queue)).unzip();
+            samples.iter().map(|it| (it.round_trip, it.queue)).unzip();
         Some(RoundTrip {
             median: quantile(&mut trips, 0.5),
-            p95: (trips.len() >= MIN_FOR_P95).then(|| quantile(&mut trips, 0.95)),
+            p95: (!is_bound && trips.len() >= MIN_FOR_P95).then(|| quantile(&mut trips, 0.95)),
             queue: quantile(&mut queues, 0.5),
             is_fresh,
+            is_bound,
         })
     }
 
@@ -164,6 +178,7 @@ mod tests {
             let sample = |nth| Sample {
                 round_trip: f32::from(nth),
                 queue: 0.0,
+                is_bound: false,
             };
             tally[0].samples = (1..=count).map(sample).collect();
             let now = start + Duration::from_secs(second);
@@ -176,5 +191,28 @@ mod tests {
         assert_eq!(add(1, 100), Some((2.0, None, false)));
         assert_eq!(add(100, 200), Some((50.0, Some(95.0), true)));
         assert_eq!(add(1, 600), None);
+    }
+
+    #[test]
+    fn a_median_needs_most_samples_to_be_more_than_bounds() {
+        let side = |measured: usize| {
+            let (now, mut tallies, mut tally) =
+                (Instant::now(), Tallies::default(), Tally::default());
+            let sample = |round_trip, is_bound| Sample {
+                round_trip,
+                queue: 0.0,
+                is_bound,
+            };
+            tally[0].samples = [
+                vec![sample(9.0, true); 50],
+                vec![sample(1.0, false); measured],
+            ]
+            .concat();
+            tallies.push(tally, now);
+            let side = tallies.sides(now)[0];
+            [side.round_trip, side.measured()].map(|it| it.map(|it| (it.median, it.p95)))
+        };
+        assert_eq!(side(20), [Some((9.0, None)), None]);
+        assert_eq!(side(50), [Some((1.0, Some(1.0))); 2]);
     }
 }

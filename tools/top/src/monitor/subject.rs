@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 #[serde(rename_all = "lowercase")]
 pub enum Kind {
     Subscriber,
-    /// One of a gateway, or an address that matches no subscriber.
+    /// An address or a named device behind a gateway, or an address that matches no subscriber.
     Host,
     Node,
     /// A gateway's link.

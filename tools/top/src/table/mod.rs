@@ -10,7 +10,10 @@ use crate::interval::Interval;
 use crate::snapshot::Snapshot;
 use crate::tier::Tier;
 use clap::ValueEnum;
+use dualpi2_core::uapi::dualpi2::marked_host;
 use dualpi2_core::uapi::stats::{Counter::*, Group};
+use dualpi2_records::NamedDevices;
+use std::cell::LazyCell;
 use std::time::Duration;
 
 /// With a short device name, a line fits 80 columns even with one of its notes.
@@ -67,6 +70,7 @@ pub fn render(
             .filter(|then| then.subscriber == now.subscriber);
         let (rank, mut rows) = block(then, now, seconds, choice.order);
         rows.extend(thin_flows(then, now, seconds));
+        rows.extend(filtered_acks(then, now, seconds));
         rows.extend(tiers(then, now, seconds));
         match now.subscriber {
             Some(_) if !now.hosts.is_empty() => blocks.push((
@@ -160,17 +164,20 @@ fn thin_flows(then: Option<&Instance>, now: &Instance, seconds: f64) -> Option<S
         interval.sum(&[ForwardedPackets]),
         seconds,
     );
-    Some(figures([
-        "S",
-        &rate,
-        &packet_rate,
-        "-",
-        "-",
-        "-",
-        "-",
-        "-",
-        "C, sent first",
-    ]))
+    Some(rates_only("S", &rate, &packet_rate, "C, sent first"))
+}
+
+/// A row that has no delays, marks or drops.
+fn rates_only(kind: &str, rate: &str, packet_rate: &str, note: &str) -> String {
+    figures([kind, rate, packet_rate, "-", "-", "-", "-", "-", note])
+}
+
+/// The ACK filter's drops, which no queue counts.
+fn filtered_acks(then: Option<&Instance>, now: &Instance, seconds: f64) -> Option<String> {
+    let earlier = then.and_then(|then| then.group(Group::AckFilter));
+    let dropped = Interval::new(earlier, now.group(Group::AckFilter)?, Dropped).sum(&[Dropped]);
+    let [_, packet_rate] = rates(0, dropped, seconds);
+    Some(rates_only("A", "-", &packet_rate, "ACKs dropped"))
 }
 
 /// The most important comes first.
@@ -212,12 +219,18 @@ fn busiest_hosts(then: Option<&Instance>, now: &Instance, seconds: f64) -> Vec<S
     let mut hosts: Vec<_> = now.hosts.iter().map(|host| host.since(earlier)).collect();
     hosts.retain(|host| host.packets != 0 || host.drops != 0);
     hosts.sort_by_key(|host| std::cmp::Reverse(host.bytes));
+    let devices = LazyCell::new(|| NamedDevices::of_link(&now.device_name()));
     let row = |host: &Host| {
         let (packets, drops) = (host.packets.into(), host.drops.into());
         let [rate, packet_rate] = rates(host.bytes, packets, seconds);
-        let address = host
-            .address
-            .map_or("others".into(), |address| address.to_string());
+        let mut address = host.address.map_or("others".into(), |address| {
+            let device = marked_host(address).and_then(|number| devices.get(number));
+            device.map_or(address.to_string(), |it| it.name.clone())
+        });
+        // A host has a row for each tier that it uses.
+        if let Some(tier) = now.tiers.iter().find(|it| Some(it.number()) == host.tier) {
+            address += &format!(", {}", tier.name(now.tiers.len()));
+        }
         let (delay, loss) = (
             ratio(host.delay_ns, 1, 1e-6),
             ratio(drops, packets + drops, 100.0),

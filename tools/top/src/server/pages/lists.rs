@@ -2,7 +2,7 @@
 
 //! The pages' lists of subjects. Each is cut short, so that a page is as quick in any network.
 
-use crate::monitor::{Identity, Kind, Load, Network, Subject, UNMATCHED};
+use crate::monitor::{Identity, Kind, Load, Network, Subject, UNLISTED};
 use crate::report::{shown, Report, Traffic};
 use serde::Serialize;
 use std::collections::{HashMap, HashSet};
@@ -209,7 +209,7 @@ pub fn overview(network: &Network) -> Vec<List> {
             .iter()
             .filter_map(|number| network.subjects.get(number));
         let is_unmatched = |host: &&Subject| {
-            network.above(host).any(|it| it.identity.id == UNMATCHED) && rate(host) > 0.0
+            network.above(host).any(|it| it.identity.id == UNLISTED) && rate(host) > 0.0
         };
         let unmatched = ordered(of_kind(network, Kind::Host).filter(is_unmatched), rate);
         lists.extend([

@@ -12,7 +12,7 @@ pub use password::Password;
 
 use super::{plain, respond, Response};
 use crate::locked;
-use crate::monitor::{Identity, Kind, Network};
+use crate::monitor::{absence, Identity, Kind, Network};
 use crate::report::Report;
 use anyhow::Result;
 use hyper::header::{self, HeaderValue};
@@ -148,14 +148,22 @@ impl Pages {
                 .insert(header::LOCATION, link(&only.identity).try_into()?);
             return Ok(response);
         }
-        let list = List::new("Matches", &network, found)
-            .or("No subscriber, host or node has that identifier, name or address.");
+        if !found.is_empty() {
+            let lists = [List::new("Matches", &network, found)];
+            drop(network);
+            return self.render(
+                StatusCode::OK,
+                "page.html",
+                context!(title => "Search", query, lists),
+            );
+        }
+        let nearest = List::new("The nearest", &network, network.nearest(query));
+        let interfaces = network.interfaces();
         drop(network);
-        self.render(
-            StatusCode::OK,
-            "page.html",
-            context!(title => "Search", query, lists => [list]),
-        )
+        let absence = absence(query, &interfaces);
+        let lists = Vec::from_iter(absence.may_be_typo.then_some(nearest));
+        let values = context!(title => "Search", query, warning => absence.sentence, lists);
+        self.render(StatusCode::OK, "page.html", values)
     }
 
     fn subject(&self, identity: &Identity, network: &Mutex<Network>) -> Result<Response> {

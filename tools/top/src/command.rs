@@ -1,23 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `dualpi2-top`.
+//! The command line of `dualpi2-top`.
 
-mod screen;
-
+use crate::instance::escaped;
+use crate::monitor::{self, Kind, Monitor, Network, Subject};
+use crate::prometheus::{self, Form};
+use crate::report::Report;
+use crate::screen::Screen;
+use crate::server;
+use crate::snapshot::{Reader, Snapshot};
+use crate::table::{self, Choice, Order};
 use anyhow::{bail, Context, Result};
 use clap::Parser;
 use crossterm::terminal;
 use dualpi2_netlink::Socket;
 use dualpi2_records::tell;
-use dualpi2_top::instance::escaped;
-use dualpi2_top::monitor::{self, Kind, Monitor, Network, Subject};
-use dualpi2_top::prometheus::{self, Form};
-use dualpi2_top::report::Report;
-use dualpi2_top::server;
-use dualpi2_top::snapshot::{Reader, Snapshot};
-use dualpi2_top::table::{self, Choice, Order};
 use nix::net::if_::if_nametoindex;
-use screen::Screen;
 use std::io::{self, stdout, BufWriter, IsTerminal, Write};
 use std::net::SocketAddr;
 use std::thread;
@@ -173,17 +171,25 @@ fn find_one<'a>(network: &'a Network, text: &str) -> Result<&'a Subject> {
             escaped(&report.identity.interface)
         )
     };
+    let list = |subjects: &[&Subject]| {
+        String::from_iter(subjects.iter().take(MAX_CANDIDATES).map(describe))
+    };
     match network.find(text)[..] {
         [only] => Ok(only),
         [] if network.subjects.is_empty() => bail!("there is no dualpi2 qdisc here"),
-        [] => bail!(
-            "no subscriber, host or node goes by {text:?} now. A subscriber who is offline is not found, \
-             nor a host that has had no traffic"
-        ),
+        [] => {
+            let absence = monitor::absence(text, &network.interfaces());
+            match &network.nearest(text)[..] {
+                nearest @ [_, ..] if absence.may_be_typo => {
+                    bail!("{} The nearest:{}", absence.sentence, list(nearest))
+                }
+                _ => bail!(absence.sentence),
+            }
+        }
         ref several => bail!(
             "{} match {text:?}; give an identifier, or the interface too:{}",
             several.len(),
-            String::from_iter(several.iter().take(MAX_CANDIDATES).map(describe))
+            list(several)
         ),
     }
 }
@@ -287,7 +293,7 @@ fn run(arguments: Arguments) -> Result<()> {
     }
 }
 
-fn main() -> std::process::ExitCode {
+pub fn main() -> std::process::ExitCode {
     match run(Arguments::parse()) {
         Err(error)
             if error.downcast_ref().map(io::Error::kind) != Some(io::ErrorKind::BrokenPipe) =>
