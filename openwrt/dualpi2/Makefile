@@ -55,7 +55,7 @@ endef
 define Build/Compile
 	+$(KERNEL_MAKE) $(PKG_JOBS) M=$(PKG_BUILD_DIR) FEATURES=gateway modules-here=sch_dualpi2 RUST_BUILD=standalone modules
 	+cd $(PKG_BUILD_DIR) && $(CARGO_PKG_VARS) cargo build --locked --profile small --no-default-features \
-		-p dualpi2-plugin -p dualpi2-top -p dualpi2-apply
+		-p dualpi2-plugin -p dualpi2-apply --features dualpi2-apply/top
 endef
 
 define Package/tc-dualpi2/install

@@ -11,7 +11,7 @@ top=$(realpath "$(dirname "$0")/../..")
 require dualpi2-apply dualpi2-top busybox pgrep
 unset STATE_DIRECTORY
 mkdir "$work"/{bin,products}
-touch "$work"/products/{libq_dualpi2.so,dualpi2-top,dualpi2-apply}
+touch "$work"/products/{libq_dualpi2.so,dualpi2-apply}
 printf '#!/bin/sh\necho "$*" >>/var/log\n' >"$work/bin/logger"
 ln -s "$(command -v busybox)" "$work/bin/cp"
 chmod +x "$work/bin/logger"
@@ -72,7 +72,7 @@ test_sqm_can_ask_for_auto() {
 	sqm dualpi2_auto start UPLINK=3000 LINKLAYER=atm OVERHEAD=44 STAB_MPU=96
 	sleep 1
 	says "bandwidth 3Mbit overhead 44 mpu 96 atm" tc qdisc show dev d0
-	says "The line" dualpi2-apply status d0 /var/run/dualpi2-sqm/d0.toml
+	says "The capacity up is unknown" dualpi2-apply status d0 /var/run/dualpi2-sqm/d0.toml
 	sqm dualpi2_auto stop
 	sleep 1
 	[[ $(tc qdisc show) != *dualpi2* && ! $(follower) ]]
@@ -117,6 +117,20 @@ test_a_follower_runs_only_if_asked_and_outlasts_a_kill_a_bad_edit_and_a_redial()
 	hotplug move
 	sleep 1
 	says "This matches" dualpi2-apply status d0
+}
+
+test_rules_outlast_the_firewalls_stop_and_their_watcher_ends_with_the_device() {
+	require nft
+	line 4mbit
+	printf '%s\n' '[[rule]]' 'port = 6881' 'tier = "bulk"' >>/etc/dualpi2/d0.toml
+	hotplug add
+	sleep 1
+	# fw4 deletes each table by its name.
+	nft delete table inet dualpi2-d0
+	sleep 2
+	says "This matches" dualpi2-apply status d0
+	hotplug remove
+	[[ ! -e /var/run/procd/d0:watch && $(nft list tables) != *dualpi2* ]]
 }
 
 test_learnt_rates_reach_flash_seldom_and_outlast_a_reboot() {
