@@ -2,6 +2,7 @@
 
 //! What each qdisc costs, in instructions and in bytes.
 
+mod follower;
 mod instances;
 mod monitor;
 mod packets;
@@ -44,12 +45,13 @@ pub fn run(workloads: &[String]) -> Result<()> {
             "options" => packets::options(),
             "ppv" => packets::ppv(),
             "memory" => instances::memory(),
-            // These two take longer than all the others together, and so run only if named.
+            // These take longer than all the others together, and so run only if named.
+            "follower" => follower::run(),
             "monitor" => monitor::run(),
             "subscribers" => subscribers::run(),
             "scale" => instances::scale(),
             _ => bail!(
-                "the workloads are {}, monitor and subscribers",
+                "the workloads are {}, follower, monitor and subscribers",
                 all.join(", ")
             ),
         }?;

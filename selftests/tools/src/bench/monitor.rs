@@ -2,7 +2,7 @@
 
 //! What `dualpi2-top --listen` costs a BNG, and how soon its pages answer.
 
-use super::subscribers::{address, apply, busy, forget, QUEUES};
+use super::subscribers::{address, apply, busy, forget, AMPLE, QUEUES};
 use super::{packets, prepare};
 use crate::frame::Stream;
 use crate::link::Link;
@@ -58,7 +58,7 @@ fn get(path: &str) -> Result<f64> {
 }
 
 /// The time for which a process's thread has run.
-fn run_time(process: u32, name: &str) -> Result<Duration> {
+pub fn run_time(process: u32, name: &str) -> Result<Duration> {
     let mut threads = fs::read_dir(format!("/proc/{process}/task"))?
         .flatten()
         .map(|it| it.path());
@@ -126,7 +126,7 @@ fn measure(server: u32) -> Result<()> {
 pub fn run() -> Result<()> {
     prepare("dualpi2", QUEUES)?;
     batch("ip", "link set lo up")?;
-    apply(SUBSCRIBERS, 100, true)?;
+    apply(SUBSCRIBERS, 100, Some(AMPLE))?;
     println!(
         "\nInstructions for a packet on a device\n{:8.0}        The filter",
         filter_cost()?

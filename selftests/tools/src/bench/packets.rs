@@ -52,13 +52,13 @@ fn frames(streams: impl IntoIterator<Item = String>) -> Result<Vec<Frame>> {
 }
 
 /// Adds up the time that does not go on reading the clock.
-struct Stopwatch {
-    last: Instant,
-    busy: Duration,
+pub struct Stopwatch {
+    pub last: Instant,
+    pub busy: Duration,
 }
 
 impl Stopwatch {
-    fn spin_until(&mut self, deadline: Instant) {
+    pub fn spin_until(&mut self, deadline: Instant) {
         loop {
             let now = Instant::now();
             self.busy += Some(now - self.last)
@@ -325,6 +325,7 @@ pub fn to_each(addresses: impl Iterator<Item = (Ipv4Addr, u32)>) -> Result<f64> 
         packets: 4000,
         runs: 3,
         gap_ns: 20_000,
+        drain_ns: 20_000_000,
         ..Load::default()
     };
     load.cost_in_place(false)

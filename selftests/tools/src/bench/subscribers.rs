@@ -16,7 +16,15 @@ use std::time::Instant;
 
 /// How many of the subscribers get packets. CAKE's leaves are too large for more to be made.
 const BUSY: u32 = 500;
+/// If only so many of those do, each has a queue of its own behind a full node.
+const FEW: u32 = 20;
 pub(super) const QUEUES: usize = 16;
+
+/// The Mb/s of a site and of each of its access points.
+type NodeRates = [u32; 2];
+pub(super) const AMPLE: NodeRates = [5000, 5000];
+/// The packets arrive at 405 Mb/s, so all of them wait at the site.
+const FULL_SITE: NodeRates = [380, 100];
 
 pub(super) fn address(nth: u32) -> Ipv4Addr {
     (u32::from(Ipv4Addr::new(100, 64, 0, 0)) + nth).into()
@@ -28,16 +36,17 @@ fn instructions(work: impl FnOnce() -> Result<()>) -> Result<f64> {
 }
 
 /// Applies a list in which each has an address and a prefix, and returns the instructions.
-/// With `has_nodes`, 50 share an access point, and ten of those a site.
-pub(super) fn apply(count: u32, first_rate: u32, has_nodes: bool) -> Result<f64> {
+/// With `nodes`, 50 share an access point, and ten of those a site.
+pub(super) fn apply(count: u32, first_rate: u32, nodes: Option<NodeRates>) -> Result<f64> {
+    let [site_rate, access_rate] = nodes.unwrap_or_default();
     let row = |nth| {
         let rate = if nth == 0 { first_rate } else { 100 };
+        let parent = nodes.map_or(String::new(), |_| format!("ap{}", nth / 50));
         format!(
-            "{nth},{rate},20,{},2001:db8:{:x}:{:x}::/64,ap{}\n",
+            "{nth},{rate},20,{},2001:db8:{:x}:{:x}::/64,{parent}\n",
             address(nth),
             nth >> 16,
             nth & 0xffff,
-            nth / 50
         )
     };
     fs::write(
@@ -48,14 +57,15 @@ pub(super) fn apply(count: u32, first_rate: u32, has_nodes: bool) -> Result<f64>
                 all + &row
             }),
     )?;
-    let node = |name: String, children: Vec<String>| {
-        format!("{name:?}: {{\"downloadBandwidthMbps\": 5000, \"uploadBandwidthMbps\": 5000, \"children\": {{{}}}}}", children.join(","))
+    let node = |name: String, rate: u32, children: Vec<String>| {
+        format!("{name:?}: {{\"downloadBandwidthMbps\": {rate}, \"uploadBandwidthMbps\": {rate}, \"children\": {{{}}}}}", children.join(","))
     };
     let site = |nth| {
         node(
             format!("site{nth}"),
+            site_rate,
             (0..10)
-                .map(|ap| node(format!("ap{}", 10 * nth + ap), Vec::new()))
+                .map(|ap| node(format!("ap{}", 10 * nth + ap), access_rate, Vec::new()))
                 .collect(),
         )
     };
@@ -66,7 +76,7 @@ pub(super) fn apply(count: u32, first_rate: u32, has_nodes: bool) -> Result<f64>
             Vec::from_iter((0..count.div_ceil(500)).map(site)).join(",")
         ),
     )?;
-    let network = if has_nodes {
+    let network = if nodes.is_some() {
         "network = 'network.json'"
     } else {
         ""
@@ -121,28 +131,24 @@ fn set_one() -> Result<f64> {
 
 /// The bytes for each subscriber and the instructions for each packet, in the tree that LibreQoS
 /// builds. Its BPF program is left out, and the packets name their classes.
-fn cake_under_htb(has_nodes: bool) -> Result<[f64; 2]> {
+fn cake_under_htb(nodes: Option<NodeRates>, sending: u32) -> Result<[f64; 2]> {
     /// The minor number of the site. Those of its access points follow.
     const SITE: u32 = 0x1000;
     prepare("dualpi2", 1)?;
     let before = kernel_bytes()?;
-    let class = |parent: u32, minor: u32, rate| {
-        format!(
-            "class add dev d0 parent 1:{parent:x} classid 1:{minor:x} htb rate {rate} quantum 1514"
-        )
+    // A class is sure of half of an equal part of the site, and borrows up to its ceiling.
+    let class = |parent: u32, minor: u32, one_in: u32, ceil: u32| {
+        let rate = nodes.map_or(1000 * ceil, |[site, _]| 1000 * site / one_in);
+        format!("class add dev d0 parent 1:{parent:x} classid 1:{minor:x} htb rate {rate}kbit ceil {ceil}mbit quantum 1514")
     };
     let mut lines = vec!["qdisc add dev d0 root handle 1: htb".to_owned()];
-    if has_nodes {
-        lines.push(class(0, SITE, "5gbit"));
-        lines.extend((1..=BUSY / 50).map(|nth| class(SITE, SITE + nth, "5gbit")));
+    if let Some([site, access_point]) = nodes {
+        lines.push(class(0, SITE, 1, site));
+        lines.extend((1..=BUSY / 50).map(|nth| class(SITE, SITE + nth, BUSY / 25, access_point)));
     }
     for minor in 1..=BUSY {
-        let parent = if has_nodes {
-            SITE + minor.div_ceil(50)
-        } else {
-            0
-        };
-        lines.push(class(parent, minor, "100mbit"));
+        let parent = nodes.map_or(0, |_| SITE + minor.div_ceil(50));
+        lines.push(class(parent, minor, 2 * BUSY, 100));
         lines.push(format!(
             "qdisc add dev d0 parent 1:{minor:x} cake diffserv4"
         ));
@@ -150,7 +156,8 @@ fn cake_under_htb(has_nodes: bool) -> Result<[f64; 2]> {
     batch("tc", &lines.join("\n"))?;
     // Only one direction was built.
     let bytes = 2.0 * (kernel_bytes()? - before) / f64::from(BUSY);
-    let packet = packets::to_each((1..=BUSY).map(|nth| (address(nth), 0x1_0000 | nth)))?;
+    let minors = (1..=BUSY).step_by((BUSY / sending) as usize);
+    let packet = packets::to_each(minors.map(|nth| (address(nth), 0x1_0000 | nth)))?;
     Ok([bytes, packet])
 }
 
@@ -169,20 +176,20 @@ pub(super) fn busy(count: u32) -> impl Iterator<Item = (Ipv4Addr, u32)> {
 }
 
 /// A value for each of the [`TITLES`].
-fn ours(count: u32, has_nodes: bool) -> Result<Vec<f64>> {
+fn ours(count: u32, nodes: Option<NodeRates>) -> Result<Vec<f64>> {
     prepare("dualpi2", QUEUES)?;
     // The first use loads modules.
-    apply(1, 100, false)?;
+    apply(1, 100, None)?;
     forget()?;
     // One subscriber on each queue gives each instance its pool of flow queues.
     let before = kernel_bytes()?;
-    apply(QUEUES as u32, 100, false)?;
+    apply(QUEUES as u32, 100, None)?;
     let fixed = kernel_bytes()? - before;
     forget()?;
     let (before, each) = (kernel_bytes()?, |total: f64| total / f64::from(count));
-    let load = each(apply(count, 100, has_nodes)?);
+    let load = each(apply(count, 100, nodes)?);
     let bytes = (kernel_bytes()? - before - fixed) / f64::from(count - QUEUES as u32);
-    let reload = each(apply(count, 50, has_nodes)?);
+    let reload = each(apply(count, 50, nodes)?);
     let (packet, set) = (packets::to_each(busy(count))?, set_one()?);
     forget()?;
     Ok(vec![
@@ -195,19 +202,51 @@ fn ours(count: u32, has_nodes: bool) -> Result<Vec<f64>> {
     ])
 }
 
+/// As [`cake_under_htb`], and like that on one transmit queue.
+fn ours_at_a_full_site(sending: u32) -> Result<[f64; 2]> {
+    prepare("dualpi2", 1)?;
+    let before = kernel_bytes()?;
+    apply(BUSY, 100, Some(FULL_SITE))?;
+    let bytes = (kernel_bytes()? - before) / f64::from(BUSY);
+    let packet = packets::to_each(busy(BUSY).step_by((BUSY / sending) as usize))?;
+    forget().map(|()| [bytes, packet])
+}
+
 pub fn run() -> Result<()> {
     prepare("dualpi2", QUEUES)?;
     batch("tc", "qdisc add dev d0 root pfifo")?;
     let pfifo = [0.0, packets::to_each(busy(BUSY))?];
     let trees = [
-        ("cake diffserv4 under HTB", cake_under_htb(false)?.to_vec()),
+        (
+            "cake diffserv4 under HTB",
+            cake_under_htb(None, BUSY)?.to_vec(),
+        ),
         (
             "cake diffserv4 under HTB below two levels",
-            cake_under_htb(true)?.to_vec(),
+            cake_under_htb(Some(AMPLE), BUSY)?.to_vec(),
         ),
-        ("dualpi2_tree of 2000", ours(2000, false)?),
-        ("dualpi2_tree of 2000 below two levels", ours(2000, true)?),
-        ("dualpi2_tree of 200000", ours(200_000, false)?),
+        ("dualpi2_tree of 2000", ours(2000, None)?),
+        (
+            "dualpi2_tree of 2000 below two levels",
+            ours(2000, Some(AMPLE))?,
+        ),
+        ("dualpi2_tree of 50000", ours(50_000, None)?),
+        (
+            "cake diffserv4 under HTB at a full site",
+            cake_under_htb(Some(FULL_SITE), BUSY)?.to_vec(),
+        ),
+        (
+            "dualpi2_tree at a full site",
+            ours_at_a_full_site(BUSY)?.to_vec(),
+        ),
+        (
+            "cake diffserv4 under HTB with long queues",
+            cake_under_htb(Some(FULL_SITE), FEW)?.to_vec(),
+        ),
+        (
+            "dualpi2_tree with long queues",
+            ours_at_a_full_site(FEW)?.to_vec(),
+        ),
     ];
     for (nth, title) in TITLES.into_iter().enumerate() {
         println!("\n{title}");
