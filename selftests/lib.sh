@@ -21,6 +21,12 @@ new_link() {
 		link set d0 up
 		link set d1 mtu 9000 up
 	END
+	# d0 came up with no carrier, and so drops what it is sent until the kernel's linkwatch worker has run.
+	for _ in {1..250}; do
+		[[ $(ip -brief link show d0) != *" UP "* ]] || return 0
+		sleep 0.02
+	done
+	fail "d0 does not come up"
 }
 
 before_each() { new_link numrxqueues 1; }

@@ -18,6 +18,8 @@ in_l() {
 	received "length == $# - 1 and (map(.tag) | .[:index(99)]) == $2"
 }
 
+# RFC 9331 5.1: ECT(1) and CE must get L4S treatment, unless another classifier overrides.
+# RFC 9331 5.3: CE must count as L4S, unless its flow is known to be Classic.
 test_ect1_and_ce_go_to_l_in_both_ip_versions() {
 	in_l "" '[1,3,1,3]' "${CODEPOINTS[@]}" "${CODEPOINTS[@]/%/,v6}"
 	stats '."pkts-in-l" == 4 and ."pkts-in-c" == 5'
@@ -37,6 +39,7 @@ test_a_filter_names_a_class_and_a_miss_inherits_none() {
 	in_l "" '[1,4]' tag=1,host=5 tag=2,host=4 tag=3,host=6 tag=4,host=5 tag=5,v6
 }
 
+# RFC 9331 5.4.1.2: an exclusion from L must be tested before the ECN field.
 test_filter_first_excludes_ect1_from_l() {
 	filters="filter add dev d0 parent 10: u32 match ip src 192.0.2.5 classid 10:3
 		filter add dev d0 parent 10: u32 match ip src 192.0.2.6 action ok"
@@ -46,6 +49,7 @@ test_filter_first_excludes_ect1_from_l() {
 	received 'tag(1)[0].ecn == "ect1"'
 }
 
+# RFC 9331 5.4.1.1: other traffic that is let into L must not get an L4S codepoint.
 test_nqb_steers_by_dscp_and_rewrites_nothing() {
 	local streams=("tag=1,dscp=45" "tag=2,dscp=46,v6" "tag=3,dscp=45,v6,ecn=ect0" "tag=4")
 	in_l "" '[]' "${streams[@]}"

@@ -13,6 +13,7 @@ load() {
 	sleep 0.1
 }
 
+# RFC 9332 2.5.2.2: each queue's bits, packets, marks, drops and delay should be readable.
 test_each_queue_has_counters() {
 	load
 	release
@@ -33,6 +34,7 @@ test_each_queue_is_a_class() {
 	says "Sent 5070 bytes 5 pkt" tc -s class show dev d0 classid 10:1
 }
 
+# RFC 9332 2.5.2.3: overload's start and length should be reported asynchronously, with hysteresis.
 test_overload_is_reported_when_it_begins_and_ends() {
 	hold dualpi2 "$SATURATE"
 	tc -s monitor >"$work/events" &
@@ -73,6 +75,7 @@ test_tc_monitor_hears_of_every_change_whatever_the_options() {
 	says delay_p99 tail -n 12 "$work/events"
 }
 
+# RFC 9332 2.5.2.2: each queue's counters should be readable for any interval.
 test_top_shows_an_interval() {
 	tc qdisc add dev d0 root handle 10: dualpi2 histogram 100ms
 	send count=1000

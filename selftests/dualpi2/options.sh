@@ -7,6 +7,7 @@
 
 shown() { tc qdisc show dev d0 | sed -n 's/^qdisc [a-z0-9]* 10: .* \(limit [0-9]*p \)/\1/p'; }
 
+# RFC 9332 2.5.1: k = 2 is recommended.
 test_the_defaults_are_mainlines() {
 	tc qdisc add dev d0 root handle 10: dualpi2
 	[[ $(shown) == "limit 10000p memlimit 30280000B target 15ms tupdate 16ms alpha 0.160156 beta 3.199219 \

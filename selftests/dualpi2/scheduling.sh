@@ -18,6 +18,7 @@ classic_among_first() {
 	received "length == 400 and (.[:$1] | tag(0) | length - $3 | fabs) <= 2"
 }
 
+# RFC 9332 2.5.1: L must have priority, bounded so that Classic cannot starve.
 test_round_robin_gives_classic_its_weight() {
 	classic_among_first 200 "" 20
 	classic_among_first 200 "classic_protection 35" 70
@@ -25,6 +26,7 @@ test_round_robin_gives_classic_its_weight() {
 }
 
 # No timer runs and nothing more arrives, so a scheduler that once yielded no packet would keep the rest.
+# RFC 9332 2.5.1: the scheduler should be work-conserving.
 test_every_scheduler_keeps_the_link_busy_while_either_queue_has_packets() {
 	local scheduler counts
 	for scheduler in wrr tshift strict; do
@@ -40,6 +42,7 @@ test_every_scheduler_keeps_the_link_busy_while_either_queue_has_packets() {
 
 test_strict_priority() { classic_among_first 200 "scheduler strict" 0; }
 
+# RFC 9332 2.5.2.1: the bound on priority should relate the two queues' delays.
 test_the_time_shift_bounds_how_long_classic_yields() {
 	classic_among_first 200 "scheduler tshift tshift 100ms" 200
 	classic_among_first 200 "scheduler tshift tshift 1000s" 0

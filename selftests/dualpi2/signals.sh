@@ -21,6 +21,7 @@ pass() {
 
 marks() { received "map(.ecn == \"ce\" | if . then 1 else 0 end) == $1"; }
 
+# RFC 9331 5.2: L4S congestion must be signalled as soon as possible.
 test_the_step_spares_a_packet_that_finds_l_empty() {
 	pass "$CALM" ecn=ect1,count=5
 	marks '[0,1,1,1,1]'
@@ -56,6 +57,9 @@ test_a_ramp_marks_in_proportion() {
 	received "(marked / 400 - ([$mean / 4e9, 1] | min) | fabs) < 0.05"
 }
 
+# RFC 9331 5.1: there must be a Classic AQM too, for ECT(0) and Not-ECT.
+# RFC 9331 5.2: Classic drop must be about the square of L4S marking.
+# RFC 9332 2.5.1: Classic drop must be about (L's marking / k) squared, and L's marking at least the coupled level.
 test_classic_gets_the_square() {
 	pass "$QUARTER $NO_STEP classic_protection 50" tag=0,count=800 tag=1,count=1600,ecn=ect1 tag=2,count=800,ecn=ect0
 	received '(tag(1) | length == 1600 and marked > 1590) and (tag(2) | length) == 800 and (tag(0) | marked) == 0
@@ -69,6 +73,7 @@ test_a_fractional_coupling_factor() {
 	says "coupling_factor 1.64 " tc qdisc show dev d0
 }
 
+# RFC 9332 2.5.1.1: in overload, both kinds of ECN-capable traffic must get Classic drop.
 test_overload_drops_ecn_capable_packets_of_both_kinds() {
 	pass "$SATURATE" count=100,ecn=ect1 count=100,ecn=ect0
 	received 'length <= 4'
@@ -91,6 +96,7 @@ test_l_drop_sets_where_drop_takes_over() {
 	stats '.drops == 0 or ."l-queue"."delay-max-ns" >= 4e9'
 }
 
+# RFC 9332 2.5.2.1: another Classic AQM's operating point should be a time.
 test_curvy_red_signals_by_delay_alone() {
 	pass "aqm curvy_red red_min 4s red_range 1ms" count=5,ecn=ect0
 	stats '."ecn-mark" == 0 or ."c-queue"."delay-max-ns" >= 4e9'
@@ -157,11 +163,13 @@ test_marking_is_chosen_apart_from_the_queue() {
 	stats '."pkts-in-c" == 0'
 }
 
+# RFC 9331 5.1: L4S must have an off switch, with which ECT(1) counts as Not-ECT.
 test_no_l4s_treats_ect1_as_not_ect() {
 	pass "$QUARTER no_l4s" count=800,ecn=ect1
 	received 'marked == 0 and (length - 750 | fabs) < 10'
 }
 
+# RFC 9331 5.4.1.1: unexpected codepoints in L must have a defined treatment.
 test_classic_packets_in_l_get_scalable_signals_by_default() {
 	pass "$CALM" tag=1,count=10,priority=10:1,ecn=ect0
 	received 'marked == 9'
@@ -170,6 +178,8 @@ test_classic_packets_in_l_get_scalable_signals_by_default() {
 	stats '."l-queue"."drops-step" == 9'
 }
 
+# RFC 9332 2.5.1.1: ECT(0) in L should be marked with a Classic probability suited to L's delay.
+# RFC 9332 2.5.1.1: Not-ECT in L should be dropped with such a probability, or forwarded under queue protection.
 test_rfc_codepoints_gives_them_classic_signals() {
 	pass "$CALM rfc_codepoints" count=800,priority=10:1,ecn=ect0
 	received '(marked - 200 | fabs) < 15'
@@ -181,12 +191,16 @@ test_rfc_codepoints_gives_them_classic_signals() {
 	stats '."l-queue"."forwarded-packets" > 100'
 }
 
+# RFC 9331 5.4.1.2: an excluded packet must get Classic drop or L4S marking, and must not get Classic marking.
+# RFC 9332 2.5.1.1: ECT(1) in Classic should be marked with the coupled probability.
 test_ect1_in_the_classic_queue_gets_the_coupled_probability() {
 	pass "$QUARTER filter_first" count=400,priority=10:3,ecn=ect1
 	received 'length == 400 and marked > 390'
 	stats '."c-queue"."marks-coupled" > 390'
 }
 
+# RFC 9331 5.1: ECT(1) must not become anything but CE, nor CE anything else.
+# RFC 9331 5.4.1.2: a packet that is excluded from L must not get a Classic codepoint.
 test_no_codepoint_becomes_any_but_ce() {
 	local class
 	for class in 1 3; do
@@ -209,6 +223,7 @@ test_the_first_step_of_a_huge_gain_saturates() {
 	stats '.prob == 1'
 }
 
+# RFC 9331 5.1: persistent overload must bring drop, equally likely for L4S and Classic.
 test_overload_drops_every_codepoint_and_size_down_to_two_frames() {
 	local ecn size
 	for ecn in not-ect ect0 ect1; do
@@ -260,6 +275,7 @@ test_link_control_cannot_become_a_flood() {
 	stats '.overload."link-control-spared" | . >= 4 and . < 12'
 }
 
+# RFC 9331 5.4.1.1: other traffic that is let into L should be of a safe kind.
 test_queue_protection_redirects_the_flow_that_builds_the_queue() {
 	hold dualpi2 "$CALM qprot qprot_score 4ms bandwidth 10mbit"
 	send tag=1,ecn=ect1,count=10 tag=2,ecn=ect1,port=2,size=100 tag=1,ecn=ect1,count=50

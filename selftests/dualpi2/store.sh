@@ -11,7 +11,10 @@ store=$STATE_DIRECTORY/d0/store
 used() { metric subscriber_bytes_total 'subscriber="ann".*"down"'; }
 as_group() { setpriv --reuid 65534 --regid "$1" --clear-groups "${@:2}"; }
 
-test_a_random_week_agrees_with_the_model() { dualpi2-testtool stress week --rounds 1 --events 150; }
+test_a_random_week_agrees_with_the_model() {
+	modprobe -q ppp_generic || true
+	dualpi2-testtool stress week --rounds 1 --events 150
+}
 
 test_bytes_last_through_a_flap_and_a_spell_offline() {
 	serve "$ANN" "$BOB"

@@ -205,6 +205,8 @@ test_a_flood_over_many_subscribers_is_bounded_for_their_node_and_for_the_machine
 	refuses "a memlimit is in bytes" start
 	configure 'queue_memory = "512"'
 	refuses 'line 4: queue_memory: "512" is not a size of 1MB or more' start
+	configure 'queue_memory = 512'
+	refuses 'line 4: queue_memory: "512" is not a size of 1MB or more, such as "512MB"' start
 }
 
 test_a_reload_changes_only_the_difference() {

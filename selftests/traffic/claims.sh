@@ -5,6 +5,7 @@
 # shellcheck source=selftests/traffic/lib.sh
 . "$(dirname "$0")/lib.sh"
 
+# RFC 9332 2.5.1: there must be two queues, each with an AQM, and L's must be able to mark.
 test_dctcp_and_cubic_at_40_mbit() {
 	lab --flow dctcp --flow cubic
 	runs 'run | .l4s.mean_ms < 1 and .l4s.p99_ms < 2 and .l4s.lost == 0 and .l4s.marked > 0
@@ -35,6 +36,7 @@ test_a_flood_is_held_under_20_ms() {
 	runs 'run.l4s | .mean_ms < 20 and .p99_ms < 20'
 }
 
+# RFC 9331 5.1: persistent overload must bring drop, equally likely for L4S and Classic.
 test_overload_drops_alike_from_a_flood_and_from_the_other_queue() {
 	local flood other
 	for flood in ect1 not-ect; do
@@ -44,6 +46,7 @@ test_overload_drops_alike_from_a_flood_and_from_the_other_queue() {
 	done
 }
 
+# RFC 9332 2.5.2.1: the public Internet should need no configuration.
 test_part_of_the_grid() {
 	lab --rate 12mbit --rate 120mbit --rtt 5ms --rtt 10ms --warmup 15s
 	runs 'all(.l4s.mean_ms < 1 and .l4s.lost == 0 and .classic.mean_ms < 18 and .utilisation > 0.99 and .rate_ratio > 0.5 and .rate_ratio < 2)'

@@ -24,6 +24,7 @@ test_a_downloads_acks_do_not_black_out_the_uplink() {
 	runs 'run | loss("call") < 0.5 and (loss("call") - loss("cubic") | fabs) < 0.06'
 }
 
+# RFC 9331 5.2: Classic drop must be about the square of L4S marking.
 test_a_small_mss_gains_nothing() {
 	lab --rate 8mbit --rtt 20ms --flow cubic --flow dctcp --flow cubic,size=340,name=small --duration 40s --runs 12
 	runs 'all(rate("small") < rate("cubic")) and (mean(loss("small")) / mean(loss("cubic")) | near(1; 0.35))'

@@ -24,6 +24,7 @@ test_the_probe_agrees_with_a_packet_capture() {
 		and (map(.mean_ms * (.packets - .lost)) | add | near(\$seen.ms; 0.001))"
 }
 
+# RFC 9332 2.5.2.2: the mean and the 99th percentile of delay should be derivable.
 test_the_qdiscs_own_delays_agree_with_the_probe() {
 	lab --qdisc "dualpi2 histogram 100ms" --flow prague,stop=19s --flow cubic,stop=19s --warmup 0 --duration 20s
 	# shellcheck disable=SC2016

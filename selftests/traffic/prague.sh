@@ -34,6 +34,7 @@ shown() {
 queues() { at two tc -s -j qdisc show dev out | check "first | {l: .\"l-queue\", c: .\"c-queue\"} | $1"; }
 IS_CUBIC='(last.text | contains("prague-cubic"))'
 
+# RFC 9331 4.1: a sender must set ECT(1).
 test_it_sends_ect1_and_hears_each_mark_in_both_families() {
 	begin
 	for to in $FAR4 "[$FAR6]"; do connection choose=prague connect send=5 pause=1 "$SHOW"; done
@@ -49,6 +50,7 @@ test_other_sockets_keep_their_codepoint_and_no_default_changes() {
 	queues '.l."forwarded-packets" == 0 and .c."forwarded-packets" > 1000'
 }
 
+# RFC 9331 4.2: both ends must have Accurate ECN.
 test_a_peer_without_accurate_ecn_gets_cubic() {
 	local ecn
 	begin
@@ -60,6 +62,7 @@ test_a_peer_without_accurate_ecn_gets_cubic() {
 	queues '.l."forwarded-packets" == 0 and .c."forwarded-packets" > 6000'
 }
 
+# RFC 9331 4.2: both ends must have Accurate ECN.
 test_a_path_that_clears_or_mangles_the_field_gets_cubic() {
 	local ecn mangling
 	begin
@@ -140,6 +143,7 @@ test_only_a_client_that_asks_for_accurate_ecn_gets_an_ect_syn_ack() {
 	shown 'last.text | contains(" prague ")'
 }
 
+# RFC 9331 4.3: a sender must answer loss in a way that is safe beside Reno.
 test_a_loss_that_a_tail_probe_repairs_is_answered() {
 	begin
 	sysctl -qw net.ipv4.tcp_slow_start_after_idle=0
@@ -178,12 +182,16 @@ test_the_guides_commands_give_a_download_that_waits_under_a_millisecond() {
 	eval "$(guide 'sysctl net.ipv4.tcp_ecn') && $(guide modprobe)"
 	at far sh -c "$(guide 'sysctl net.ipv4.tcp_ecn') && $(guide 'tc qdisc add')"
 	nsenter -t "${namespaces[far]}" -n sh -c "exec $(guide 'iperf3 --server')" >/dev/null &
-	until [[ $(at far ss -Hltn) ]]; do sleep 0.1; done
+	until [[ $(at far ss -Hltn) ]]; do
+		kill -0 $! || fail "the guide's server did not start"
+		sleep 0.1
+	done
 	eval "$(guide 'iperf3 --client') --json" | check '.end.sum_received.bits_per_second > 40e6'
 	at far tc -s -j qdisc show dev in | check 'first."l-queue" | ."forwarded-packets" > 10000 and ."delay-mean-ns" < 1e6'
 	eval "$(guide dualpi2-check)"
 }
 
+# RFC 9331 4.3: a sender must be replaceable by a Classic one, which must not set ECT(1).
 test_it_can_be_replaced_and_chosen_in_mid_connection() {
 	begin
 	connection choose=prague connect send=2 choose=cubic send=2 "$SHOW"
@@ -212,17 +220,20 @@ test_a_route_can_choose_it_after_another_has_started() {
 
 test_random_changes_of_congestion_control() { dualpi2-testtool stress tcp --rounds 5 --seconds 20; }
 
+# RFC 9331 4.3: a sender must answer loss in a way that is safe beside Reno.
 test_loss_gets_cubics_answer() {
 	lab --rate 20mbit --rtt 30ms --duration 40s --flow prague --flow cubic --qdisc "codel noecn" --runs 5
 	runs '(mean(.rate_ratio) | . > 0.6 and . < 1.4) and all(.utilisation > 0.75)'
 }
 
+# RFC 9331 4.3: a sender must watch for a Classic ECN bottleneck, and should adapt.
 test_a_classic_bottleneck_is_detected() {
 	lab --rate 20mbit --rtt 25ms --duration 20s --flow prague --flow cubic --qdisc "codel ecn" --qdisc pie \
 		--qdisc "red limit 400000 min 25000 max 75000 avpkt 1500 burst 28 bandwidth 20mbit ecn" --runs 3
 	runs 'repeats | all(mean(rate("cubic")) > 20 / 3 and mean(rate("prague")) > 20 / 5)'
 }
 
+# RFC 9331 4.3: a sender must watch for a Classic ECN bottleneck, and should adapt.
 test_jitter_and_bursts_are_not_taken_for_one() {
 	begin
 	at far tc qdisc change dev in root netem delay 20ms slot 0ms 10ms limit 100000
@@ -264,22 +275,26 @@ test_both_errors_of_detection_are_rare_on_random_links() {
 	shown 'length == 96 and (map(.ce_state) | add / length > 0.6)'
 }
 
+# RFC 9331 4.3: a sender's rate must depend little on the round trip.
 test_short_round_trips_gain_no_larger_share() {
 	lab --rate 40mbit --flow prague,rtt=5ms,name=near --flow prague,rtt=25ms,name=far --warmup 10s
 	runs 'run | rate("near") / rate("far") | . > 0.7 and . < 1.4'
 }
 
+# RFC 9331 4.3: a sender must be scalable.
 test_marks_come_no_less_often_at_a_higher_rate() {
 	lab --rate 20mbit --rate 200mbit --rtt 25ms --flow prague --warmup 8s --duration 4s
 	runs 'map(.l4s.marked / (4 / 0.025)) | first > 1 and last >= first'
 }
 
 # With windows of two packets, 19 ms would queue.
+# RFC 9331 4.3: a sender should still answer marks at a window below two packets.
 test_the_window_goes_below_two_packets() {
 	lab --rate 4mbit --rtt 5ms --flow prague,count=4 --warmup 10s
 	runs 'run | .l4s.lost == 0 and .l4s.mean_ms < 14 and .utilisation > 0.8'
 }
 
+# RFC 9331 4.3: a sender is expected to keep its bursts small.
 test_bursts_are_small_and_the_sockets_limits_hold() {
 	begin
 	at two tc qdisc change dev out handle 10: dualpi2 bandwidth 200mbit
@@ -293,6 +308,7 @@ test_bursts_are_small_and_the_sockets_limits_hold() {
 	shown '.[0].delivery_rate > 8e7 and .[1].pacing_rate == 2e6 and .[2].cwnd == 7'
 }
 
+# RFC 9331 4.3: a sender should find losses by time, as Linux's RACK does for Prague.
 test_reordering_is_undone() {
 	begin
 	at two tc qdisc change dev out handle 10: dualpi2 bandwidth 8mbit

@@ -81,11 +81,13 @@ test_many_flows_on_a_short_link_keep_l4s_and_lose_nothing() {
 	runs 'run | .l4s.lost == 0 and .l4s.mean_ms < 3 and .utilisation > 0.75 and .qdisc."c-queue"."arrived-packets" < 100'
 }
 
+# RFC 9331 4.3: a sender must watch for a Classic ECN bottleneck, and should adapt.
 test_a_longer_route_is_not_taken_for_a_classic_queue() {
 	each_alone 'rates = ["20mbit"]; rtts = ["20ms"]; qdiscs = ["dualpi2"]; warmup = "10s"; duration = "5s"' 'rtt_steps = [{ at = "5s", rtt = "30ms" }]' 'prague", "cubic'
 	runs 'run | rate("prague") > 8'
 }
 
+# RFC 9331 4.3: a sender must watch for a Classic ECN bottleneck, and should adapt.
 test_cubic_keeps_a_third_of_a_classic_queue_on_a_long_path() {
 	lab --rate 20mbit --rtt 100ms --qdisc "codel ecn" --qdisc pie --flow ecn-cubic --flow prague,start=2s --warmup 10s --duration 40s --runs 2
 	runs 'repeats | all(mean(rate("ecn-cubic")) > 20 / 3 and mean(rate("prague")) > 20 / 4)'

@@ -27,6 +27,7 @@ test_the_shaper_is_within_one_percent() {
 	runs 'all(.utilisation | near(1; 0.01))'
 }
 
+# RFC 9331 5.1: a flow-aware queue may drop only from the flows that cause the overload.
 test_protection_shields_the_innocent_and_spares_prague() {
 	scenario protection --qdisc "dualpi2 qprot"
 	runs 'mixes(".*flood.*") | all(traffic("call").p99_ms < 2 and loss("call") < 0.01)'

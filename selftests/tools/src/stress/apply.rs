@@ -10,6 +10,7 @@ use fastrand::Rng;
 use nix::sched::{setns, unshare, CloneFlags};
 use std::fmt::Display;
 use std::fs::File;
+use std::iter;
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
 use std::process::Command;
@@ -100,7 +101,13 @@ impl Line {
 
     fn carries_both_ways(&self) -> bool {
         let carries = |from: &UdpSocket, to: &UdpSocket, address| {
-            (0..4).any(|_| from.send_to(b"ping", address).is_ok() && to.recv(&mut [0; 4]).is_ok())
+            // An earlier call's probe may have waited for ARP, and proves nothing of the line now.
+            let (probe, mut received) = (fastrand::u64(..).to_ne_bytes(), [0; 8]);
+            let mut arrives = || {
+                iter::from_fn(|| to.recv(&mut received).ok().map(|_| received))
+                    .any(|payload| payload == probe)
+            };
+            (0..4).any(|_| from.send_to(&probe, address).is_ok() && arrives())
         };
         carries(&self.far, &self.near, "192.0.2.1:7")
             && carries(&self.near, &self.far, "192.0.2.2:7")

@@ -55,6 +55,11 @@ pub struct Arguments {
     unload: bool,
 }
 
+/// Whether the kernel's release begins so.
+fn linux_is(prefix: &str) -> bool {
+    std::fs::read_to_string("/proc/sys/kernel/osrelease").is_ok_and(|it| it.starts_with(prefix))
+}
+
 pub fn run(arguments: &Arguments) -> Result<()> {
     let deadline = Instant::now() + Duration::from_secs(arguments.seconds);
     let seeds = (arguments.seed..)

@@ -81,6 +81,7 @@ const DUALPI2: &[&str] = &[
     "hosts max_flows 8 sparse",
     "diffserv3 wash",
     "diffserv4 fwmark 0xff",
+    "diffserv4 no_dscp ctmark 0xff000000",
     "diffserv8 gateway hosts 2",
     "precedence",
     "besteffort nowash no-ack-filter",

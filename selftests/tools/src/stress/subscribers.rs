@@ -153,7 +153,9 @@ fn usage() -> Result<Vec<u64>> {
 /// Returns how many steps were taken, and how many packets sent.
 pub fn round(random: &mut Rng) -> Result<[u64; 2]> {
     fresh_namespace(random.usize(1..=4))?;
-    let queues = random.usize(1..=4);
+    // A change of uplink can bring more queues into use, and Linux 6 empties all queues as it grafts one.
+    let fewest = if super::linux_is("6.") { 4 } else { 1 };
+    let queues = random.usize(1..=4).max(fewest);
     batch("ip", &format!("link add up0 numtxqueues 4 up type dummy\nlink add up1 numtxqueues {queues} up type dummy"))?;
     let (folder, done) = (tempfile::tempdir()?, AtomicBool::new(false));
     let first = write_files(random, folder.path())?;

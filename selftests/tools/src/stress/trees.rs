@@ -39,10 +39,7 @@ static HAS_EXAMPLE: LazyLock<bool> = LazyLock::new(|| {
 });
 
 /// In Linux 6.1, QFQ raises a kernel warning over any shaper below it, and most trees have one.
-static QFQ_WARNS: LazyLock<bool> = LazyLock::new(|| {
-    std::fs::read_to_string("/proc/sys/kernel/osrelease")
-        .is_ok_and(|release| release.starts_with("6.1."))
-});
+static QFQ_WARNS: LazyLock<bool> = LazyLock::new(|| super::linux_is("6.1."));
 
 struct Leaf {
     place: String,
