@@ -39,7 +39,7 @@ use trace::Trace;
 ///
 /// Give a scenario file, or flows. Beside a file, an option replaces the file's value.
 #[derive(Parser)]
-#[command(name = "lab", bin_name = "lab", version = include_str!("../../VERSION").trim_ascii(), args_override_self = true, after_help = format!("{}\n\n{}\n\n{EXAMPLE}", flow::HELP, qdisc::HELP))]
+#[command(name = "lab", bin_name = "lab", version = include_str!("../../VERSION").trim_ascii(), args_override_self = true, after_help = format!("{}\n\n{}\n\n{}\n{EXAMPLE}", flow::HELP, qdisc::HELP, include_str!("help.txt")))]
 struct Arguments {
     /// A scenario in TOML
     scenario: Option<PathBuf>,
@@ -73,7 +73,7 @@ struct Arguments {
     /// Replay a line's capacity behind a modem's FIFOs: steady, lte, satellite, a CSV file, or Mahimahi's DOWN,UP files
     #[arg(long)]
     trace: Option<String>,
-    /// The MTU of every port [default: 1500]
+    /// The MTU of every port, from 1280 to 9216 [default: 1500]
     #[arg(long)]
     mtu: Option<usize>,
     /// Draw links and traffic from --seed, and list where one qdisc is clearly worse than the other. PEER is mainline, cake, fq_codel or any qdisc; --qdisc replaces ours. With cubic, Prague's transfers meet Cubic's instead
@@ -262,10 +262,7 @@ impl Arguments {
             scenario,
             runs,
         };
-        write_whole(
-            &folder.join("results.json"),
-            &serde_json::to_string(&results)?,
-        )?;
+        write_whole(&folder.join("results.json"), &results.to_json()?)?;
         Ok(results)
     }
 }

@@ -10,16 +10,16 @@ use std::str::FromStr;
 pub const HELP: &str = "\
 A qdisc is what would follow `tc qdisc add dev DEV root`, and goes below HTB at the link's rate.
 One that holds {rate} shapes for itself, and with `shared` goes under mq. These names stand for more:
-  mainline [OPTIONS]  the kernel's C dualpi2
-  pie                 with ECN, and dualpi2's target and interval
-  fq_codel            marking ECT(1) beyond 1 ms
-  cake                shaping for itself
-  fifo                100 ms of buffer
-  subscribers [OPTIONS]  dualpi2-apply's BNG, in which each host is a subscriber with the whole rate
-access-point [OPTIONS] the same, where the rate is that of an access point which all of them share
-libreqos               that access point in HTB, with cake diffserv4 for each subscriber
-auto [OPTIONS]         with a trace: the gateway line in both directions, under dualpi2-apply follow
-fixed PERCENT          with a trace: the same at this part of the mean capacity";
+  mainline [OPTIONS]      the kernel's C dualpi2
+  pie                     with ECN, and dualpi2's target and interval
+  fq_codel                marking ECT(1) beyond 1 ms
+  cake                    shaping for itself
+  fifo                    100 ms of buffer
+  subscribers [OPTIONS]   dualpi2-apply's BNG, in which each host is a subscriber with the whole rate
+  access-point [OPTIONS]  the same, where all share that rate, three levels down
+  libreqos                that access point in HTB, with cake diffserv4 for each subscriber
+  auto [OPTIONS]          with a trace: the gateway line in both directions, under dualpi2-apply follow
+  fixed PERCENT           with a trace: the same at this part of the mean capacity";
 
 /// What a guest may have besides ours: the kernel's qdiscs, and the examples.
 const OTHERS: &str =

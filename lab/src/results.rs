@@ -148,6 +148,15 @@ impl Results {
         Ok(results)
     }
 
+    /// The text of `results.json`, which also has each run's window ratio.
+    pub fn to_json(&self) -> Result<String> {
+        let mut json = serde_json::to_value(self)?;
+        for (nth, run) in self.runs.iter().enumerate() {
+            json["runs"][nth]["window_ratio"] = run.window_ratio().into();
+        }
+        Ok(json.to_string())
+    }
+
     /// The runs of each mix, rate and RTT.
     pub fn cases(&self) -> impl Iterator<Item = &[Run]> {
         self.runs.chunk_by(|a, b| {

@@ -185,6 +185,17 @@ fn a_window_is_a_rate_times_the_round_trip_with_the_queue() {
     (run.groups[0].mbps, run.groups[0].traffic.mean_ms) = (vec![30.0, 10.0], 0.0);
     (run.groups[1].mbps, run.groups[1].traffic.mean_ms) = (vec![10.0], 15.0);
     assert!((run.window_ratio().unwrap() - 0.8).abs() < 1e-9);
+    let results = Results {
+        runs: vec![run],
+        ..Results::parse(RESULTS_V1).unwrap()
+    };
+    let text = results.to_json().unwrap();
+    assert_eq!(Results::parse(text.as_bytes()).unwrap(), results);
+    let written: serde_json::Value = serde_json::from_str(&text).unwrap();
+    assert_eq!(
+        written["runs"][0]["window_ratio"].as_f64(),
+        results.runs[0].window_ratio()
+    );
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 //! `figures.toml`, whose top describes it.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde::Deserialize;
 use std::collections::BTreeMap;
 
@@ -44,7 +44,10 @@ pub struct Figure {
     pub plot: Option<String>,
     /// Its title is that of the table's first column.
     pub all: Cell,
+    #[serde(default)]
     pub rows: Vec<Cell>,
+    /// An earlier figure, whose rows this one has too.
+    rows_of: Option<String>,
     pub columns: Vec<Cell>,
 }
 
@@ -75,6 +78,7 @@ pub struct Cell {
     pub value: Option<String>,
     pub times: Option<f64>,
     pub best: Option<Best>,
+    pub with_loss: bool,
 }
 
 impl Cell {
@@ -95,6 +99,7 @@ impl Cell {
             value: self.value.or(other.value),
             times: self.times.or(other.times),
             best: self.best.or(other.best),
+            with_loss: self.with_loss || other.with_loss,
         }
     }
 }
@@ -114,7 +119,15 @@ impl Figure {
 
 impl Plan {
     pub fn parse(text: &str) -> Result<Self> {
-        Ok(toml::from_str(text)?)
+        let mut plan: Self = toml::from_str(text)?;
+        for nth in 0..plan.figure.len() {
+            if let Some(name) = &plan.figure[nth].rows_of {
+                let model = plan.figure[..nth].iter().find(|it| it.name == *name);
+                let model = model.with_context(|| format!("no earlier figure is {name}"))?;
+                plan.figure[nth].rows = model.rows.clone();
+            }
+        }
+        Ok(plan)
     }
 
     pub fn sections(&self) -> Vec<String> {

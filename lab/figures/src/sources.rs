@@ -117,7 +117,7 @@ fn duel(plan: &Plan, peer: &str) -> Result<Value> {
                 })
                 .count()
         };
-        json!({"any": count(""), "link": count("emptier"), "rate": count("slowest"), "loss": count("loss"), "delay": count("delay"), "time": count("time"), "rival": count("rival")})
+        json!({"any": count(""), "loss": count("loss"), "delay": count("delay"), "time": count("time"), "rival": count("rival")})
     };
     Ok(json!({"ours": side("worse_under_ours"), "peer": side("worse_under_peer")}))
 }

@@ -12,8 +12,19 @@ pub struct Table {
     corner: String,
     pub columns: Vec<String>,
     pub rows: Vec<(String, Vec<f64>)>,
-    /// Where the values come from.
+    /// What follows each value: its loss, and the mark of its setting if that is the best of several.
+    notes: Vec<Vec<String>>,
+    /// Where the values come from, and what the marks stand for.
     pub method: String,
+}
+
+struct Measured {
+    value: f64,
+    /// In percent.
+    loss: Option<f64>,
+    method: String,
+    /// The setting that gave the value, if there was a choice.
+    chosen: Option<String>,
 }
 
 /// A whole number, or two digits.
@@ -78,8 +89,7 @@ fn mean(runs: &[&Value], path: &str) -> Result<f64> {
     Ok(runs.iter().map(read).sum::<Result<f64>>()? / runs.len() as f64)
 }
 
-/// A cell's value, and how it was measured.
-fn evaluate(plan: &Plan, cell: &Cell, measurements: &Measurements) -> Result<(f64, String)> {
+fn evaluate(plan: &Plan, cell: &Cell, measurements: &Measurements) -> Result<Measured> {
     let source = Source::of(cell)?;
     let (runs, path) = (
         &measurements.0[&source],
@@ -102,12 +112,16 @@ fn evaluate(plan: &Plan, cell: &Cell, measurements: &Measurements) -> Result<(f6
         .map(|runs| mean(runs, path))
         .collect::<Result<Vec<_>>>()?;
     ensure!(!values.is_empty(), "the benchmark has none of {settings:?}");
-    let value = match (cell.best, &values[..]) {
-        (_, [only]) => Some(*only),
-        (Some(Best::Least), _) => values.into_iter().reduce(f64::min),
-        (Some(Best::Most), _) => values.into_iter().reduce(f64::max),
+    let (all, order) = (0..values.len(), |a: &usize, b: &usize| {
+        values[*a].total_cmp(&values[*b])
+    });
+    let best = match (cell.best, values.len()) {
+        (_, 1) => Some(0),
+        (Some(Best::Least), _) => all.min_by(order),
+        (Some(Best::Most), _) => all.max_by(order),
         (None, _) => None,
     };
+    let best = &candidates[best.context("it does not say which value is best")?];
     let method = match source {
         Source::Duel(peer) if peer == "cubic" => format!(
             "`make duel PEER=cubic SEED={} CASES={}`",
@@ -128,23 +142,49 @@ fn evaluate(plan: &Plan, cell: &Cell, measurements: &Measurements) -> Result<(f6
         ),
         Source::Trees(seed) => format!("`scripts/lab --trees {TREES} --seed {seed}`"),
     };
-    Ok((
-        value.context("it does not say which value is best")? * cell.times.unwrap_or(1.0),
+    let traffic = path.rsplit_once(" / ").filter(|_| cell.with_loss);
+    let loss = traffic.map(|(traffic, _)| mean(best, &format!("{traffic} / loss_percent")));
+    let chosen = best[0]["job"]["qdisc"].as_str();
+    Ok(Measured {
+        value: mean(best, path)? * cell.times.unwrap_or(1.0),
+        loss: loss.transpose()?,
         method,
-    ))
+        chosen: chosen
+            .filter(|_| values.len() > 1)
+            .map(|qdisc| qdisc.replace(" bandwidth {rate}", "")),
+    })
+}
+
+/// The letter of a setting, which is added to those `named` if it is new.
+fn mark(named: &mut Vec<String>, setting: &str) -> String {
+    let nth = named.iter().position(|it| it == setting);
+    let nth = nth.unwrap_or_else(|| {
+        named.push(setting.into());
+        named.len() - 1
+    });
+    format!("<sup>{}</sup>", char::from(b'a' + nth as u8))
 }
 
 impl Table {
     pub fn fill(plan: &Plan, figure: &Figure, measurements: &Measurements) -> Result<Self> {
-        let (mut rows, mut methods) = (Vec::new(), BTreeSet::new());
+        let (mut rows, mut notes) = (Vec::new(), Vec::new());
+        let (mut methods, mut named) = (BTreeSet::new(), Vec::new());
         for (row, cells) in figure.rows.iter().zip(figure.cells()) {
             let measured = cells.iter().map(|cell| evaluate(plan, cell, measurements));
-            let (values, how): (_, Vec<_>) = measured
+            let measured: Vec<_> = measured
                 .collect::<Result<_>>()
                 .with_context(|| format!("in the row {:?}", row.title))?;
-            methods.extend(how);
-            rows.push((row.title.clone(), values));
+            let values = measured.iter().map(|it| it.value);
+            rows.push((row.title.clone(), values.collect()));
+            notes.push(Vec::from_iter(measured.iter().map(|it| {
+                let loss = it.loss.map(|it| format!(" ({}%)", show(it)));
+                let mark = it.chosen.as_ref().map(|it| mark(&mut named, it));
+                String::from_iter(loss.into_iter().chain(mark))
+            })));
+            methods.extend(measured.into_iter().map(|it| it.method));
         }
+        let legend =
+            (named.clone().into_iter()).map(|it| format!("{}`{it}`", mark(&mut named, &it)));
         Ok(Self {
             corner: figure.all.title.clone(),
             columns: figure
@@ -153,17 +193,20 @@ impl Table {
                 .map(|column| column.title.clone())
                 .collect(),
             rows,
-            method: Vec::from_iter(methods).join("; "),
+            notes,
+            method: Vec::from_iter(methods.into_iter().chain(legend)).join("; "),
         })
     }
 
     pub fn markdown(&self) -> String {
         let line =
             |first: &str, others: &[String]| format!("| {first} | {} |\n", others.join(" | "));
-        let rows = self
-            .rows
-            .iter()
-            .map(|(title, values)| line(title, &Vec::from_iter(values.iter().copied().map(show))));
+        let rows = self.rows.iter().zip(&self.notes);
+        let rows = rows.map(|((title, values), notes)| {
+            let cells = values.iter().zip(notes);
+            let cells = cells.map(|(value, note)| show(*value) + note);
+            line(title, &Vec::from_iter(cells))
+        });
         format!(
             "{}|---|{}\n{}",
             line(&self.corner, &self.columns),
@@ -219,7 +262,7 @@ fn numbers_are_short() {
 }
 
 #[test]
-fn a_peer_gets_the_best_of_its_means() {
+fn a_peer_gets_the_best_of_its_means_and_its_setting_is_named() {
     let plan = Plan::parse(
         r#"duel = { seed = 1, cases = 1, sender_seed = 1, sender_cases = 1 }
         qdiscs.cake = ["cake a", "cake b"]
@@ -227,12 +270,15 @@ fn a_peer_gets_the_best_of_its_means() {
         name = "x"
         section = "x"
         page = "x"
-        all = { scenario = "s", value = "groups / 0" }
-        rows = [{ title = "Delay", best = "least" }, { title = "Rate", best = "most", times = 10 }]
+        all = { scenario = "s", value = "groups / 0 / mean" }
+        rows = [
+            { title = "Delay", best = "least", with_loss = true },
+            { title = "Rate", best = "most", times = 10 },
+        ]
         columns = [{ title = "CAKE", qdisc = "cake" }]"#,
     )
     .unwrap();
-    let run = |(qdisc, seed, value)| serde_json::json!({"job": {"qdisc": qdisc, "seed": seed, "duration": "9s"}, "groups": [value]});
+    let run = |(qdisc, seed, value)| serde_json::json!({"job": {"qdisc": qdisc, "seed": seed, "duration": "9s"}, "groups": [{"mean": value, "loss_percent": 9 - value}]});
     let runs = [
         ("cake a", 1, 1),
         ("cake a", 2, 5),
@@ -249,7 +295,10 @@ fn a_peer_gets_the_best_of_its_means() {
     .unwrap();
     assert_eq!(
         table.markdown(),
-        "|  | CAKE |\n|---|--:|\n| Delay | 2 |\n| Rate | 30 |\n"
+        "|  | CAKE |\n|---|--:|\n| Delay | 2 (7%)<sup>a</sup> |\n| Rate | 30<sup>b</sup> |\n"
     );
-    assert_eq!(table.method, "`s`, 2 × 9s");
+    assert_eq!(
+        table.method,
+        "`s`, 2 × 9s; <sup>a</sup>`cake b`; <sup>b</sup>`cake a`"
+    );
 }
