@@ -39,7 +39,7 @@ stress: ## Stress a debug kernel, and fuzz; takes SEED and SECONDS
 	@scripts/toolchain scripts/stress $(or $(SEED),1) $(or $(SECONDS),120)
 
 bench: ## Measure cost beside mainline; takes WORKLOADS
-	@scripts/toolchain $(if $(filter arm64,$(or $(WORKLOADS),arm64)),--full) scripts/bench $(WORKLOADS)
+	@scripts/toolchain $(if $(filter arm64 openwrt,$(or $(WORKLOADS),arm64)),--full) scripts/bench $(WORKLOADS)
 
 duel: ## List the random links on which ours or a peer is clearly worse; takes SEED, CASES and PEER (cubic for Prague)
 	@scripts/lab --duel "$${PEER:-mainline}" --seed "$${SEED:-1}" --cases "$${CASES:-30}"
