@@ -83,5 +83,6 @@ counted() {
 }
 
 # With these, p' reaches its ceiling within milliseconds of a queue forming, and stays there.
+# The target's floor would not let it: measured just as the gate opens, that is as long as the wait was.
 # shellcheck disable=SC2034
-SATURATE="target 0 tupdate 1ms alpha 100000 beta 0.004"
+SATURATE="target 0 no_target_floor tupdate 1ms alpha 100000 beta 0.004"

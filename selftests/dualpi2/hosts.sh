@@ -29,7 +29,7 @@ test_gateway_is_shown_as_what_it_stands_for() {
 
 # The bulk flow's first packet finds its leaf empty too.
 test_new_flows_go_first_in_order_and_unmarked() {
-	hold dualpi2 "target 1ms tupdate 1ms alpha 100000 overflow sparse"
+	hold dualpi2 "target 1ms no_target_floor tupdate 1ms alpha 100000 overflow sparse"
 	send tag=0,count=50,ecn=ect0,size=1500
 	sleep 0.1
 	send tag=1,count=5,size=100,port=7,ecn=ect1 tag=2,count=5,size=100,v6,ecn=ect0,encap=vlan+pppoe tag=3,size=100,encap=arp
