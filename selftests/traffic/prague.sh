@@ -290,8 +290,8 @@ test_marks_come_no_less_often_at_a_higher_rate() {
 # With windows of two packets, 19 ms would queue.
 # RFC 9331 4.3: a sender should still answer marks at a window below two packets.
 test_the_window_goes_below_two_packets() {
-	lab --rate 4mbit --rtt 5ms --flow prague,count=4 --warmup 10s
-	runs 'run | .l4s.lost == 0 and .l4s.mean_ms < 14 and .utilisation > 0.8'
+	lab --rate 4mbit --rtt 5ms --flow prague,count=4 --warmup 10s --runs 10
+	runs 'all(.l4s.lost == 0 and .l4s.mean_ms < 14) and mean(.utilisation) > 0.8'
 }
 
 # RFC 9331 4.3: a sender is expected to keep its bursts small.
