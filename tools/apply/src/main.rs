@@ -13,7 +13,7 @@ mod subscriber;
 use anyhow::{bail, ensure, Result};
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, Parser};
-use dualpi2_device::{bypass, Shortfalls};
+use dualpi2_device::{bypass, how_to_reload, Shortfalls};
 use dualpi2_records::tell;
 use std::convert::Infallible;
 use std::io::{stdout, BufWriter, Write};
@@ -161,7 +161,8 @@ fn other_release() -> Option<String> {
     let version = std::fs::read_to_string("/sys/module/sch_dualpi2/version").ok()?;
     let loaded = version.trim().strip_prefix("rust-")?;
     (loaded != VERSION).then(|| {
-        format!(". The cause may be that the loaded module is {loaded} and this program {VERSION}; reboot, or stop each interface and unload the modules")
+        let remedy = how_to_reload("sch_dualpi2");
+        format!(". The cause may be that the loaded module is {loaded} and this program {VERSION}; {remedy}")
     })
 }
 

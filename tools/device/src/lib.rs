@@ -27,6 +27,11 @@ pub type Observer<'a> = &'a mut dyn FnMut(&dyn Display) -> anyhow::Result<()>;
 /// What is still amiss once a command has left the interface shaped, each in a sentence.
 pub type Shortfalls = Vec<String>;
 
+/// What to do about a loaded module that is not of this release.
+pub fn how_to_reload(module: &str) -> String {
+    format!("reboot, or stop each interface and run `rmmod {module}`")
+}
+
 /// Tells the user of something that does not stop the run.
 pub fn warn(warning: impl Display) {
     dualpi2_records::tell(format!("dualpi2-apply: warning: {warning}"));

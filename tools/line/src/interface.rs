@@ -11,12 +11,9 @@ use dualpi2_device::lock::Lock;
 use dualpi2_device::preflight::warn_of_replaced_roots;
 use dualpi2_device::state::{Device, State};
 use dualpi2_device::step::{Executor, Step};
-use dualpi2_device::{claim, Shortfalls};
+use dualpi2_device::{claim, how_to_reload, Shortfalls};
 use dualpi2_netlink::{Refused, Socket};
 use std::fmt::Display;
-
-const OTHER_MODULE: &str = "the loaded sch_dualpi2 is probably older than this program; \
-    reboot, or stop each interface and run `rmmod sch_dualpi2`";
 
 pub struct Interface {
     socket: Socket,
@@ -97,8 +94,10 @@ impl Interface {
         // Going back now would leave the line with no shaper at all.
         let left = self.steps_left(config)?.join(", ");
         let shortfall = format!(
-            "{} is shaped, but not quite as its file says: it is left to {left}. Unless something else is changing it, {OTHER_MODULE}",
-            self.name
+            "{} is shaped, but not quite as its file says: it is left to {left}. Unless something else is changing it, \
+             the loaded sch_dualpi2 is probably older than this program; {}",
+            self.name,
+            how_to_reload("sch_dualpi2")
         );
         if shortfalls.is_empty() && !left.is_empty() {
             shortfalls.push(shortfall);

@@ -3,6 +3,7 @@
 //! The devices that a line's file names.
 
 use crate::{load, runtime_folder};
+use dualpi2_core::uapi::dualpi2::marked_host;
 use serde::{Deserialize, Serialize};
 use std::net::IpAddr;
 use std::path::PathBuf;
@@ -35,11 +36,17 @@ impl NamedDevices {
 
     /// Those of an interface or its IFB.
     pub fn of_link(link: &str) -> Self {
-        let is_its = |it: &Self| it.links.iter().any(|name| name == link);
-        Self::of_all_lines().find(is_its).unwrap_or_default()
+        let record = Self::of_all_lines().find(|it| it.is_of(link));
+        record.unwrap_or_default()
     }
 
-    pub fn get(&self, number: u32) -> Option<&NamedDevice> {
-        self.devices.get(number.checked_sub(1)? as usize)
+    pub fn is_of(&self, link: &str) -> bool {
+        self.links.iter().any(|name| name == link)
+    }
+
+    /// The device that the kernel lists under this address, if that stands for a device's number.
+    pub fn listed_as(&self, address: IpAddr) -> Option<&NamedDevice> {
+        let index = marked_host(address)?.checked_sub(1)?;
+        self.devices.get(index as usize)
     }
 }

@@ -19,14 +19,10 @@ use anyhow::{ensure, Context, Result};
 use dualpi2_core::uapi::steering::{Entry, Key};
 use dualpi2_device::preflight::warn_of_replaced_roots;
 use dualpi2_device::state::State;
-use dualpi2_device::{claim, warn};
+use dualpi2_device::{claim, how_to_reload, warn};
 use dualpi2_netlink::Refused;
 use std::collections::{BTreeMap, HashSet};
 use std::fmt;
-
-const OLDER_MODULE: &str =
-    "the loaded sch_dualpi2_tree is older than this program, so nodes share and queue as in its \
-    release; reboot, or stop each interface and run `rmmod sch_dualpi2_tree`";
 
 /// How many subscribers' classes a run concerns.
 #[derive(Clone, Copy, Debug, Default)]
@@ -345,8 +341,12 @@ impl Reconciler<'_, '_> {
                 .save()
                 .unwrap_or_else(|error| warn(format!("{error:#}")));
         }
-        self.shortfalls
-            .extend(is_module_older.then(|| OLDER_MODULE.into()));
+        if is_module_older {
+            self.shortfalls.push(format!(
+                "the loaded sch_dualpi2_tree is older than this program, so nodes share and queue as in its release; {}",
+                how_to_reload("sch_dualpi2_tree")
+            ));
+        }
         self.balance = Some(balance);
         Ok(Changes::count(&members, &trees, &edits))
     }

@@ -10,14 +10,14 @@ use crate::instance::{class_name, Class, Instance};
 use crate::role::{roles, Role, DOWN};
 use crate::snapshot::Snapshot;
 use anyhow::Result;
-use dualpi2_core::uapi::dualpi2::{marked_host, Per};
+use dualpi2_core::uapi::dualpi2::Per;
 use dualpi2_core::uapi::netlink::Attributes;
 use dualpi2_core::uapi::steering::{self, Key, Target, SET};
 use dualpi2_core::uapi::tree::DEFAULT_CLASS;
 use dualpi2_device::filter::EGRESS;
 use dualpi2_device::state::filters;
 use dualpi2_netlink::{Socket, ROOT};
-use dualpi2_records::{NamedDevice, NamedDevices};
+use dualpi2_records::NamedDevices;
 use dualpi2_sensor::survey::{Owner, Place};
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -55,9 +55,25 @@ pub fn reading_of(instance: &Instance, at: Instant) -> Reading {
     reading(&instance.extension, instance.bandwidth, instance.class, at)
 }
 
-/// The device that the kernel lists under this address, if that stands for a device's number.
-fn named(devices: &NamedDevices, address: IpAddr) -> Option<&NamedDevice> {
-    devices.get(marked_host(address)?)
+/// The kernel lists a named device by its number, so its addresses come from its record and the neighbour tables.
+struct Households {
+    records: Vec<NamedDevices>,
+    neighbours: Vec<([u8; 6], IpAddr)>,
+}
+
+impl Households {
+    fn read(socket: &Socket) -> Result<Self> {
+        let records = Vec::from_iter(NamedDevices::of_all_lines());
+        let mut devices = records.iter().flat_map(|it| &it.devices);
+        let neighbours = match devices.any(|it| !it.macs.is_empty()) {
+            true => socket.neighbours()?,
+            false => Vec::new(),
+        };
+        Ok(Self {
+            records,
+            neighbours,
+        })
+    }
 }
 
 #[derive(Default)]
@@ -72,7 +88,7 @@ impl Census {
         let began = Instant::now();
         let snapshot = Snapshot::of_interface(socket, interface)?;
         let (at, mut this) = (began + began.elapsed() / 2, Self::default());
-        let roles = roles(socket, &snapshot)?;
+        let (roles, households) = (roles(socket, &snapshot)?, Households::read(socket)?);
         for (&ifindex, role) in &roles {
             if role.is_ifb && role.interface.index != ifindex {
                 this.directory.ifbs.push(ifindex);
@@ -88,7 +104,7 @@ impl Census {
                     .iter()
                     .filter(|it| it.ifindex == ifindex && !it.is_ppv)
                 {
-                    this.add_line(socket, instance, role, uplink, at)?;
+                    this.add_line(&households, instance, role, uplink, at);
                 }
             }
         }
@@ -146,31 +162,30 @@ impl Census {
                 limit: None,
                 class: None,
             };
-            let id = named(devices, address).map_or(address.to_string(), |it| it.name.clone());
+            let device = devices.listed_as(address);
+            let id = device.map_or(address.to_string(), |it| it.name.clone());
             let owner = self.add(role, Kind::Host, [&id, ""], Some(parent), reading);
             Some((address, owner))
         };
         instance.hosts.iter().filter_map(add).collect()
     }
 
-    /// The kernel lists a named device by its number, so its addresses come from its record and the neighbour tables.
     fn add_hosts_of_line(
         &mut self,
-        socket: &Socket,
+        households: &Households,
         instance: &Instance,
         role: &Role,
         line: Owner,
         at: Instant,
-    ) -> Result<Vec<Owner>> {
-        let record = NamedDevices::of_link(&role.interface.name);
-        let neighbours = match record.devices.iter().any(|it| !it.macs.is_empty()) {
-            true => socket.neighbours()?,
-            false => Vec::new(),
-        };
-        let hosts = self.add_hosts(instance, role, &record, line, at);
+    ) -> Vec<Owner> {
+        let (mut records, neighbours) = (households.records.iter(), &households.neighbours);
+        let empty = NamedDevices::default();
+        let record = records.find(|it| it.is_of(&role.interface.name));
+        let record = record.unwrap_or(&empty);
+        let hosts = self.add_hosts(instance, role, record, line, at);
         let owners = &mut self.directory.hosts;
         for &(address, owner) in &hosts {
-            let Some(device) = named(&record, address) else {
+            let Some(device) = record.listed_as(address) else {
                 continue;
             };
             for &(address, length) in &device.prefixes {
@@ -181,22 +196,22 @@ impl Census {
             }
         }
         // An address that has since been given to a device may still be listed alone.
-        for &(address, owner) in hosts.iter().filter(|it| named(&record, it.0).is_none()) {
+        for &(address, owner) in hosts.iter().filter(|it| record.listed_as(it.0).is_none()) {
             if owners.of_address(address).is_none() {
                 owners.insert(host_key(address), owner);
             }
         }
-        Ok(Vec::from_iter(hosts.into_iter().map(|it| it.1)))
+        Vec::from_iter(hosts.into_iter().map(|it| it.1))
     }
 
     fn add_line(
         &mut self,
-        socket: &Socket,
+        households: &Households,
         instance: &Instance,
         role: &Role,
         uplink: Option<u32>,
         at: Instant,
-    ) -> Result<()> {
+    ) {
         let line = self.add(
             role,
             Kind::Line,
@@ -214,7 +229,7 @@ impl Census {
                 reading(&tier.extension, 0, None, at),
             );
         }
-        for host in self.add_hosts_of_line(socket, instance, role, line, at)? {
+        for host in self.add_hosts_of_line(households, instance, role, line, at) {
             self.directory.uplinks.extend(uplink.map(|it| (host, it)));
         }
         let port = match role.faces_inward {
@@ -228,7 +243,6 @@ impl Census {
             .ports
             .entry(role.interface.index)
             .or_insert(port);
-        Ok(())
     }
 
     fn add_tree(

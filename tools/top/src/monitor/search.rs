@@ -96,13 +96,12 @@ impl Network {
 pub fn absence(text: &str, interfaces: &BTreeSet<String>) -> Absence {
     let text = text.trim();
     let mut devices = NamedDevices::of_all_lines().flat_map(|it| it.devices);
-    let is_device = devices.any(|it| it.name.to_lowercase() == text.to_lowercase());
     match interfaces.iter().find(|it| is_offline(it, text)) {
         Some(interface) => Absence {
             sentence: format!("The subscriber {text:?} of {interface} has no session now, and is not in the list."),
             may_be_typo: false,
         },
-        None if is_device => Absence {
+        None if devices.any(|it| it.name.to_lowercase() == text.to_lowercase()) => Absence {
             sentence: format!("The device {text:?} has not used the line lately."),
             may_be_typo: false,
         },

@@ -10,7 +10,6 @@ use crate::interval::Interval;
 use crate::snapshot::Snapshot;
 use crate::tier::Tier;
 use clap::ValueEnum;
-use dualpi2_core::uapi::dualpi2::marked_host;
 use dualpi2_core::uapi::stats::{Counter::*, Group};
 use dualpi2_records::NamedDevices;
 use std::cell::LazyCell;
@@ -224,7 +223,7 @@ fn busiest_hosts(then: Option<&Instance>, now: &Instance, seconds: f64) -> Vec<S
         let (packets, drops) = (host.packets.into(), host.drops.into());
         let [rate, packet_rate] = rates(host.bytes, packets, seconds);
         let mut address = host.address.map_or("others".into(), |address| {
-            let device = marked_host(address).and_then(|number| devices.get(number));
+            let device = devices.listed_as(address);
             device.map_or(address.to_string(), |it| it.name.clone())
         });
         // A host has a row for each tier that it uses.
