@@ -9,6 +9,8 @@ use std::collections::VecDeque;
 pub const LONGEST_ROUND_TRIP: f64 = 10.0;
 /// Bounds the memory. Beyond it, departures are noted only as fast as they are answered.
 const MAX_DEPARTURES: usize = 1024;
+/// The least that a full-sized segment carries: IPv6's least MTU, less headers and options.
+const FULL_SEGMENT: u32 = 1200;
 
 /// What an answer tells of the round trip.
 ///
@@ -22,6 +24,8 @@ pub struct RoundTrip {
     pub most: f64,
     /// The time until the far end's previous packet, which did not yet answer it. Zero if it did.
     pub least: f64,
+    /// Whether it acknowledges a second full-sized segment, which a receiver does at once (RFC 5681, section 4.2).
+    pub is_prompt: bool,
     /// The far end's clock as it answered, which usually counts milliseconds.
     pub timestamp: Option<u32>,
 }
@@ -88,7 +92,10 @@ impl Connection {
     }
 
     pub fn receive(&mut self, segment: &Segment, now: f64) -> Option<RoundTrip> {
+        let oldest = self.sequences.waiting.front().map(|&(end, _)| end);
         let by_sequence = self.sequences.answer(segment.acknowledged?);
+        let is_prompt = (oldest.zip(by_sequence))
+            .is_some_and(|(first, (last, _))| last.wrapping_sub(first) >= FULL_SEGMENT);
         let by_echo = segment
             .timestamps
             .and_then(|[_, echo]| self.timestamps.answer(echo));
@@ -96,12 +103,9 @@ impl Connection {
             .is_some_and(|(end, _)| Some(end) == self.syn && segment.acknowledged == self.syn);
         let departures = [by_sequence, by_echo].into_iter().flatten();
         let latest = departures.map(|(_, then)| then).reduce(f64::max);
-        self.time(
-            latest,
-            is_exact,
-            segment.timestamps.map(|[value, _]| value),
-            now,
-        )
+        let timestamp = segment.timestamps.map(|[value, _]| value);
+        let trip = self.time(latest, is_exact, timestamp, now)?;
+        Some(RoundTrip { is_prompt, ..trip })
     }
 
     /// A probe's sequence number counts in the high half of a word, so that it wraps as TCP's does.
@@ -138,6 +142,7 @@ impl Connection {
             sent_at,
             most: now - sent_at,
             least: unanswered_at.map_or(0.0, |then| (then.min(now) - sent_at).max(0.0)),
+            is_prompt: false,
             timestamp,
         })
     }

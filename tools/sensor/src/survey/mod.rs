@@ -23,6 +23,7 @@ mod tally;
 mod tests;
 
 pub use legs::{Directory, Owner, Place};
+pub use sampler::is_close;
 pub use sighting::Sighting;
 pub use tally::{Losses, Sample, SideTally, Tally};
 

@@ -11,7 +11,7 @@ const MAX_SILENCE: (f64, f64) = (0.05, 0.25);
 /// A fast connection counts for no more than a slow one.
 const MIN_SAMPLE_SPACING: f64 = 0.05;
 /// A bare ACK can be delayed, and an answer with data can wait for the sender's pacing. So a sample is the shortest
-/// of so many in a row, unless an answer with data has close bounds of its own.
+/// of so many in a row, unless an answer is prompt, or has data and close bounds of its own.
 const MIN_ANSWERS: u32 = 4;
 /// Bounds are close if they differ by no more than this, in seconds or as a part of the round trip.
 const PRECISION: (f64, f64) = (0.002, 0.1);
@@ -23,8 +23,8 @@ const MAX_ROW: f64 = 0.15;
 const QUEUE_MEMORY: f64 = 5.0;
 
 /// Whether `most` is not much above `least`.
-fn is_close(least: f64, most: f64) -> bool {
-    most - least <= PRECISION.0.max(PRECISION.1 * most)
+pub fn is_close(least: f64, most: f64) -> bool {
+    most - least <= PRECISION.0.max(PRECISION.1 * least)
 }
 
 /// The same to within half of that, so that two such errors still add up to a close one.
@@ -73,7 +73,7 @@ pub struct Sampler {
     /// When the packet passed that was answered last.
     answered: Option<f64>,
     row: Option<Row>,
-    sampled_at: f64,
+    sampled_at: Option<f64>,
     shortest: Option<Shortest>,
     /// When an answer last proved a queue, or was slow after a silence and so may have met one.
     slow_at: Option<f64>,
@@ -105,10 +105,11 @@ impl Sampler {
             is_prompt: false,
         });
         shortest.note(&trip, silence);
-        if now - self.sampled_at < MIN_SAMPLE_SPACING {
+        let span = (self.sampled_at).map_or(MIN_SAMPLE_SPACING, |then| now - then);
+        if span < MIN_SAMPLE_SPACING {
             return None;
         }
-        if !(is_exact || (has_data && is_close(least, most))) {
+        if !(is_exact || trip.is_prompt || (has_data && is_close(least, most))) {
             // Bounds that contradict each other are of different queues. A delayed ACK's lower bound proves nothing.
             self.row
                 .take_if(|row| has_data && (least > row.most || most < row.least));
@@ -124,16 +125,18 @@ impl Sampler {
                 return None;
             }
         }
-        let mut is_bound = has_data && !is_close(least, most);
         // The wait for a pacing sender's next packet lies between the bounds, and is no queue.
-        if is_bound && is_calm && least <= shortest.most {
-            (most, is_bound) = (shortest.most, !shortest.is_prompt);
+        let is_pacing = has_data && !is_close(least, most) && is_calm && least <= shortest.most;
+        if is_pacing {
+            most = shortest.most;
         }
-        (self.row, self.sampled_at) = (None, now);
+        let is_known = !has_data || (is_pacing && shortest.is_prompt);
+        (self.row, self.sampled_at) = (None, Some(now));
         Some(Sample {
             round_trip: most as f32,
+            least: if is_known { most } else { least.min(most) } as f32,
             queue: (least.min(most) - shortest.most).max(0.0) as f32,
-            is_bound,
+            span: span.min(MIN_SAMPLE_SPACING + MAX_ROW) as f32,
         })
     }
 }
@@ -141,6 +144,7 @@ impl Sampler {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::{connection::Connection, Segment};
 
     /// A sender has a packet after each gap, and each answers a packet that reached it so much earlier.
     fn samples(
@@ -154,6 +158,7 @@ mod tests {
                 sent_at: now - most,
                 most,
                 least: least.max(0.0),
+                is_prompt: false,
                 timestamp: None,
             };
             sampler.hear(Some(trip), true, now)
@@ -170,7 +175,7 @@ mod tests {
     fn right(samples: &[Sample], truth: f32) -> usize {
         samples
             .iter()
-            .filter(|it| !it.is_bound && (it.round_trip - truth).abs() < 0.002)
+            .filter(|it| !it.is_bound() && (it.round_trip - truth).abs() < 0.002)
             .count()
     }
 
@@ -193,7 +198,7 @@ mod tests {
     #[test]
     fn answers_that_may_all_wait_alike_give_only_a_bound() {
         let samples = samples(None, 0.006, || [0.025, 0.022]);
-        assert!(samples.len() > 50 && samples.iter().all(|it| it.is_bound));
+        assert!(samples.len() > 50 && samples.iter().all(|it| it.is_bound()));
     }
 
     #[test]
@@ -204,6 +209,30 @@ mod tests {
             .cycle();
         let samples = samples(Some(0.02), 0.02, || [0.04, queues.next().unwrap()]);
         assert!(samples.len() > 100 && right(&samples, 0.02) < 10);
+    }
+
+    #[test]
+    fn acks_of_two_full_segments_show_a_queues_peaks_but_others_may_be_delayed() {
+        let longest = |length: u32| {
+            let (mut connection, mut sampler) = (Connection::default(), Sampler::default());
+            let round = |nth: u32| {
+                let (sent_at, round_trip) = (0.03 * f64::from(nth), [0.01, 0.02][nth as usize % 2]);
+                let mut segment = Segment {
+                    length,
+                    ..Segment::default()
+                };
+                for number in [2 * nth, 2 * nth + 1] {
+                    segment.sequence = number * length;
+                    connection.send(&segment, sent_at);
+                }
+                segment.acknowledged = Some(segment.sequence + length);
+                let now = sent_at + round_trip;
+                sampler.hear(connection.receive(&segment, now), false, now)
+            };
+            let samples = (0..100).filter_map(round);
+            samples.map(|it| it.round_trip).reduce(f32::max)
+        };
+        assert_eq!([1448, 100].map(longest), [Some(0.02), Some(0.01)]);
     }
 
     #[test]

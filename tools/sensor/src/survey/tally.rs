@@ -2,15 +2,26 @@
 
 //! What a survey has seen of one owner. It has no address in it.
 
+use super::is_close;
+
 /// One round trip, in seconds.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Sample {
     /// All of it.
     pub round_trip: f32,
+    /// The least that it can be, if the answer waited for its sender's pacing.
+    pub least: f32,
     /// The part that surely lies above its connection's shortest, and so was spent in a queue.
     pub queue: f32,
-    /// Whether the round trip may be much shorter, as the answer may have waited for its sender's pacing.
-    pub is_bound: bool,
+    /// The time that it stands for. Long round trips have closer bounds, and so are sampled more often.
+    pub span: f32,
+}
+
+impl Sample {
+    /// Whether the round trip may be much shorter.
+    pub fn is_bound(&self) -> bool {
+        !is_close(self.least.into(), self.round_trip.into())
+    }
 }
 
 /// TCP's data in one direction, and the part of it that is sent again for a loss on this side.

@@ -2,7 +2,7 @@
 
 //! The figures of the two sides of the shaper, from the sensor's latest tallies.
 
-use dualpi2_sensor::survey::{Losses, Sample, SideTally, Tally};
+use dualpi2_sensor::survey::{is_close, Losses, Sample, SideTally, Tally};
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
@@ -75,10 +75,15 @@ pub fn add_upward(node: &mut Tally, below: &Tally) {
     }
 }
 
-/// By the nearest rank.
-fn quantile(values: &mut [f32], share: f64) -> f64 {
-    let rank = (share * values.len() as f64).ceil() as usize;
-    (*values.select_nth_unstable_by(rank - 1, f32::total_cmp).1).into()
+/// The least figure that is not exceeded for this share of the time.
+fn quantile(samples: &mut [Sample], figure: fn(&Sample) -> f32, share: f64) -> Option<f64> {
+    samples.sort_unstable_by(|one, other| figure(one).total_cmp(&figure(other)));
+    let mut left = share * samples.iter().map(|it| f64::from(it.span)).sum::<f64>();
+    let sample = samples.iter().find(|it| {
+        left -= f64::from(it.span);
+        left <= 0.0
+    })?;
+    Some(figure(sample).into())
 }
 
 /// The newest comes first. Each has the time at which it ended.
@@ -120,17 +125,18 @@ impl Tallies {
     fn round_trip(&self, side: usize, since: Instant) -> Option<RoundTrip> {
         let (tallies, is_fresh) =
             self.latest(side, since, MIN_FOR_MEDIAN, |it| it.samples.len())?;
-        let mut samples = Vec::from_iter(tallies.flat_map(|tally| &tally.samples));
-        // The few that are measured among many bounds may be the quickest.
-        let is_bound = samples.iter().filter(|it| !it.is_bound).count()
-            < MIN_FOR_MEDIAN.max(samples.len() / 2);
-        samples.retain(|it| is_bound || !it.is_bound);
-        let (mut trips, mut queues): (Vec<_>, Vec<_>) =
-            samples.iter().map(|it| (it.round_trip, it.queue)).unzip();
+        let mut samples = Vec::from_iter(tallies.flat_map(|tally| &tally.samples).copied());
+        // Bounds count towards the median, which would otherwise lack the short round trips. A p95 might be one of them.
+        let mut median_of = |figure: fn(&Sample) -> f32| quantile(&mut samples, figure, 0.5);
+        let (least, median) = (median_of(|it| it.least)?, median_of(|it| it.round_trip)?);
+        let queue = median_of(|it| it.queue)?;
+        samples.retain(|it| !it.is_bound());
+        let is_bound = samples.len() < MIN_FOR_MEDIAN || !is_close(least, median);
+        let p95 = quantile(&mut samples, |it| it.round_trip, 0.95);
         Some(RoundTrip {
-            median: quantile(&mut trips, 0.5),
-            p95: (!is_bound && trips.len() >= MIN_FOR_P95).then(|| quantile(&mut trips, 0.95)),
-            queue: quantile(&mut queues, 0.5),
+            median,
+            p95: p95.filter(|_| !is_bound && samples.len() >= MIN_FOR_P95),
+            queue,
             is_fresh,
             is_bound,
         })
@@ -177,8 +183,9 @@ mod tests {
             let mut tally = Tally::default();
             let sample = |nth| Sample {
                 round_trip: f32::from(nth),
+                least: f32::from(nth),
                 queue: 0.0,
-                is_bound: false,
+                span: 1.0,
             };
             tally[0].samples = (1..=count).map(sample).collect();
             let now = start + Duration::from_secs(second);
@@ -193,26 +200,40 @@ mod tests {
         assert_eq!(add(1, 600), None);
     }
 
-    #[test]
-    fn a_median_needs_most_samples_to_be_more_than_bounds() {
-        let side = |measured: usize| {
-            let (now, mut tallies, mut tally) =
-                (Instant::now(), Tallies::default(), Tally::default());
-            let sample = |round_trip, is_bound| Sample {
+    /// The median and the p95 that are shown, of so many samples with each pair of bounds and each span.
+    fn shown(kinds: &[(usize, [f32; 2], f32)]) -> Option<(f64, Option<f64>)> {
+        let (now, mut tallies, mut tally) = (Instant::now(), Tallies::default(), Tally::default());
+        for &(count, [least, round_trip], span) in kinds {
+            let sample = Sample {
                 round_trip,
+                least,
                 queue: 0.0,
-                is_bound,
+                span,
             };
-            tally[0].samples = [
-                vec![sample(9.0, true); 50],
-                vec![sample(1.0, false); measured],
-            ]
-            .concat();
-            tallies.push(tally, now);
-            let side = tallies.sides(now)[0];
-            [side.round_trip, side.measured()].map(|it| it.map(|it| (it.median, it.p95)))
-        };
-        assert_eq!(side(20), [Some((9.0, None)), None]);
-        assert_eq!(side(50), [Some((1.0, Some(1.0))); 2]);
+            tally[0].samples.extend(vec![sample; count]);
+        }
+        tallies.push(tally, now);
+        let trip = tallies.sides(now)[0].measured()?;
+        Some((trip.median, trip.p95))
+    }
+
+    #[test]
+    fn a_median_goes_by_time() {
+        let kinds = [(10, [9.0; 2], 0.05), (5, [8.0; 2], 0.2)];
+        assert_eq!(shown(&kinds), Some((8.0, None)));
+    }
+
+    #[test]
+    fn a_median_is_unknown_if_bounds_could_move_it() {
+        let beside = |count, bounds| shown(&[(30, [5.0; 2], 1.0), (count, bounds, 1.0)]);
+        assert_eq!(beside(20, [1.0, 9.0]), Some((5.0, Some(5.0))));
+        assert_eq!(beside(40, [1.0, 9.0]), None);
+        assert_eq!(beside(40, [1.0, 4.0]), None);
+        let ramp = [
+            (20, [5.0; 2], 1.0),
+            (20, [7.0; 2], 1.0),
+            (10, [1.0, 9.0], 1.0),
+        ];
+        assert_eq!(shown(&ramp), None);
     }
 }
