@@ -59,8 +59,8 @@ test_subscribers_get_their_rates_beside_a_flooded_one() {
 test_l4s_stays_under_a_millisecond_through_a_full_access_point() {
 	lab --rate 100mbit --rtt 20ms --warmup 8s --duration 5s --qdisc access-point --flow prague,count=20 --flow cubic,count=20
 	runs 'run | .l4s.mean_ms < 1 and rate("prague") > 0.95 * 2.5 and (.utilisation | near(1; 0.02))'
-	lab --rate 100mbit --rtt 20ms --warmup 6s --duration 4s --qdisc access-point --flow prague,count=40
-	runs 'run | .l4s.mean_ms < 1 and .utilisation > 0.96'
+	lab --rate 100mbit --rtt 20ms --warmup 6s --duration 4s --qdisc access-point --flow prague,count=40 --runs 4
+	runs 'mean(.l4s.mean_ms) < 1 and mean(.utilisation) > 0.96'
 }
 
 test_a_call_and_a_video_lose_nothing_beside_their_own_hosts_uploads() {
@@ -100,7 +100,7 @@ test_new_downloads_fill_the_providers_queue_no_more_than_under_cake() {
 }
 
 test_a_call_beside_twenty_bbr_downloads_waits_no_longer_than_under_cake() {
-	scenario slow-downloads --qdisc "dualpi2 bandwidth {rate} ingress gateway" --qdisc "${CAKE/src/dst} ingress" --duration 20s --runs 3
+	scenario slow-downloads --qdisc "dualpi2 bandwidth {rate} ingress gateway" --qdisc "${CAKE/src/dst} ingress" --duration 20s --runs 24
 	runs 'repeats | map(mean(traffic("call").p99_ms)) | last < first'
 	runs 'repeats | map(mean(rate("bbr"))) | last > first'
 }

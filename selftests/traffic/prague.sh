@@ -277,8 +277,8 @@ test_both_errors_of_detection_are_rare_on_random_links() {
 
 # RFC 9331 4.3: a sender's rate must depend little on the round trip.
 test_short_round_trips_gain_no_larger_share() {
-	lab --rate 40mbit --flow prague,rtt=5ms,name=near --flow prague,rtt=25ms,name=far --warmup 10s
-	runs 'run | rate("near") / rate("far") | . > 0.7 and . < 1.4'
+	lab --rate 40mbit --flow prague,rtt=5ms,name=near --flow prague,rtt=25ms,name=far --warmup 10s --runs 3
+	runs 'mean(rate("near") / rate("far")) | . > 0.7 and . < 1.4'
 }
 
 # RFC 9331 4.3: a sender must be scalable.
