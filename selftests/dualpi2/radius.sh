@@ -134,7 +134,9 @@ test_malformed_and_repeated_requests_do_no_harm() {
 
 test_a_storm_of_logins_is_all_shaped() {
 	listen
-	seq 100 250 | sed 's/.*/Acct-Status-Type = Start, Acct-Session-Id = "&", User-Name = "u&", Framed-IP-Address = 198.51.100.&, Filter-Id = "&\/64"\n/' | client -p 100 -t 60
+	# With no retry left, radclient 3.2.7 gives up what is unanswered at the clock's next second, and succeeds.
+	seq 100 250 | sed 's/.*/Acct-Status-Type = Start, Acct-Session-Id = "&", User-Name = "u&", Framed-IP-Address = 198.51.100.&, Filter-Id = "&\/64"\n/' |
+		says "Passed filter : 151" client -s -p 100 -r 2 -t 60
 	says "download: 153 subscribers" status
 	has u250 '.down == 0.25'
 }
