@@ -17,8 +17,7 @@ before_each() {
 	rm -rf "$STATE_DIRECTORY" /run/dualpi2/d0/estimates
 	lay_path
 	sysctl -qw net.ipv4.tcp_timestamps=1
-	# A second frame of burst would add 0.6% to the capacity that is measured.
-	at one tc qdisc add dev out root tbf rate 4mbit burst 1600 latency 1s
+	at one tc qdisc add dev out root tbf rate 4mbit burst 3000 latency 1s
 	at one tc qdisc add dev in root tbf rate 12mbit burst 3000 latency 1s
 	at far tc qdisc add dev in root netem delay 30ms limit 100000
 }
