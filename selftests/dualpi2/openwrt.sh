@@ -24,6 +24,8 @@ before_each() {
 	ip link del ifb4d0 2>/dev/null
 	new_link
 	find /etc /var -mindepth 1 -delete
+	# A follower would take over from the last test's.
+	rm -f /run/dualpi2/d0/estimates
 	for package in tc-dualpi2 dualpi2-tools; do "$top/openwrt/dualpi2/lay-out" $package "$work/products" "$work/root"; done
 	cp "$top/selftests/openwrt/rc.common" /etc/
 	/etc/init.d/dualpi2 enable
