@@ -21,6 +21,9 @@ const EF: u8 = 46;
 const CS6: u8 = 48;
 const CS7: u8 = 56;
 /// For each of [`CTMARK_TIERS`](crate::uapi::dualpi2::CTMARK_TIERS), a codepoint whose tier counts its packets, and its weight.
+///
+/// Bulk's sixteenth is CAKE's. The others are our own, as CAKE's half and quarter of a line can be less than an
+/// ordinary host's share.
 const NAMED: [(u8, u8); 4] = [
     (LE, UNIT_WEIGHT / 16),
     (0, UNIT_WEIGHT),
