@@ -132,10 +132,11 @@ impl Tallies {
         let queue = median_of(|it| it.queue)?;
         samples.retain(|it| !it.is_bound());
         let is_bound = samples.len() < MIN_FOR_MEDIAN || !is_close(least, median);
-        let p95 = quantile(&mut samples, |it| it.round_trip, 0.95);
+        let has_p95 = !is_bound && samples.len() >= MIN_FOR_P95;
+        let p95 = has_p95.then(|| quantile(&mut samples, |it| it.round_trip, 0.95));
         Some(RoundTrip {
             median,
-            p95: p95.filter(|_| !is_bound && samples.len() >= MIN_FOR_P95),
+            p95: p95.flatten(),
             queue,
             is_fresh,
             is_bound,
