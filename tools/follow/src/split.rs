@@ -5,10 +5,8 @@
 //! The clock's offset is unknown, so each direction's delay is known only above the least that it has had.
 //! What that leaves of the round trip's may be either's.
 
-use dualpi2_sensor::RoundTrip;
+use dualpi2_sensor::{RoundTrip, TICK};
 
-/// That of ICMP's timestamps (RFC 792), and of TCP's in Linux, Windows and the BSDs. Other clocks are not used.
-const TICK: f64 = 0.001;
 /// Twice the error of frequency that NTP tolerates (RFC 5905, section 7.2 and appendix A.1.1).
 const MAX_DRIFT: f64 = 0.001;
 

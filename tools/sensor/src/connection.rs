@@ -7,6 +7,8 @@ use std::collections::VecDeque;
 
 /// No answer is awaited for longer. Cellular modems have been recorded to queue for several seconds.
 pub const LONGEST_ROUND_TRIP: f64 = 10.0;
+/// That of ICMP's timestamps (RFC 792), and of TCP's in Linux, Windows and the BSDs. Other clocks are not used.
+pub const TICK: f64 = 0.001;
 /// Bounds the memory. Beyond it, departures are noted only as fast as they are answered.
 const MAX_DEPARTURES: usize = 1024;
 /// The least that a full-sized segment carries: IPv6's least MTU, less headers and options.

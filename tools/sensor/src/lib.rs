@@ -16,7 +16,7 @@ mod tap;
 #[cfg(test)]
 mod tests;
 
-pub use connection::RoundTrip;
+pub use connection::{RoundTrip, TICK};
 pub use packet::{Packet, Probe, Request, Segment, Transport};
 pub use sensor::{Sensor, Side};
 pub use tap::Tap;

@@ -3,7 +3,7 @@
 //! Makes samples of a connection's answers, each of which only bounds the round trip.
 
 use super::tally::Sample;
-use crate::connection::{RoundTrip, LONGEST_ROUND_TRIP};
+use crate::connection::{RoundTrip, LONGEST_ROUND_TRIP, TICK};
 
 /// An answer that follows a longer silence may have waited for the far end's application, or for its timer.
 /// This is in seconds, or as a part of the round trip.
@@ -38,9 +38,22 @@ struct Row {
     answers: u32,
     least: f64,
     most: f64,
+    /// When its last answer passed, and that answer's timestamp.
+    last: (f64, Option<u32>),
 }
 
 impl Row {
+    /// Moves the bounds by as much as the way back has grown since the last answer, which the far end's clock shows.
+    fn follow_queue(&mut self, trip: &RoundTrip, now: f64) {
+        let (then, before) = self.last;
+        let ticks = (trip.timestamp.zip(before)).map(|(now, then)| now.wrapping_sub(then));
+        let growth = ticks.map(|ticks| now - then - TICK * f64::from(ticks));
+        // A clock with another tick shows more than the round trips can hold.
+        let growth = growth.filter(|it| (-self.most..trip.most).contains(it));
+        self.least += growth.unwrap_or(0.0);
+        self.most += growth.unwrap_or(0.0);
+    }
+
     fn is_complete(&self, now: f64) -> bool {
         (self.answers >= MIN_ANSWERS && is_same(self.least, self.most))
             || now - self.began >= MAX_ROW
@@ -53,16 +66,16 @@ struct Shortest {
     /// The silence before the last answer that was as quick.
     silence: f64,
     /// Whether it is known not to have waited. An even pace can make every answer wait for the same time.
-    is_prompt: bool,
+    left_at_once: bool,
 }
 
 impl Shortest {
     fn note(&mut self, trip: &RoundTrip, silence: f64) {
         self.most = self.most.min(trip.most);
-        self.is_prompt |= trip.least <= self.most && is_close(trip.least, self.most);
+        self.left_at_once |= trip.least <= self.most && is_close(trip.least, self.most);
         if is_same(self.most, trip.most) {
             let before = std::mem::replace(&mut self.silence, silence);
-            self.is_prompt |= before.max(silence) > 2.0 * before.min(silence);
+            self.left_at_once |= before.max(silence) > 2.0 * before.min(silence);
         }
     }
 }
@@ -102,7 +115,7 @@ impl Sampler {
         let shortest = self.shortest.get_or_insert(Shortest {
             most,
             silence,
-            is_prompt: false,
+            left_at_once: false,
         });
         shortest.note(&trip, silence);
         let span = (self.sampled_at).map_or(MIN_SAMPLE_SPACING, |then| now - then);
@@ -110,6 +123,9 @@ impl Sampler {
             return None;
         }
         if !(is_exact || trip.is_prompt || (has_data && is_close(least, most))) {
+            if let Some(row) = self.row.as_mut().filter(|_| has_data && !is_calm) {
+                row.follow_queue(&trip, now);
+            }
             // Bounds that contradict each other are of different queues. A delayed ACK's lower bound proves nothing.
             self.row
                 .take_if(|row| has_data && (least > row.most || most < row.least));
@@ -118,7 +134,9 @@ impl Sampler {
                 answers: 0,
                 least,
                 most,
+                last: (now, None),
             });
+            row.last = (now, trip.timestamp);
             (least, most) = (least.max(row.least), most.min(row.most));
             (row.answers, row.least, row.most) = (row.answers + 1, least, most);
             if !row.is_complete(now) {
@@ -129,8 +147,13 @@ impl Sampler {
         let is_pacing = has_data && !is_close(least, most) && is_calm && least <= shortest.most;
         if is_pacing {
             most = shortest.most;
+            // Bounds that are not close may still both be close to their middle.
+            let middle = least.midpoint(most);
+            if !shortest.left_at_once && !is_close(least, most) && is_close(least, middle) {
+                most = middle;
+            }
         }
-        let is_known = !has_data || (is_pacing && shortest.is_prompt);
+        let is_known = !has_data || (is_pacing && shortest.left_at_once);
         (self.row, self.sampled_at) = (None, Some(now));
         Some(Sample {
             round_trip: most as f32,
@@ -199,6 +222,47 @@ mod tests {
     fn answers_that_may_all_wait_alike_give_only_a_bound() {
         let samples = samples(None, 0.006, || [0.025, 0.022]);
         assert!(samples.len() > 50 && samples.iter().all(|it| it.is_bound()));
+    }
+
+    #[test]
+    fn answers_that_may_all_wait_alike_for_a_short_time_give_the_middle_of_their_bounds() {
+        for wait in [0.0, 0.006, 0.011] {
+            let samples = samples(None, 0.08, || [0.012, wait]);
+            let is_right = |it: &Sample| !it.is_bound() && (it.round_trip - 0.08).abs() < 0.007;
+            assert!(samples.len() > 50 && samples.iter().all(is_right));
+        }
+    }
+
+    /// A sender has a packet every 40 ms, and an ACK reaches it 35 ms before each. A queue on the way back comes and goes.
+    /// Returns how many samples have the round trip between their bounds, and how many do not.
+    fn beside_a_queue(ticks_per_second: Option<f64>) -> (usize, usize) {
+        let mut sampler = Sampler::default();
+        let mut heard_at = 0.0;
+        let answer = |nth: u32| {
+            let left = 0.04 * f64::from(nth);
+            let round_trip = 0.2 + 0.01 * f64::from((nth % 20).abs_diff(10));
+            let (sent_at, now) = (left - 0.035, left + round_trip);
+            let trip = RoundTrip {
+                sent_at,
+                most: now - sent_at,
+                least: (std::mem::replace(&mut heard_at, now) - sent_at).max(0.0),
+                is_prompt: false,
+                timestamp: ticks_per_second.map(|it| (left * it).round() as u32),
+            };
+            let sample = sampler.hear(Some(trip), true, now)?;
+            // The lower bound is of the packet before.
+            Some((sample.least - 0.011..sample.round_trip).contains(&(round_trip as f32)))
+        };
+        // The first ones come before the queue has been proved.
+        let samples = Vec::from_iter((1..1000).filter_map(answer).skip(5));
+        let right = samples.iter().filter(|&&it| it).count();
+        (right, samples.len() - right)
+    }
+
+    #[test]
+    fn bounds_follow_a_queue_on_the_way_back() {
+        assert!(matches!(beside_a_queue(Some(1e3)), (100.., 0)));
+        assert_eq!(beside_a_queue(Some(1e6)), beside_a_queue(None));
     }
 
     #[test]
