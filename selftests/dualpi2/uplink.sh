@@ -123,7 +123,7 @@ test_nobody_escapes_through_a_router_that_hides_them() {
 
 # A subscriber behind two tags uploads for 3 s at 2 Mb/s, in single frames that d0 joins.
 upload_behind_two_tags() {
-	local far=() port
+	local far=() captures=() port
 	for port in d1 wan1; do
 		unshare --net sleep 1000 &
 		await_namespace $!
@@ -137,11 +137,16 @@ upload_behind_two_tags() {
 	ethtool -K d0 gro on
 	serve two,20,2,,,200,7
 	nsenter -t "${far[1]}" -n dualpi2-testtool tcp sink 9 &
-	timeout 3.5 tcpdump --immediate-mode -Z root -Q in -i d0 -s 80 -w "$work/joined" greater 2000 2>/dev/null &
-	nsenter -t "${far[1]}" -n timeout 3.5 tcpdump --immediate-mode -Z root -Q in -i wan1 -s 80 -w "$work/left" 2>/dev/null &
-	sleep 0.3
+	rm -f "$work"/{joined,left}.log
+	tcpdump --immediate-mode -Z root -Q in -i d0 -s 80 -w "$work/joined" greater 2000 2>"$work/joined.log" &
+	captures+=($!)
+	nsenter -t "${far[1]}" -n tcpdump --immediate-mode -Z root -Q in -i wan1 -s 80 -w "$work/left" 2>"$work/left.log" &
+	captures+=($!)
+	until grep -qs listening "$work/joined.log" && grep -qs listening "$work/left.log"; do sleep 0.1; done
 	nsenter -t "${far[0]}" -n dualpi2-testtool tcp source 192.0.2.2:9 connect send=3
 	sleep 0.5
+	kill "${captures[@]}"
+	wait "${captures[@]}"
 	[[ $(tcpdump -Z root -nr "$work/joined") ]] || fail "GRO has joined nothing"
 	tcpdump -Z root -enr "$work/left" | grep Flags >"$work/frames"
 	! grep -v 'vlan 200.*vlan 7' "$work/frames" || fail "those were damaged"
